@@ -1,0 +1,158 @@
+"""Calling the user's functions: the only place that does, and the only place that catches what they raise."""
+
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.problem.objective import Objective
+from ensemble.records import Array
+
+_MOST_CHARACTERS = 500
+
+
+class Call(NamedTuple):
+    kind: str  # "values", "jacobian" or "gradient"
+    p: Array  # (k, parameters), in natural units
+    size: int | None  # the length that the model's output has had
+
+
+class Failure(NamedTuple):
+    message: str
+    detail: str = ""  # the traceback
+    fault: bool = False  # a crash or a time-out
+
+
+class Output(NamedTuple):
+    values: Array | None  # a row for each point, NaN where it failed; None if all did and the length is unknown
+    failures: dict[int, Failure]
+
+
+class Cancelled(BaseException):
+    """The run no longer wants the work in hand."""
+
+
+Caller = Callable[[Call], Output]
+
+
+class DirectCaller:
+    """Calls the model in this process. `check` is run before each call, and may raise `Cancelled`."""
+
+    def __init__(self, objective: Objective, check: Callable[[], None] = lambda: None) -> None:
+        self.objective, self.check = objective, check
+
+    def __call__(self, call: Call) -> Output:
+        function, p = self.objective.functions[call.kind], call.p.copy()
+        assert function is not None
+        if self.objective.vectorized and len(p) > 1:
+            self.check()
+            try:
+                returned = function(p)
+            except Exception:
+                p = call.p.copy()
+            else:
+                return Output(self._batch(call, returned), {})
+        values, size = None, call.size
+        failures: dict[int, Failure] = {}
+        for i in range(len(p)):
+            self.check()
+            try:
+                returned = function(p[i : i + 1] if self.objective.vectorized else p[i])
+            except Exception as error:
+                failures[i] = _failure(error, not failures)
+                continue
+            row = self._numbers(call.kind, returned, call.p[i])
+            if row.size != size or call.kind != "values":
+                if row.size == 1 and not np.isfinite(row).all():  # A lone NaN stands for a failure of any length.
+                    failures[i] = Failure(f"The model returned {row.item()}")
+                    continue
+                row = self._shaped(call.kind, row, size, call.p[i])
+                size = row.size if call.kind == "values" else size
+            if values is None:
+                values = np.empty((len(p), row.size) if call.kind == "values" else (len(p), *row.shape))
+            values[i] = row.ravel() if call.kind == "values" else row
+        if values is not None and failures:
+            values[list(failures)] = np.nan
+        return Output(values, failures)
+
+    def _batch(self, call: Call, returned: Any) -> Array:
+        array, k = self._numbers(call.kind, returned, call.p[0]), len(call.p)
+        if array.shape[:1] != (k,):
+            raise InputError(
+                f"A vectorized model must return a row for each point, but {k} points gave shape {array.shape}."
+            )
+        shape = self._shaped(call.kind, array[0], call.size, call.p[0]).shape
+        if call.kind == "jacobian":  # Kept with each parameter's column in one piece, as the methods want it.
+            return np.array(array.reshape(k, *shape).swapaxes(1, 2), float, order="C").swapaxes(1, 2)
+        return np.array(array.reshape(k, *shape), float, order="C")
+
+    def _numbers(self, kind: str, returned: Any, p: Array) -> Array:
+        if type(returned) is np.ndarray and returned.dtype.kind == "f":
+            return returned
+        try:
+            if returned is None or isinstance(returned, str):
+                raise TypeError(f"it returned {returned!r:.40}")
+            if np.iscomplexobj(returned):
+                raise TypeError("it returned complex ones; give their real and imaginary parts separately")
+            return np.ma.filled(returned.astype(float), np.nan) if np.ma.isMA(returned) else np.asarray(returned, float)
+        except (TypeError, ValueError) as error:
+            name = self.objective.problem._kind if kind == "values" else kind
+            place = self.objective.describe(p)
+            raise InputError(f"{name} must return real numbers: {error}. The parameters were {place}.") from None
+
+    def _shaped(self, kind: str, row: Array, size: int | None, p: Array) -> Array:
+        """One point's output, in its proper shape."""
+        if kind == "values":
+            self.objective.check_size(row.size, size, p)
+            return row.ravel()
+        shape = (len(p),) if kind == "gradient" else (size or -1, len(p))
+        if [d for d in row.shape if d != 1] != [d for d in shape if d != 1]:
+            raise InputError(f"{kind} must return shape {shape} for a point, but it returned {row.shape}.")
+        return row.reshape(shape)
+
+
+def _failure(error: Exception, in_full: bool) -> Failure:
+    message = f"{type(error).__name__}: {error}"[:_MOST_CHARACTERS]
+    frames = error.__traceback__.tb_next if error.__traceback__ else None
+    detail = "".join(traceback.format_exception(type(error), error, frames, limit=-20)) if in_full else ""
+    clean = (text.encode(errors="replace").decode().replace("\0", "") for text in (message, detail[-20_000:]))
+    return Failure(next(clean), next(clean))
+
+
+def gather(objective: Objective, call: Call, parts: list[tuple[Array, Output]]) -> Output:
+    """One output from those of several sets of rows."""
+    values, size = None, call.size
+    failures: dict[int, Failure] = {}
+    for rows, part in parts:
+        if part.values is not None:
+            if call.kind == "values":
+                objective.check_size(part.values.shape[1], size, call.p[rows[0]])
+                size = part.values.shape[1]
+            if values is None:
+                values = np.full((len(call.p), *part.values.shape[1:]), np.nan)
+            values[rows] = part.values
+        for i, row in enumerate(rows.tolist()):
+            failures.pop(row, None)
+            if i in part.failures:
+                failures[row] = part.failures[i]
+    return Output(values, failures)
+
+
+def with_retries(objective: Objective, caller: Caller, retries: int) -> Caller:
+    def retrying(call: Call) -> Output:
+        output = caller(call)
+        for _ in range(retries):
+            bad = set(output.failures)
+            if output.values is not None:
+                bad |= set(np.flatnonzero(~np.isfinite(output.values.reshape(len(call.p), -1)).all(axis=1)).tolist())
+            if not bad:
+                break
+            rows = np.array(sorted(bad))
+            output = gather(
+                objective, call, [(np.arange(len(call.p)), output), (rows, caller(call._replace(p=call.p[rows])))]
+            )
+        return output
+
+    return retrying if retries else caller

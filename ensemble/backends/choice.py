@@ -1,0 +1,65 @@
+"""From what the user asked for to a back end."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ensemble.backends import clusters
+from ensemble.backends.base import Backend, Serial
+from ensemble.backends.driver import Job
+from ensemble.backends.launcher import launched
+from ensemble.errors import InputError, check_choice, check_count
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """A Dask scheduler's address or file."""
+
+    place: str
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+
+
+def communicator(backend: Any) -> Any:
+    """The MPI communicator that `backend` means, or None."""
+    if _is_instance(backend, "mpi4py.MPI", "Comm"):
+        return backend
+    if backend == "mpi" or (backend == "auto" and launched()[1] > 1):
+        from ensemble.backends.mpi import world
+
+        return world()
+    return None
+
+
+def opener(backend: Any, workers: int | None) -> Callable[[Job], Backend]:
+    """Checks the choice now, and returns what will start it. With MPI this serves only a lone rank."""
+    if workers is not None:
+        workers = check_count("workers", workers, most=clusters.MOST_LOCAL_WORKERS)
+        if backend not in ("serial", "auto", "dask") or communicator(backend) is not None:
+            raise InputError("workers sets the size of a local Dask cluster. MPI, a client or a scheduler has its own.")
+    if communicator(backend) is not None:
+        return _LoneRank
+    if isinstance(backend, Scheduler):
+        return partial(clusters.remote, scheduler=backend.place)
+    if _is_instance(backend, "distributed", "Client"):
+        from ensemble.backends.dask import Dask
+
+        return partial(Dask, client=backend)
+    if not isinstance(backend, str):
+        raise InputError(f"backend must be a name, a distributed.Client or an MPI communicator, not {backend!r}.")
+    check_choice("back end", backend, ["serial", "dask", "mpi", "auto"])
+    if backend == "dask" or (workers is not None and (backend, workers) != ("serial", 1)):
+        return partial(clusters.local, workers=workers)
+    if backend == "auto":
+        from ensemble.backends.automatic import Automatic
+
+        return Automatic
+    return Serial
+
+
+class _LoneRank(Serial):
+    name = "mpi"

@@ -1,0 +1,43 @@
+"""One BLAS thread for each worker, unless the user has set otherwise. Rounding depends on the count."""
+
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import ThreadpoolController
+
+VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+
+
+def chosen_by_user() -> dict[str, str]:
+    return {name: os.environ[name] for name in VARIABLES if os.environ.get(name)}
+
+
+def blas_threads() -> int:
+    """The count for this run, which every worker is told."""
+    chosen = chosen_by_user()
+    for name in *VARIABLES[1:], VARIABLES[0]:
+        if (first := chosen.get(name, "").split(",")[0].strip()).isdigit() and int(first) > 0:
+            return int(first)
+    return 1
+
+
+@functools.lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, and they change only when something is imported."""
+    return ThreadpoolController()
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """The environment is set too, for libraries that the model loads later, and programs that it starts."""
+    unset = [] if chosen_by_user() else [name for name in VARIABLES if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, str(threads)))
+    try:
+        with _controller(len(sys.modules)).limit(limits=threads, user_api=None if unset else "blas"):
+            yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)

@@ -1,0 +1,78 @@
+"""The commands, by name."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from ensemble.backends.launcher import bring_down, launched
+from ensemble.cli import check, fit, run, show, supervisor
+from ensemble.errors import InputError, RunError
+from ensemble.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"ensemble {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Fit models to data, with no starting guess.
+
+    \b
+    ensemble fit decay.csv "y = a*exp(-x/tau) + c"
+    ensemble run campaign.toml --workers 8
+    mpirun -n 64 ensemble run campaign.toml --output run.h5 --resume
+    """
+
+
+def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    """One message and an exit status, in place of a traceback. Under MPI, an error that all ranks share is told once."""
+
+    @functools.wraps(command)
+    def guarded(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except (InputError, RunError, KeyboardInterrupt, SystemExit) as error:
+            from ensemble.store.summary import printable
+
+            if isinstance(error, KeyboardInterrupt):
+                message, status = "Interrupted.", getattr(error, "status", 130)
+            elif isinstance(error, SystemExit):
+                message, status = (
+                    f"Error: The model called exit({error.code!r}). Set a timeout, and this is survived.",
+                    1,
+                )
+            else:
+                message, status = f"Error: {error}", 2 if isinstance(error, InputError) else 1
+            shared = getattr(error, "_on_every_rank", False)
+            if launched()[0] == 0 or not (shared or status > 128):
+                print(printable(message + ("" if status == 2 else supervisor.how_to_resume())), file=sys.stderr)
+            if (
+                not shared
+                and launched()[1] > 1
+                and "mpi4py.MPI" in sys.modules
+                and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1
+            ):
+                bring_down(status)
+            raise typer.Exit(status) from None
+
+    return guarded
+
+
+for _command in run.run, fit.fit, check.check, show.show:
+    app.command()(_with_plain_errors(_command))

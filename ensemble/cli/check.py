@@ -1,0 +1,25 @@
+"""ensemble check"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit
+
+
+def check(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")]) -> None:
+    """Validate a campaign, run its model once, and say what a run would cost."""
+    from ensemble.inputs.campaign import read_campaign
+    from ensemble.run.request import Request
+    from ensemble.run.trial import trial
+    from ensemble.search.registry import make_method
+    from ensemble.store.summary import printable
+
+    read = read_campaign(campaign)
+    method = make_method(read.method, read.settings)
+    request = Request(
+        read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None
+    )
+    lines, sound = trial(request)
+    print(printable("\n".join(filter(None, [f"{campaign} is valid.", read.account, *lines]))))
+    if not sound:
+        raise Exit(1)

@@ -1,0 +1,79 @@
+"""ensemble fit"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from ensemble.cli.options import Options, carry_out, with_options
+from ensemble.errors import InputError
+
+if TYPE_CHECKING:
+    from ensemble.inputs.campaign import Campaign
+    from ensemble.problem.parameter import Parameter
+
+_FORM = "NAME=[LOW:HIGH][:log][@START]"
+
+
+@with_options
+def fit(
+    data: Annotated[Path, Argument(metavar="DATA")],
+    formula: Annotated[str, Argument(metavar="FORMULA")],
+    options: Options,
+    parameter: Annotated[
+        list[str] | None, Option("--parameter", "-p", metavar=_FORM, help="Bounds or a start.")
+    ] = None,
+    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None,
+    sigma: Annotated[str | None, Option(metavar="COLUMN|NUMBER", help="The standard deviations.")] = None,
+    columns: Annotated[str | None, Option(metavar="x,y", help="Rename the leading columns.")] = None,
+) -> None:
+    """Fit a formula to a table.
+
+    Names of columns are data, and other names are parameters. Columns without a header are x, y, c3, c4 and so on.
+
+    \b
+    ensemble fit decay.csv "y = a*exp(-x/tau) + c"
+    ensemble fit curve.txt "I = s/(1 + (q*L)^2)" --columns q,I,dI --sigma dI -p L=1:1000:log
+    """
+
+    def read() -> "Campaign":
+        from ensemble.inputs.campaign import Campaign
+        from ensemble.inputs.columns import Columns
+        from ensemble.inputs.table import read_table
+
+        given = [*map(_free, parameter or []), *map(_fixed, fix or [])]
+        table = Columns(read_table(data), [name.strip() for name in columns.split(",")] if columns else [])
+        deviations = sigma if sigma is None or sigma.isidentifier() else _number(sigma, f"--sigma {sigma}")
+        return Campaign(*table.fit(formula, given, deviations, None))
+
+    carry_out(read, data, options)
+
+
+def _number(text: str, where: str) -> float | None:
+    try:
+        return float(text.replace("−", "-")) if text.strip() else None
+    except ValueError:
+        raise InputError(f"In {where}: '{text}' is not a number.") from None
+
+
+def _free(text: str) -> "Parameter":
+    from ensemble.problem.parameter import Parameter
+
+    name, equals, rest = text.partition("=")
+    limits, _, start = rest.partition("@")
+    parts = [part.strip() for part in limits.split(":")]
+    log = parts[-1] == "log"
+    bounds = parts[:-1] if log else parts
+    if not equals or (len(bounds) != 2 and any(bounds)):
+        raise InputError(f"-p {text} must have the form {_FORM}, such as k=0.1:10:log or k=@2.")
+    low, high, first = (_number(part, f"-p {text}") for part in [*(bounds if any(bounds) else ["", ""]), start])
+    return Parameter(name.strip(), low, high, start=first, log=log)  # type: ignore[arg-type]
+
+
+def _fixed(text: str) -> "Parameter":
+    from ensemble.problem.parameter import Parameter
+
+    name, _, value = text.partition("=")
+    if not value.strip():
+        raise InputError(f"--fix {text} must have the form NAME=VALUE.")
+    return Parameter(name.strip(), start=_number(value, f"--fix {text}"), fixed=True)

@@ -1,0 +1,68 @@
+"""The errors that users meet, and the checks that raise the commonest of them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message names the cause and the place."""
+
+
+class RunError(RuntimeError):
+    """The machinery under a run broke: a worker, the scheduler or the disk."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or lists them all."""
+    lowered = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), lowered, n=1)
+    if near:
+        return f"Did you mean '{lowered[near[0]]}'?"
+    names = list(lowered.values())
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def check_choice(what: str, value: Any, known: Iterable[str]) -> None:
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"Unknown {what} {value!r}. {suggestion(str(value), known)}")
+
+
+def check_count(what: str, value: Any, least: int = 1, most: int = 2**53 - 1) -> int:
+    """`value` as an int. A float such as 1e6 will do, if it is whole."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= value <= most:  # type: ignore[operator]
+        whole = False
+    else:
+        whole = float(value).is_integer()
+    if not whole:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def check_number(what: str, value: Any, low: float = -math.inf, high: float = math.inf, closed: bool = False) -> float:
+    """`value` as a finite float between `low` and `high`, which themselves are allowed only if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    number = float(value)
+    if not (low <= number <= high if closed else low < number < high):
+        above, below = ("at least", "at most") if closed else ("above", "below")
+        limits = [f"{word} {limit:g}" for word, limit in ((above, low), (below, high)) if math.isfinite(limit)]
+        raise InputError(f"{what} must be {' and '.join(limits)}, not {number:g}.")
+    return number
+
+
+def check_flag(what: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{what} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal, the only argument, has asked the command to stop."""
+
+    @property
+    def status(self) -> int:
+        return 128 + int(self.args[0])

@@ -1,0 +1,204 @@
+"""Simulated annealing, for many chains in one array: propose a move, and accept it with probability exp(−ΔS/T)."""
+
+import numpy as np
+
+from ensemble.methods import cooling, differences, moves, separation
+from ensemble.methods.boxed import normal_equations, with_diagonal
+from ensemble.methods.protocol import Ask, Chains, Context, Steps, trace_rows
+from ensemble.records import Array, record
+
+_ACCEPTANCE = 0.3  # what an adaptive radius aims at
+_KAPPA = 0.01  # of the exponential radius rule, as a share of the first temperature
+_LEAST_RADIUS = 1e-3  # of the same rule, as a share of the first radius
+
+
+@record
+class Schedule:
+    """The settings that chains step by. See `Annealing` for their meaning."""
+
+    steps: int
+    cooling: str
+    alpha: float | None
+    switch: int | None
+    trigger: str
+    every: int
+    burn_in: int
+    move: str  # or "own"
+    radius: float
+    shrink: str
+    restart: bool
+    patience: int | None
+    stride: int  # of the trace
+
+
+@record
+class AnnealingChains(Chains):
+    schedule: Schedule
+    span: Array
+    linear: Array
+    best_u: Array
+    best_cost: Array
+    known: Array  # the best cost that the chain has heard of
+    first: Array  # its first temperature, and the present one, both before the ladder's factor
+    base: Array
+    rung: Array  # the ladder's factor
+    radius: Array
+    stage: Array
+    tally: Array  # steps or improvements toward the next stage
+    idle: Array  # steps since the chain's best improved
+    root: Array | None = None
+    clock: int = -1  # steps taken; −1 before the starts are evaluated
+    until: int = 0
+
+    @classmethod
+    def at(cls, u: Array, schedule: Schedule, span: Array, linear: Array, temperature: float) -> "AnnealingChains":
+        k = len(u)
+        return cls(
+            u=u.copy(),
+            cost=np.full(k, np.inf),
+            schedule=schedule,
+            span=span,
+            linear=np.flatnonzero(linear),
+            best_u=u.copy(),
+            best_cost=np.full(k, np.inf),
+            known=np.full(k, np.inf),
+            first=np.full(k, temperature),
+            base=np.full(k, temperature),
+            rung=np.ones(k),
+            radius=np.full(u.shape, schedule.radius),
+            stage=np.zeros(k, int),
+            tally=np.zeros(k, int),
+            idle=np.zeros(k, int),
+        )
+
+    @property
+    def temperature(self) -> Array:
+        return self.base * self.rung
+
+    @property
+    def live(self) -> Array:
+        """The chains that have not run out of patience."""
+        patience = self.schedule.patience
+        return np.arange(len(self.u)) if patience is None else np.flatnonzero(self.idle < patience)
+
+    @property
+    def done(self) -> bool:
+        return self.clock >= self.until or not self.live.size
+
+    @property
+    def wide(self) -> bool:
+        return len(self.u) * self.price(1) > 1
+
+    def price(self, n: int) -> int:
+        """The most evaluations that one step of one chain takes."""
+        return 1 + self.linear.size + bool(self.linear.size) + (2 * n + 1) * (self.schedule.move == "covariance")
+
+    def need(self, context: Context) -> int:
+        return len(self.live) * self.price(context.space.n)
+
+    def step(self, context: Context) -> Steps[None]:
+        live = self.live
+        if self.clock < 0:
+            self.u, self.cost = yield from self._evaluate(context, self.u, live)
+            self._note_best(live)
+        else:
+            proposal = yield from self.propose(context, live)
+            u, cost = yield from self._evaluate(context, proposal.u, live)
+            accepted = self._metropolis(context, live, cost, self.cost[live], proposal.hastings)
+            self.u[live[accepted]], self.cost[live[accepted]] = u[accepted], cost[accepted]
+            self._after(context, live, proposal, cost, accepted)
+        self.clock += 1
+
+    def propose(self, context: Context, live: Array) -> Steps[moves.Proposal]:
+        move = self.schedule.move
+        if move == "covariance" and (self.root is None or self.clock % max(self.schedule.every, 10) == 0):
+            root = np.zeros((*self.u.shape, self.u.shape[1])) if self.root is None else self.root
+            root[live] = yield from _covariance_root(context, self.u[live], live, self.span)
+            self.root = root
+        radius = self.radius[live]
+        radius[:, self.linear] = 0.0
+        origin = moves.Origin(self.u[live], radius, self.span, None if self.root is None else self.root[live])
+        return (moves.own if move == "own" else moves.MOVES[move])(context, origin)
+
+    def _evaluate(self, context: Context, u: Array, live: Array) -> Steps[tuple[Array, Array]]:
+        """The points with their linear parameters solved for, and their costs. A chain's new best is always verified."""
+        if not self.linear.size:
+            return u, (yield Ask(u, live))[1]
+        u = separation.zeroed(context, u, self.linear) if self.clock < 0 else u
+        r, basis = yield from separation.basis_at(context, u, None, live, self.linear)
+        u, r, _, slack = separation.project(context, u, r, basis, self.linear)
+        cost = np.nan_to_num(np.vecdot(r, r), nan=np.inf, posinf=np.inf)
+        leading = np.flatnonzero(cost < self.best_cost[live])
+        if leading.size:
+            true, cost[leading] = yield Ask(u[leading], live[leading])
+            separation.borne_out(context, true, r[leading], slack[leading])
+        return u, cost
+
+    def _metropolis(self, context: Context, live: Array, new: Array, old: Array, hastings: Array | float) -> Array:
+        """A chain at a point where the model fails takes any move, so that it can wander out."""
+        threshold = self.temperature[live] * (hastings - np.log(1 - context.rng.random(len(live))))
+        return np.asarray((new - old <= threshold) | np.isinf(old))
+
+    def _note_best(self, live: Array) -> Array:
+        """What each chain's best has just gained."""
+        gain = self.best_cost[live] - self.cost[live]
+        improved = live[gain > 0]
+        self.idle[live] += 1
+        self.best_u[improved], self.best_cost[improved], self.idle[improved] = self.u[improved], self.cost[improved], 0
+        self.known = np.minimum(self.known, self.best_cost)
+        return gain
+
+    def _after(self, context: Context, live: Array, proposal: moves.Proposal, proposed: Array, accepted: Array) -> None:
+        """Keeps the trace, and lets the temperature and the radius follow the step."""
+        schedule, gain = self.schedule, self._note_best(live)
+        if self.clock % schedule.stride == 0:
+            rows = trace_rows(self.clock, self.u[live], self.cost[live], proposed, accepted, self.temperature[live])
+            context.trace.append(rows | {"chain": live})
+        if schedule.shrink == "adaptive":
+            # Each parameter takes the credit or the blame by its share of the step.
+            blame = proposal.unit**2
+            blame *= blame.shape[1] / np.maximum(blame.sum(axis=1, keepdims=True), 1e-300)
+            rate = 0.15 * (accepted - _ACCEPTANCE)[:, None] * np.minimum(blame, 4.0)
+            self.radius[live] = np.clip(self.radius[live] * np.exp(rate), 1e-14, max(1.0, 10 * schedule.radius))
+        if self.clock < schedule.burn_in:
+            return
+        if schedule.cooling == "self-regulated":
+            freedom = max((context.facts.size or 0) + context.objective.priors - context.space.n, 1)
+            self.base = np.where(np.isfinite(self.known), cooling.self_regulated(self.known, freedom), self.base)
+        signs = {"steps": 1, "improvements": gain > 0, "progress": gain > 0.1 * np.abs(self.best_cost[live])}
+        self.tally[live] += signs[schedule.trigger]
+        due = np.flatnonzero(self.tally >= schedule.every)
+        if due.size:
+            self._next_stage(due)
+
+    def _next_stage(self, due: Array) -> None:
+        schedule = self.schedule
+        self.tally[due] = 0
+        self.stage[due] += 1
+        stages = max((schedule.steps - schedule.burn_in) // schedule.every, 1)
+        stage = cooling.Stage(self.base[due], self.first[due], self.stage[due], stages, schedule.alpha, schedule.switch)
+        if schedule.cooling in cooling.SCHEDULES:
+            self.base[due] = cooling.SCHEDULES[schedule.cooling](stage)
+        if schedule.shrink == "exponential":
+            factor = np.nan_to_num(np.exp(-_KAPPA * self.first[due] / self.base[due]), nan=0.9)
+            self.radius[due] = np.maximum(self.radius[due] * factor[:, None], _LEAST_RADIUS * schedule.radius)
+        elif schedule.shrink in cooling.SCHEDULES:
+            # The schedule's constant carries over only where it has no units.
+            alpha = schedule.alpha if schedule.shrink == schedule.cooling != "arithmetic" else None
+            stage = stage._replace(
+                now=self.radius[due], first=np.array(schedule.radius), k=stage.k[:, None], alpha=alpha
+            )
+            self.radius[due] = cooling.SCHEDULES[schedule.shrink](stage)
+        if schedule.restart:
+            self.u[due], self.cost[due] = self.best_u[due], self.best_cost[due]
+
+
+def _covariance_root(context: Context, u: Array, chain: Array, span: Array) -> Steps[Array]:
+    """Q with QQᵀ = (JᵀJ)⁻¹, where no direction is allowed a deviation beyond the parameters' ranges."""
+    r, _ = yield Ask(u, chain)
+    J = yield from differences.jacobian(context, u, r, chain, differences.first_sizes(context.space, u))
+    gram, _, norms = normal_equations(J, r)
+    scale = np.hypot(norms, 1 / span)
+    share = norms / scale
+    bounded = with_diagonal(gram * share[:, :, None] * share[:, None, :], 1 - share**2 + 1e-12)
+    return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(bounded)).swapaxes(1, 2) / scale[:, :, None])

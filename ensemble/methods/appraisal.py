@@ -1,0 +1,93 @@
+"""The last leg of a run: polish the best point to full precision, and find its covariance.
+
+The covariance is (JᵀJ)⁻¹, from the singular values of J with its columns scaled to unit length. Directions that J
+cannot see are left out of the inverse, and a parameter with a share in one of them is undetermined.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ensemble.methods import differences
+from ensemble.methods.local import Descents
+from ensemble.methods.marquardt import MarquardtChains, Tolerances
+from ensemble.methods.protocol import Chains, Context, Steps
+from ensemble.methods.quasinewton import QuasiNewtonChains
+from ensemble.problem.objective import Objective
+from ensemble.records import Array, record
+
+
+def jacobian_price(objective: Objective, accurate: bool) -> int:
+    return 1 if objective.functions["jacobian"] is not None else objective.space.n * (1 + accurate)
+
+
+@record
+class Appraisal(Chains):
+    r: Array
+    polish: Descents | None
+    covariance: Array | None = None  # in search coordinates, not rescaled; NaN for undetermined parameters
+    finished: bool = False
+
+    @classmethod
+    def at(cls, objective: Objective, u: Array, r: Array, cost: float, polish: bool) -> "Appraisal":
+        u, descent = u[None], None
+        if polish and objective.least_squares:
+            tolerances = Tolerances(cost=1e-15, step=1e-13, iterations=30, accurate=True)
+            descent = MarquardtChains.at(u, np.zeros(u.size, bool), tolerances)
+            descent.mu[:] = 1e-12
+        return cls(u, np.array([cost]), r[None], descent or (_fine_descent(u) if polish else None))
+
+    @property
+    def done(self) -> bool:
+        return self.finished
+
+    def need(self, context: Context) -> int:
+        return 0
+
+    def step(self, context: Context) -> Steps[None]:
+        objective, polish = context.objective, self.polish
+        price = jacobian_price(objective, True) if objective.least_squares else 0
+        if polish is None or polish.done or context.remaining < price + polish.need(context) + 10:
+            if objective.least_squares and context.remaining >= jacobian_price(objective, False):
+                yield from self._measure(context, accurate=context.remaining >= price)
+            self.finished = True
+        elif isinstance(polish, MarquardtChains):
+            yield from (polish.begin(context, self.r.copy()) if polish.r is None else polish.iterate(context))
+            assert polish.r is not None
+            self.u, self.r, self.cost = polish.u.copy(), polish.r.copy(), polish.cost.copy()
+        else:
+            yield from polish.step(context)
+            self.u, self.cost = polish.u.copy(), polish.cost.copy()
+
+    def _measure(self, context: Context, accurate: bool) -> Steps[None]:
+        size = differences.first_sizes(context.space, self.u)
+        if isinstance(self.polish, MarquardtChains) and self.polish.iterations[0]:
+            size = differences.sizes(context.space, self.u, self.polish.least_size)
+        (J,) = yield from differences.jacobian(context, self.u, self.r, np.zeros(1, int), size, accurate)
+        blur = context.facts.step * (1 if accurate else 30)
+        if context.objective.functions["jacobian"] is not None:
+            blur = 1e-10
+        self.covariance = inverse_curvature(J, min(blur, 1e-3))
+
+
+def _fine_descent(u: Array) -> Descents:
+    return QuasiNewtonChains.at(u, tolerance=1e-14, reach=1e-4, accurate=True)
+
+
+def inverse_curvature(J: Array, blur: float) -> Array:
+    """(JᵀJ)⁻¹ from the columns of J as rows, (n, m), whose relative error is about `blur`."""
+    n, m = J.shape
+    norms = np.sqrt(np.vecdot(J, J))
+    alive = np.isfinite(norms) & (norms > 0)
+    J[~alive], norms[~alive] = 0.0, 1.0
+    J /= norms[:, None]
+    R: Any = np.zeros((n, n))
+    for first in range(0, m, 16 * max(n, 256)):  # QR by blocks, to spare a copy of a large J
+        R = np.linalg.qr(np.vstack([R, J[:, first : first + 16 * max(n, 256)].T]), mode="r")
+    _, values, directions = np.linalg.svd(R)
+    seen = values > blur * values[0]
+    root = directions[seen] / values[seen, None] / norms
+    covariance = root.T @ root
+    undetermined = np.linalg.norm(directions[~seen], axis=0) > max(1e-4, 10 * blur)
+    covariance[undetermined], covariance[:, undetermined] = np.nan, np.nan
+    return covariance

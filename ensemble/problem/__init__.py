@@ -1,0 +1,1 @@
+"""What is asked: parameters, coordinates, observations and formulas."""

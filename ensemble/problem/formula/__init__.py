@@ -1,0 +1,70 @@
+"""Formulas: parsed into a graph of arithmetic, differentiated exactly, and evaluated on arrays. Never `eval`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ensemble.errors import InputError, suggestion
+from ensemble.problem.formula.calculus import NoDerivative, derivative
+from ensemble.problem.formula.graph import Graph, Program
+from ensemble.problem.formula.parser import parse
+from ensemble.records import Array
+
+
+class Formula:
+    """`left = right`, where the left side names what was measured, and is `y` if left out."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._graph = Graph()
+        left, self._right = parse(text, self._graph)
+        self._left = self._graph.name("y") if left is None else left
+        self.left_names, self.names = self._graph.names(self._left), self._graph.names(self._right)
+        if not self.left_names:
+            raise InputError("The left side of the formula must name the measured column, as in 'y = a*x + b'.")
+
+    def observed(self, columns: Mapping[str, Array]) -> Array:
+        for name in self.left_names:
+            if name not in columns:
+                raise InputError(f"'{name}', on the left of the formula, is not a column. {suggestion(name, columns)}")
+        return np.asarray(Program(self._graph, [self._left], [], columns)(np.empty((1, 0)))[0])
+
+    def linear(self, candidates: Sequence[str]) -> list[str] | None:
+        """Those of the candidates in which the right side is jointly affine; None if that cannot be told."""
+        found: list[str] = []
+        for name in candidates:
+            try:
+                if self._graph.is_smooth_in(self._right, name):
+                    slope = derivative(self._graph, self._right, name)
+                    if not {name, *found} & set(self._graph.names(slope)):
+                        found.append(name)
+            except NoDerivative:
+                continue
+        return found
+
+    def bind(self, parameters: Sequence[str], columns: Mapping[str, Array], size: int) -> "BoundFormula":
+        values = Program(self._graph, [self._right], parameters, columns)
+        try:
+            slopes = [derivative(self._graph, self._right, name) for name in parameters]
+        except NoDerivative:
+            return BoundFormula(values, None, size)
+        return BoundFormula(values, Program(self._graph, slopes, parameters, columns), size)
+
+
+class BoundFormula:
+    """A formula and its data, as a vectorised model."""
+
+    def __init__(self, values: Program, slopes: Program | None, size: int) -> None:
+        self._values, self._slopes, self._size = values, slopes, size
+        self.differentiable = slopes is not None
+
+    def values(self, p: Array) -> Array:
+        (values,) = self._values(p)
+        return values if np.shape(values) == (len(p), self._size) else np.broadcast_to(values, (len(p), self._size))
+
+    def jacobian(self, p: Array) -> Array:
+        assert self._slopes is not None
+        columns = np.empty((*p.shape, self._size))
+        for j, slope in enumerate(self._slopes(p)):
+            columns[:, j] = slope
+        return columns.swapaxes(1, 2)

@@ -1,0 +1,119 @@
+"""The functions that a formula may call, and their derivatives with respect to each argument (a, b, c)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+ALIASES = {
+    "ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "asinh": "arcsinh",
+    "acosh": "arccosh", "atanh": "arctanh", "pow": "power", "min": "minimum", "max": "maximum", "fabs": "abs",
+    "digamma": "psi", "jn": "jv", "lgamma": "gammaln",
+}  # fmt: skip
+
+# None stands where there is no closed form; the Jacobian is then taken by differences.
+SLOPES: dict[str, tuple[str | None, ...]] = {
+    "add": ("1", "1"),
+    "subtract": ("1", "-1"),
+    "multiply": ("b", "a"),
+    "divide": ("1/b", "-(a/b)/b"),
+    "negative": ("-1",),
+    "power": ("b*a^(b-1)", "a^b*log(a + (1 - abs(sign(a))))"),  # the second stays finite at a = 0
+    "square": ("2*a",),
+    "sqrt": ("0.5/sqrt(a)",),
+    "cbrt": ("1/(3*cbrt(a)^2)",),
+    "exp": ("exp(a)",),
+    "exp2": ("log(2)*exp2(a)",),
+    "expm1": ("exp(a)",),
+    "log": ("1/a",),
+    "log2": ("1/(a*log(2))",),
+    "log10": ("1/(a*log(10))",),
+    "log1p": ("1/(1+a)",),
+    "logaddexp": ("1/(1+exp(b-a))", "1/(1+exp(a-b))"),
+    "sin": ("cos(a)",),
+    "cos": ("-sin(a)",),
+    "tan": ("1+tan(a)^2",),
+    "arcsin": ("1/sqrt(1-a^2)",),
+    "arccos": ("-1/sqrt(1-a^2)",),
+    "arctan": ("1/(1+a^2)",),
+    "arctan2": ("b/(a^2+b^2)", "-a/(a^2+b^2)"),
+    "sinh": ("cosh(a)",),
+    "cosh": ("sinh(a)",),
+    "tanh": ("1/cosh(a)^2",),
+    "arcsinh": ("1/sqrt(a^2+1)",),
+    "arccosh": ("1/sqrt(a^2-1)",),
+    "arctanh": ("1/(1-a^2)",),
+    "hypot": ("a/hypot(a,b)", "b/hypot(a,b)"),
+    "radians": ("pi/180",),
+    "degrees": ("180/pi",),
+    "abs": ("sign(a)",),
+    "sign": ("0",),
+    "floor": ("0",),
+    "ceil": ("0",),
+    "heaviside": ("0", None),
+    "minimum": ("heaviside(b-a,0.5)", "heaviside(a-b,0.5)"),
+    "maximum": ("heaviside(a-b,0.5)", "heaviside(b-a,0.5)"),
+    "mod": ("1", "-floor(a/b)"),
+    "sinc": ("(cos(pi*a)-sinc(a))/(a + (1 - abs(sign(a))))",),
+    "erf": ("2/sqrt(pi)*exp(-a^2)",),
+    "erfc": ("-2/sqrt(pi)*exp(-a^2)",),
+    "erfcx": ("2*a*erfcx(a)-2/sqrt(pi)",),
+    "erfinv": ("sqrt(pi)/2*exp(erfinv(a)^2)",),
+    "dawsn": ("1-2*a*dawsn(a)",),
+    "ndtr": ("exp(-a^2/2)/sqrt(2*pi)",),
+    "expit": ("expit(a)*expit(-a)",),
+    "logit": ("1/(a*(1-a))",),
+    "exp1": ("-exp(-a)/a",),
+    "expi": ("exp(a)/a",),
+    "gamma": ("gamma(a)*psi(a)",),
+    "gammaln": ("psi(a)",),
+    "psi": ("zeta(2,a)",),
+    "gammainc": (None, "exp((a-1)*log(b)-b-gammaln(a))"),
+    "gammaincc": (None, "-exp((a-1)*log(b)-b-gammaln(a))"),
+    "j0": ("-j1(a)",),
+    "j1": ("(j0(a)-jv(2,a))/2",),
+    "y0": ("-y1(a)",),
+    "y1": ("(y0(a)-yv(2,a))/2",),
+    "i0": ("i1(a)",),
+    "i1": ("(i0(a)+iv(2,a))/2",),
+    "k0": ("-k1(a)",),
+    "k1": ("-k0(a)-k1(a)/a",),
+    "jv": (None, "(jv(a-1,b)-jv(a+1,b))/2"),
+    "yv": (None, "(yv(a-1,b)-yv(a+1,b))/2"),
+    "iv": (None, "(iv(a-1,b)+iv(a+1,b))/2"),
+    "kv": (None, "-(kv(a-1,b)+kv(a+1,b))/2"),
+}
+
+STEPS = frozenset({"sign", "floor", "ceil", "heaviside", "mod"})  # their slopes hide their jumps
+
+# Plain functions of scipy.special that are not ufuncs, with their number of arguments.
+_WRAPPED = {"zeta": (1, 2), "spherical_jn": (2, 2), "spherical_yn": (2, 2), "polygamma": (2, 2), "lambertw": (1, 1)}
+
+
+def lookup(name: str) -> tuple[Callable[..., Any], tuple[int, int]] | None:
+    """The function, and the least and most arguments that it takes."""
+    if name in SLOPES and name != "i0" and hasattr(np, name):
+        return getattr(np, name), (len(SLOPES[name]),) * 2
+    from scipy import special
+
+    if name == "lambertw":
+        return _lambert_w, _WRAPPED[name]
+    if name in _WRAPPED:
+        return getattr(special, name), _WRAPPED[name]
+    function = None if name.startswith("_") else getattr(special, name, None)
+    if isinstance(function, np.ufunc) and function.nout == 1 and "d" * function.nin + "->d" in function.types:
+        return function, (function.nin, function.nin)
+    return None
+
+
+def _lambert_w(a: Any) -> Any:
+    from scipy import special
+
+    w = special.lambertw(a)
+    return np.where(w.imag == 0, w.real, np.nan)
+
+
+def known() -> list[str]:
+    from scipy import special
+
+    return [*SLOPES, *ALIASES, *(name for name in special.__all__ if lookup(name))]

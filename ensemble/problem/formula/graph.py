@@ -1,0 +1,99 @@
+"""Expressions as a list of nodes, in which equal subexpressions are one node and operands come before their users."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ensemble.problem.formula.functions import STEPS, lookup
+from ensemble.records import Array
+
+Node = tuple[str, Any]  # ("number", value), ("name", text), or a function and the indices of its operands
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._index: dict[Node, int] = {}
+        self.zero, self.one = self.number(0), self.number(1)
+
+    def _add(self, node: Node) -> int:
+        if node not in self._index:
+            self._index[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._index[node]
+
+    def number(self, value: float) -> int:
+        return self._add(("number", float(value)))
+
+    def name(self, text: str) -> int:
+        return self._add(("name", text))
+
+    def call(self, function: str, *operands: int) -> int:
+        """The node for a call, after the simplifications that keep derivatives small."""
+        first, last = operands[0], operands[-1]
+        if function in ("add", "subtract", "multiply", "negative") and all(
+            self.nodes[i][0] == "number" for i in operands
+        ):
+            with np.errstate(all="ignore"):
+                return self.number(getattr(np, function)(*(self.nodes[i][1] for i in operands)))
+        if function in ("multiply", "divide", "power") and last == self.one:
+            return first
+        if (function, first) in (("multiply", self.one), ("add", self.zero)):
+            return last
+        if function == "power" and self.nodes[last] == ("number", 2.0):
+            return self._add(("square", (first,)))
+        return self._add((function, operands))
+
+    def below(self, *roots: int) -> list[int]:
+        """The nodes that the roots need, themselves included, in an order fit to evaluate."""
+        seen, stack = set(roots), list(roots)
+        while stack:
+            kind, operands = self.nodes[stack.pop()]
+            if kind not in ("number", "name"):
+                stack += set(operands) - seen
+                seen.update(operands)
+        return sorted(seen)
+
+    def names(self, root: int) -> list[str]:
+        return [self.nodes[i][1] for i in self.below(root) if self.nodes[i][0] == "name"]
+
+    def is_smooth_in(self, root: int, name: str) -> bool:
+        return not any(self.nodes[i][0] in STEPS and name in self.names(i) for i in self.below(root))
+
+
+class Program:
+    """Evaluates nodes for rows of parameters. What depends on the data alone is worked out once."""
+
+    def __init__(self, graph: Graph, roots: list[int], parameters: Sequence[str], columns: Mapping[str, Array]) -> None:
+        self._roots = roots
+        self._known: dict[int, Any] = {}
+        self._inputs: dict[int, int] = {}
+        steps = []
+        for i in graph.below(*roots):
+            kind, content = graph.nodes[i]
+            if kind == "number":
+                self._known[i] = np.float64(content)
+            elif kind == "name" and content in parameters:
+                self._inputs[i] = parameters.index(content)
+            elif kind == "name":
+                self._known[i] = columns[content]
+            else:
+                function = (lookup(kind) or [None])[0]
+                assert callable(function)
+                if all(j in self._known for j in content):
+                    with np.errstate(all="ignore"):
+                        self._known[i] = function(*(self._known[j] for j in content))
+                else:
+                    steps.append((i, function, content))
+        last_use = {j: i for i, _, operands in steps for j in operands if j not in roots}
+        self._steps = [(i, f, operands, {j for j in operands if last_use.get(j) == i}) for i, f, operands in steps]
+
+    def __call__(self, p: Array) -> list[Any]:
+        values = self._known | {i: p[:, j, None] for i, j in self._inputs.items()}
+        with np.errstate(all="ignore"):
+            for i, function, operands, spent in self._steps:
+                values[i] = function(*[values[j] for j in operands])
+                for j in spent:
+                    del values[j]
+        return [values[i] for i in self._roots]

@@ -1,0 +1,88 @@
+"""The one map between parameters `p` and search coordinates `u`.
+
+`u` holds the free parameters, as log10 where they are `log`. It is not shifted into a unit cube, because a value of
+1e-12 in a box of ±1000 would lose all its digits there. Methods that need a scale take it from `span`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ensemble.problem.parameter import Parameter
+from ensemble.records import Array
+
+_DECADES = 300.0  # keeps an unbounded log parameter a finite, positive float
+_HUGE = 1e300
+
+
+class Space:
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self.names = [p.name for p in parameters]
+        self.free = np.flatnonzero([not p.fixed for p in parameters])
+        self.n = len(self.free)
+        free = [p for p in parameters if not p.fixed]
+        self.log = np.array([p.log for p in free], bool)
+        self._logs = np.flatnonzero(self.log)
+        self._template = np.array([np.nan if p.start is None else p.start for p in parameters])
+        self._low, self._high = np.array([p.low for p in free], float), np.array([p.high for p in free], float)
+        with np.errstate(all="ignore"):
+            low, high = self._coordinates(self._low), self._coordinates(self._high)
+            self.start = self._coordinates(self._template[self.free])  # NaN where none was given
+        self.has_low, self.has_high = np.isfinite(self._low), np.isfinite(self._high)
+        self.bounded = self.has_low & self.has_high
+        edge = np.where(self.log, _DECADES, _HUGE)
+        self.low, self.high = np.where(self.has_low, low, -edge), np.where(self.has_high, high, edge)
+        self.width = np.where(self.bounded, self.high - self.low, np.inf)
+
+    def _coordinates(self, free: Array) -> Array:
+        u = np.array(free, float)
+        u[..., self._logs] = np.log10(u[..., self._logs])
+        return u
+
+    def coordinates(self, p: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.clip(self._coordinates(np.clip(p[..., self.free], self._low, self._high)))
+
+    def natural(self, u: Array) -> Array:
+        """Whole parameter vectors, fixed ones included, for points `u` of shape (..., n)."""
+        free = u.copy()
+        if self._logs.size:
+            j = self._logs
+            powers = np.clip(10.0 ** u[..., j], self._low[j], self._high[j])
+            # A start or a bound comes back as it was given, not as its rounded logarithm.
+            for logged, given in (
+                (self.low, self._low),
+                (self.high, self._high),
+                (self.start, self._template[self.free]),
+            ):
+                powers = np.where((u[..., j] == logged[j]) & np.isfinite(given[j]), given[j], powers)
+            free[..., j] = powers
+        if self.n == len(self._template):
+            return free
+        p = np.empty((*u.shape[:-1], len(self._template)))
+        p[...] = self._template
+        p[..., self.free] = free
+        return p
+
+    def slope(self, p: Array) -> Array:
+        """dp/du for the free parameters."""
+        return np.where(self.log, np.log(10) * p[..., self.free], 1.0)
+
+    def clip(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.low), self.high)
+
+    def reflect(self, u: Array) -> Array:
+        """Folds points back into the box, which keeps a symmetric proposal symmetric."""
+        outside = (u < self.low) | (u > self.high)
+        if not outside.any():
+            return u
+        period = np.where(self.bounded, 2 * self.width, 1.0)
+        phase = np.mod(u - self.low, period)
+        mirrored = np.where(u < self.low, 2 * self.low - u, 2 * self.high - u)
+        folded = np.where(self.bounded, self.low + np.minimum(phase, period - phase), mirrored)
+        return self.clip(np.where(outside, folded, u))
+
+    def span(self, u: Array) -> Array:
+        """A long way, near `u`: the width of the box or, where there is none, the size of the parameter."""
+        size = np.where(self.log, 6.0, np.where(u == 0, 1.0, 2 * np.abs(u)))
+        return np.where(self.bounded, self.width, size)

@@ -1,0 +1,124 @@
+"""The coordinator's state in the terms of the results file: natural units, and every parameter."""
+
+import json
+import platform
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ensemble.problem.objective import Objective
+from ensemble.records import Array, Table, join
+from ensemble.search.coordinator import Coordinator
+from ensemble.search.leg import Point
+from ensemble.search.minima import Catalogue
+from ensemble.search.stop import Stop
+from ensemble.search.strategy import Method
+from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
+from ensemble.version import __version__
+
+STATE_VERSION = 1  # Raise it when a record changes its fields. Older runs then still open, but cannot be resumed.
+
+
+def opening(objective: Objective, method: Method, seed: int) -> Contents:
+    """The contents of a run that has done nothing yet."""
+    problem, parameters = objective.problem, objective.problem.parameters
+    declared = {key: np.array([getattr(p, key) for p in parameters]) for key in ("low", "high", "log", "fixed")}
+    declared["start"] = np.array([p.start for p in parameters], float)
+    declared["prior_mean"], declared["prior_deviation"] = np.array(
+        [p.prior or (np.nan,) * 2 for p in parameters]
+    ).T.copy()
+    shape = {
+        "kind": problem._kind,
+        "vectorized": problem._vectorized,
+        "jacobian": problem._jacobian is not None,
+        "gradient": problem._gradient is not None,
+        "linear": [p.linear for p in parameters],
+    }
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "state_version": STATE_VERSION,
+        "version": __version__,
+        "seed": seed,
+        "method": method._name,
+        "trace_stride": 1,
+        "outcomes": 0,
+        "seconds": 0.0,
+    }
+    groups: dict[str, dict[str, Any]] = {
+        "parameters": {"name": np.array(objective.space.names, object)} | declared,
+        "data": _data(objective),
+        "model": dict(problem._origin.description),
+        "settings": {"method": json.dumps(method._settings()), "problem": json.dumps(shape)},
+    }
+    return Contents(attributes, groups | empty_tables(len(parameters)))
+
+
+def invocation(stop: Stop, timeout: float | None, retries: int) -> dict[str, str]:
+    """The settings that may change when a run is resumed."""
+    software = {"ensemble": __version__, "python": platform.python_version(), "numpy": np.__version__}
+    return {
+        "stop": json.dumps(asdict(stop)),
+        "faults": json.dumps({"timeout": timeout, "retries": retries}),
+        "software": json.dumps(software | {"machine": platform.machine()}),
+    }
+
+
+def _data(objective: Objective) -> dict[str, Any]:
+    groups = objective.groups
+    if not groups:
+        return {}
+    sizes = [group.values.size for group in groups]
+    data = {
+        "observations": objective.observed,
+        "sigma": np.concatenate([np.full(g.values.size, np.nan) if g.sigma is None else g.sigma for g in groups]),
+        "weight": np.repeat([group.weight for group in groups], sizes),
+        "group": np.repeat(np.arange(len(groups)), sizes),
+        "columns": dict(objective.problem._origin.columns),
+        "covariance": {str(i): group.covariance for i, group in enumerate(groups) if group.covariance is not None},
+    }
+    return {name: value for name, value in data.items() if len(value)}  # type: ignore[arg-type]
+
+
+def new_rows(coordinator: Coordinator) -> dict[str, Table]:
+    """Takes the rows that the coordinator has made since the last call."""
+    tables = {name: dict(join(parts)) for name, parts in coordinator.rows.items() if parts}
+    coordinator.rows.clear()
+    for name, key in ("legs", "start"), ("legs", "x"), ("trace", "x"):
+        if name in tables:
+            tables[name][key] = coordinator.objective.space.natural(tables[name][key])
+    return tables
+
+
+def best_group(objective: Objective, best: Point | None, covariance: Array | None) -> dict[str, Any]:
+    space, size = objective.space, len(objective.space.names)
+    whole = np.zeros((size, size))
+    whole[np.ix_(space.free, space.free)] = np.nan
+    if best is None:
+        return {
+            "x": np.full(size, np.nan),
+            "cost": np.inf,
+            "residuals": np.empty(0),
+            "predicted": np.empty(0),
+            "covariance": whole,
+        }
+    x, freedom = space.natural(best.u), best.r.size - space.n
+    if covariance is not None:
+        rescale = 1.0 if objective.problem._absolute_sigma else best.cost / freedom if freedom > 0 else np.nan
+        with np.errstate(all="ignore"):
+            whole[np.ix_(space.free, space.free)] = rescale * covariance * np.outer(space.slope(x), space.slope(x))
+    predicted = np.empty(0) if best.predicted is None else best.predicted
+    return {"x": x, "cost": best.cost, "residuals": best.r, "predicted": predicted, "covariance": whole}
+
+
+def minima_group(objective: Objective, catalogue: Catalogue, best: Point | None) -> Table:
+    """The best point always heads the list, even if no descent has converged to it."""
+    rows = [(minimum.u, minimum.cost, minimum.hits) for minimum in catalogue.minima]
+    if best is not None:
+        level = rows and rows[0][1] - best.cost <= catalogue.minima[0].tolerance()
+        rows = [(best.u, best.cost, rows[0][2]), *rows[1:]] if level else [(best.u, best.cost, 1), *rows]
+    return {
+        "x": objective.space.natural(np.array([row[0] for row in rows]).reshape(-1, objective.space.n)),
+        "cost": np.array([row[1] for row in rows], float),
+        "hits": np.array([row[2] for row in rows], int),
+    }

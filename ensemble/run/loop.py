@@ -1,0 +1,283 @@
+"""The loop of a run: hand out legs, take in outcomes in planning order, keep the record, and watch the clock."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ensemble.backends.base import Backend
+from ensemble.backends.calls import Call
+from ensemble.backends.driver import Job
+from ensemble.backends.worker import Task
+from ensemble.errors import InputError
+from ensemble.methods.appraisal import Appraisal, jacobian_price
+from ensemble.records import Array
+from ensemble.run import account, resume
+from ensemble.run.dispatch import Dispatcher
+from ensemble.run.progress import Display, Progress
+from ensemble.run.recorder import DiskError, Recorder
+from ensemble.run.request import Request
+from ensemble.run.signals import Shield
+from ensemble.search.coordinator import Coordinator
+from ensemble.search.leg import Leg, Point
+from ensemble.store.contents import Contents
+
+if TYPE_CHECKING:
+    from ensemble.store.files import Writer
+
+_WAIT = 0.2  # seconds between looks at the clock
+_ASIDE = 2**40  # the index of an appraisal that is no part of the plan
+
+
+class Run:
+    def __init__(
+        self,
+        request: Request,
+        job: Job,
+        coordinator: Coordinator,
+        returned: dict[int, Leg],
+        contents: Contents,
+        writer: "Writer | None",
+        resumed: bool,
+    ) -> None:
+        self.request, self.job, self.coordinator, self.ledger = request, job, coordinator, coordinator.ledger
+        self.returned = returned  # legs that are paused, or finished ahead of their turn
+        self.writer, self.resumed = writer, resumed
+        self.recorder = Recorder(contents, writer, self._update, lambda: [self.ledger, *self.returned.values()])
+        self.display, self.shield = Display(request.progress), Shield()
+        self.dispatcher: Dispatcher | None = None
+        self.halt: str | None = None  # a reason to end that is not the coordinator's, and that a resume undoes
+        self.aside: Leg | None = None
+        self.began, self.earlier = time.monotonic(), contents.attributes["seconds"]
+        self.proven = resumed  # the model has worked, so the file is worth more than any that it replaced
+        self.advised: set[str] = set()
+
+    def complete(self, open_backend: Callable[[Job], Backend]) -> None:
+        with self.shield, contextlib.ExitStack() as stack:
+            stack.callback(self.display.close)
+            if not self.resumed:
+                self._open_record()
+            recording = not self.resumed
+            try:
+                backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
+                self.dispatcher = Dispatcher(self.job, backend, self._report)
+                if self.resumed:
+                    self._check_model(backend)
+                    for index in self.coordinator.retarget(self.request.stop):
+                        self.returned.pop(index, None)
+                    self._open_record()
+                    recording = True
+                self._search(self.dispatcher)
+            except DiskError as error:
+                self.halt = "interrupted"
+                self._save(error)
+            except BaseException as error:
+                self.halt = "interrupted"
+                if isinstance(error, InputError) and self.writer is not None and not self.proven:
+                    self.writer.undo()
+                elif recording:
+                    self._save()
+                raise
+            else:
+                self._save()
+                if self.ledger.reason == "failed":
+                    cause = self.ledger.first_failure or "The sum of squares overflowed."
+                    self.display.note(
+                        f"The model failed at all {self.ledger.spent:,} points tried. {cause}", always=True
+                    )
+
+    def _open_record(self) -> None:
+        request = self.request
+        self.recorder.contents.groups["settings"] |= account.invocation(request.stop, request.timeout, request.retries)
+        if self.writer is None:
+            return
+        if not self.resumed:
+            self.writer.set_aside()
+        try:
+            self.recorder.fold()
+        except DiskError as error:
+            if not self.resumed:
+                self.writer.undo()
+            raise InputError(str(error.args[0]).removesuffix(" It keeps its last good state.")) from None
+        request.witness.recording(request.output)
+
+    def _save(self, broken: DiskError | None = None) -> None:
+        """If the disk has failed, the caller still gets the result, and the result says so."""
+        self.request.witness.saving()
+        try:
+            self.recorder.fold(last=True)
+            if self.writer is not None and broken is None:
+                self.writer.drop_former()
+        except DiskError as error:
+            broken = error
+        if broken is not None:
+            self.recorder.contents.attributes["unsaved"] = True
+            self.display.note(str(broken), always=True)
+
+    def _check_model(self, backend: Backend) -> None:
+        best, objective = self._best(), self.job.objective
+        if best is None:
+            return
+        output, ticket = None, -1
+        while output is None:
+            ticket -= 1
+            backend.submit(ticket, Task(call=Call("values", objective.space.natural(best.u[None]), None)))
+            while not (replies := self.shield.exposed(backend.collect, _WAIT)):
+                pass
+            if (error := replies[0][1].error) is not None:
+                raise error
+            output = replies[0][1].output
+        with np.errstate(all="ignore"):
+            cost = math.inf if output.values is None else float(objective.values(best.u[None], output.values)[1][0])
+        if not abs(cost - best.cost) <= 1e-9 * abs(best.cost) + 1e-24:
+            now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
+            raise resume.refusal(
+                self.request.output, f"the model has changed: at the best point it {now}, not {best.cost!r}"
+            )
+
+    def _search(self, dispatcher: Dispatcher) -> None:
+        backend, self.searching = dispatcher.backend, time.monotonic()
+        if self.request.stop.seconds is not None:
+            dispatcher.until = self.began + self.request.stop.seconds
+            backend.deadline = dispatcher.until + max(0.5, 0.05 * self.request.stop.seconds)
+        self._absorb(dispatcher)
+        while not self.coordinator.finished and self.halt is None:
+            dispatcher.send()
+            self._tick(dispatcher)
+            dispatcher.receive(self.shield.exposed(backend.collect, _WAIT))
+            self._absorb(dispatcher)
+            late = time.monotonic() >= (backend.deadline if dispatcher.busy else dispatcher.until)
+            if late and not self.coordinator.finished:
+                self.halt = "seconds"
+        if self.halt is not None:
+            self._appraise_aside(dispatcher)
+
+    def _report(self, leg: Leg) -> None:
+        if leg.index == _ASIDE:
+            self.aside = leg
+        else:
+            self.returned[leg.index] = leg
+            self.recorder.keep(leg)
+
+    def _absorb(self, dispatcher: Dispatcher) -> None:
+        coordinator, callback = self.coordinator, self.request.callback
+        while not coordinator.finished and self.halt is None:
+            leg = self.returned.get(coordinator.awaited)
+            if leg is None or not leg.finished:
+                break
+            size = self.ledger.facts.size
+            if leg.facts.size not in (None, size):
+                self.job.objective.check_size(leg.facts.size, size, self.job.objective.space.natural(leg.chains.u[0]))
+            searching = self.ledger.reason is None
+            with np.errstate(all="ignore"):
+                coordinator.absorb(self.returned.pop(leg.index))
+            if searching and self.ledger.reason is not None:
+                dispatcher.drop_all()
+            if callback is not None and self.ledger.best is not None:
+                stop = self.shield.exposed(callback, self._progress(self.ledger.best, []))
+                self.halt = "callback" if stop and self.ledger.reason is None else None
+        for plan in coordinator.fresh:
+            leg = self.returned.get(plan.index, plan)
+            if not leg.finished:
+                dispatcher.add(leg)
+        coordinator.fresh = []
+        if not self.proven and self.ledger.absorbed > 1 and self.writer is not None:
+            self.proven = True
+            self.writer.drop_former()
+
+    def _appraise_aside(self, dispatcher: Dispatcher) -> None:
+        """Errors for a run that was halted, if they take little more time. The plan is left as it is, for a resume."""
+        best, objective, backend = self._best(), self.job.objective, dispatcher.backend
+        grace = math.inf if self.halt == "callback" else max(1.5, 0.1 * (self.request.stop.seconds or 0))
+        needed = jacobian_price(objective, True) * dispatcher.evaluation_seconds / max(backend.workers, 1)
+        unspent = self.ledger.limits.budget - self._evaluations(self._loose_legs())
+        if best is None or not objective.least_squares or needed > grace or unspent <= 0:
+            return
+        dispatcher.drop_all()
+        dispatcher.until = backend.deadline = time.monotonic() + grace
+        dispatcher.add(self.coordinator.appraisal(_ASIDE, best, False, unspent))
+        while not (self.aside and self.aside.finished) and time.monotonic() < backend.deadline:
+            dispatcher.send()
+            dispatcher.receive(self.shield.exposed(backend.collect, _WAIT))
+
+    def _tick(self, dispatcher: Dispatcher) -> None:
+        backend, seconds = dispatcher.backend, time.monotonic() - self.began
+        self.recorder.tick()
+        if seconds >= self.display.due:
+            self.display.show(self._progress(self._best(), self._loose_legs()), dispatcher.busy, backend.workers)
+        if seconds > 2 and self.ledger.reason is None and dispatcher.work_seconds > 0.7 * seconds:
+            left = (self.ledger.limits.budget - self.ledger.spent) * dispatcher.evaluation_seconds
+            backend.forecast(min(2 * seconds, left, dispatcher.until - time.monotonic()))
+        if seconds > 5:
+            self._advise(dispatcher)
+
+    def _advise(self, dispatcher: Dispatcher) -> None:
+        workers, legs = dispatcher.backend.workers, len(self.ledger.pending)
+        used = dispatcher.work_seconds / ((time.monotonic() - self.searching) * max(workers, 1))
+        advice = None
+        if not workers:
+            advice = "Waiting for Dask workers."
+        elif hasattr(self.request.method, "chains") and self.ledger.strategy and legs < workers and used < 0.6:
+            advice = f"Workers sit idle for want of chains. Raise chains (--chains) to about {4 * workers}."
+        if advice is not None and advice[:10] not in self.advised:
+            self.advised.add(advice[:10])
+            self.display.note(advice)
+
+    def _loose_legs(self) -> list[Leg]:
+        """Work that the coordinator has not taken in. It counts only while the search has no ending of its own."""
+        if self.coordinator.finished:
+            return []
+        broken = [] if self.dispatcher is None else self.dispatcher.unfinished()
+        legs = self.returned | {leg.index: leg for leg in [*broken, *filter(None, [self.aside])]}
+        return [leg for leg in legs.values() if self.ledger.closing is None or leg.index >= self.ledger.closing.index]
+
+    def _best(self) -> Point | None:
+        points = [self.ledger.best, *(leg.best for leg in self._loose_legs())]
+        return min(filter(None, points), key=lambda point: point.cost, default=None)
+
+    def _evaluations(self, loose: list[Leg]) -> int:
+        return self.ledger.spent + sum(leg.evaluations for leg in loose)
+
+    def _progress(self, best: Point | None, loose: list[Leg]) -> Progress:
+        space = self.job.objective.space
+        x: Array = np.full(len(space.names), np.nan) if best is None else space.natural(best.u)
+        return Progress(
+            x=x,
+            parameters=dict(zip(space.names, x.tolist(), strict=True)),
+            cost=math.inf if best is None else best.cost,
+            evaluations=self._evaluations(loose),
+            failures=self.ledger.failed + sum(leg.failed for leg in loose),
+            minima=len(self.ledger.catalogue.minima),
+            seconds=time.monotonic() - self.began,
+        )
+
+    def _update(self) -> dict[str, Any]:
+        objective, ledger, best = self.job.objective, self.ledger, self._best()
+        now, backend = self._progress(best, self._loose_legs()), self.dispatcher and self.dispatcher.backend
+        covariance = ledger.covariance if best is ledger.best else None
+        if self.aside is not None and isinstance(self.aside.chains, Appraisal):
+            covariance = self.aside.chains.covariance
+        size = ledger.facts.size or (0 if objective.observed is None else objective.observed.size)
+        attributes = {
+            "reason": ledger.reason if self.coordinator.finished else self.halt or "running",
+            "evaluations": now.evaluations,
+            "failures": now.failures,
+            "first_failure": ledger.first_failure,
+            "observations": size if objective.least_squares else 0,
+            "absolute_sigma": objective.problem._absolute_sigma,
+            "appraised": covariance is not None,
+            "descents": ledger.catalogue.descents,
+            "unseen": self.coordinator.unseen(),
+            "outcomes": ledger.absorbed,
+            "seconds": self.earlier + now.seconds,
+            "backend": backend.name if backend else "",
+            "workers": backend.workers if backend else 0,
+        }
+        groups = {
+            "best": account.best_group(objective, best, covariance),
+            "minima": account.minima_group(objective, ledger.catalogue, best),
+        }
+        return {"attributes": attributes, "replace": groups, "append": account.new_rows(self.coordinator)}

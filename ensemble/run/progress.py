@@ -1,0 +1,71 @@
+"""Progress on standard error: a live line on a terminal, and ever rarer plain lines in a log."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from ensemble.records import Array
+from ensemble.store.summary import printable
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `callback` is shown: the best point so far, and counts."""
+
+    x: Array
+    parameters: dict[str, float]
+    cost: float
+    evaluations: int
+    failures: int
+    minima: int
+    seconds: float
+
+
+class Display:
+    """`wanted=None` stays silent for the first moments, so that a quick fit prints nothing."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        self._terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._wanted = wanted
+        self._live: Any = None
+        self.due = math.inf if wanted is False else 0.0 if wanted else 0.5 if self._terminal else 5.0
+
+    def show(self, now: Progress, busy: int, workers: int) -> None:
+        minutes, seconds = divmod(int(now.seconds), 60)
+        line = (
+            f"{minutes // 60}:{minutes % 60:02}:{seconds:02}  best cost {now.cost:.7g}  evaluations {now.evaluations:,}"
+            f"{f' ({now.failures:,} failed)' if now.failures else ''}  minima {now.minima:,}"
+            f"  busy workers {busy}/{workers}"
+        )
+        if self._terminal:
+            self._draw(line)
+        else:
+            print(line, file=sys.stderr, flush=True)
+        self.due = now.seconds + (0.2 if self._terminal else min(max(now.seconds / 2, 5.0), 600.0))
+
+    def note(self, text: str, always: bool = False) -> None:
+        if always or self._wanted is not False:
+            self.close()
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def close(self) -> None:
+        live, self._live = self._live, None
+        if live is not None:
+            live.stop()
+
+    def _draw(self, line: str) -> None:
+        from rich.console import Console
+        from rich.live import Live
+        from rich.spinner import Spinner
+        from rich.text import Text
+
+        if self._live is None:
+            # No thread of its own, which a fork could catch holding a lock.
+            quiet = {"auto_refresh": False, "redirect_stdout": False, "redirect_stderr": False}
+            self._live = Live(console=Console(stderr=True), transient=True, **quiet)  # type: ignore[arg-type]
+            self._spinner = Spinner("dots", style="cyan")
+            self._live.start()
+            self._live.console.show_cursor(True)  # A kill must not leave it hidden.
+        self._spinner.update(text=Text(line))
+        self._live.update(self._spinner, refresh=True)

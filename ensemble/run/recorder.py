@@ -1,0 +1,79 @@
+"""When the journal is appended to, and when it is folded into the file."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from ensemble.errors import RunError
+from ensemble.search.leg import Leg
+from ensemble.store import codec
+from ensemble.store.contents import Contents
+
+if TYPE_CHECKING:
+    from ensemble.store.files import Writer
+
+_FLUSH = 0.5  # seconds between frames of the journal
+_SHARE = 0.01  # of the run's time, for each of flushing and folding
+
+
+class DiskError(RunError):
+    """The record cannot be written. What was written before is still good."""
+
+
+class Recorder:
+    """Keeps the contents up to date, in memory and, given a writer, on disk.
+
+    `update` gives what has changed since it was last called, and `snapshot` all that a resume needs. The wait between
+    folds grows with their cost, and so with the file, which keeps the total cost in proportion to the run.
+    """
+
+    def __init__(
+        self,
+        contents: Contents,
+        writer: "Writer | None",
+        update: Callable[[], dict[str, Any]],
+        snapshot: Callable[[], list[Any]],
+    ) -> None:
+        self.contents, self._writer, self._update, self._snapshot = contents, writer, update, snapshot
+        self._legs: dict[int, bytes] = {}  # that have come back since the last frame
+        self._news = False
+        self._began = self._flush_due = self._fold_due = time.monotonic()
+
+    def keep(self, leg: Leg) -> None:
+        self._news = True
+        if self._writer is not None:
+            self._legs[leg.index] = codec.encode(leg)
+
+    def tick(self) -> None:
+        began = time.monotonic()
+        if self._writer is not None and self._news and began >= self._fold_due:
+            self.fold()
+        elif self._news and began >= self._flush_due:
+            self.flush()
+
+    def flush(self) -> None:
+        began, update = time.monotonic(), self._update()
+        self.contents.apply(update)
+        if self._writer is not None:
+            self._write(self._writer.append, update | {"state": list(self._legs.values())})
+        self._legs, self._news = {}, False
+        self._flush_due = time.monotonic() + max(_FLUSH, min((time.monotonic() - began) / _SHARE, 4 * _FLUSH))
+
+    def fold(self, last: bool = False) -> None:
+        began = time.monotonic()
+        self.contents.apply(self._update())
+        if self._writer is not None:
+            self.contents.state = [codec.encode(part) for part in self._snapshot()]
+            self._write(self._writer.fold, self.contents, last)
+        self._legs, self._news, now = {}, False, time.monotonic()
+        self._fold_due = now + max((now - began) / _SHARE, min((now - self._began) / 2, 60.0), 2.0)
+
+    def _write(self, action: Callable[..., None], *arguments: Any) -> None:
+        assert self._writer is not None
+        try:
+            action(*arguments)
+        except OSError as error:
+            path, self._writer = self._writer.path, None
+            raise DiskError(
+                f"Cannot write to {path}: {error.strerror or error}. It keeps its last good state."
+            ) from None

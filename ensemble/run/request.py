@@ -1,0 +1,75 @@
+"""Everything that a run was asked to do, checked at the door."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ensemble.errors import InputError, check_count, check_flag, check_number
+from ensemble.problem.objective import Objective
+from ensemble.problem.problem import Problem
+from ensemble.run.progress import Progress
+from ensemble.search.registry import make_method
+from ensemble.search.stop import Stop
+from ensemble.search.strategy import Method
+
+
+class Witness:
+    """Told of the moments that the command's supervisor must know about."""
+
+    def recording(self, path: Path) -> None:
+        """The file exists, and can be resumed from."""
+
+    def saving(self) -> None:
+        """The search has ended, for whatever reason, and the record is being saved."""
+
+
+@dataclass
+class Request:
+    problem: Problem
+    method: Any
+    seed: int | None
+    stop: Stop
+    output: Any
+    resume: bool
+    overwrite: bool
+    timeout: float | None
+    retries: int
+    progress: bool | None
+    callback: Callable[[Progress], Any] | None
+    numbered: bool = False  # if the output is taken, use the next free name
+    witness: Witness = field(default_factory=Witness)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise InputError(f"solve needs a Problem, not {type(self.problem).__name__}.")
+        if isinstance(self.method, type) and issubclass(self.method, Method):
+            self.method = self.method()
+        if not isinstance(self.method, Method):
+            self.method = make_method(self.method)
+        if not isinstance(self.stop, Stop):
+            raise InputError(f"stop must be a Stop, such as Stop(evaluations=1000), not {self.stop!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError("callback must be a function of the progress.")
+        self.seed = None if self.seed is None else check_count("seed", self.seed, 0, 2**63 - 1)
+        self.retries = check_count("retries", self.retries, 0, 1000)
+        self.progress = None if self.progress is None else check_flag("progress", self.progress)
+        if self.timeout is not None:
+            self.timeout = check_number("timeout", self.timeout, 0)
+            if not hasattr(os, "fork"):
+                raise InputError("timeout needs a system that can fork, such as Linux or macOS.")
+        self._check_output()
+        self.objective = Objective(self.problem)
+        self.method._check(self.objective)
+
+    def _check_output(self) -> None:
+        if self.resume and self.overwrite:
+            raise InputError("Choose either resume or overwrite, not both.")
+        if self.output is None:
+            if self.resume:
+                raise InputError("resume needs an output: the file of the run to take up.")
+        elif isinstance(self.output, str | os.PathLike) and Path(self.output).name:
+            self.output = Path(self.output).expanduser()
+        else:
+            raise InputError(f"output must be the path of a file, not {str(self.output)!r}.")

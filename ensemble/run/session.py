@@ -1,0 +1,73 @@
+"""One invocation, from opening the output to the result."""
+
+import contextlib
+import itertools
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ensemble.backends import threads
+from ensemble.backends.base import Backend
+from ensemble.backends.driver import Job
+from ensemble.errors import InputError
+from ensemble.run import account, resume
+from ensemble.run.loop import Run
+from ensemble.run.request import Request
+from ensemble.search.coordinator import Coordinator
+from ensemble.store.result import Result
+
+if TYPE_CHECKING:
+    from ensemble.store.files import Writer
+
+
+def execute(request: Request, open_backend: Callable[[Job], Backend], comm: Any) -> Result:
+    """With several MPI ranks, every one calls this and gets the result."""
+    move = getattr(request.method, "move", None)
+    job = Job(request.objective, move if callable(move) else None, request.timeout, request.retries)
+    with threads.limited(threads.blas_threads()):
+        if comm is None or comm.size == 1:
+            return _lead(request, job, open_backend)
+        from ensemble.backends.mpi import together
+
+        return together(comm, job, lambda backend: _lead(request, job, lambda _: backend))
+
+
+def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
+    objective, method, path = request.objective, request.method, request.output
+    with contextlib.ExitStack() as stack:
+        writer = None if path is None else stack.enter_context(contextlib.closing(_open(request)))
+        resumed = writer is not None and request.resume and writer.path.exists()
+        if writer is not None and resumed:
+            from ensemble.store.files import read
+
+            contents = read(writer.path)
+            seed = contents.attributes["seed"] if request.seed is None else request.seed
+            resume.check_same(path, contents, account.opening(objective, method, seed))
+            coordinator, returned = resume.restore(path, contents, objective, method, account.STATE_VERSION)
+        else:
+            seed = secrets.randbelow(2**53) if request.seed is None else request.seed
+            contents, returned = account.opening(objective, method, seed), {}
+            coordinator = Coordinator.begin(objective, method, request.stop, seed)
+        run = Run(request, job, coordinator, returned, contents, writer, resumed)
+        run.complete(open_backend)
+        return Result(contents)
+
+
+def _open(request: Request) -> "Writer":
+    from ensemble.store.files import Writer
+
+    if request.numbered:
+        first: Path = request.output
+        for number in itertools.count(2):
+            lock = request.output.with_name(request.output.name + ".lock")
+            if not (request.output.exists() or lock.exists()):
+                break
+            request.output = first.with_stem(f"{first.stem}-{number}")
+    writer = Writer(request.output)
+    if writer.path.exists() and not (request.resume or request.overwrite):
+        writer.close()
+        raise InputError(
+            f"{request.output} exists. Resume it (--resume), overwrite it (--overwrite), or choose another output."
+        )
+    return writer

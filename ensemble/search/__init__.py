@@ -1,0 +1,1 @@
+"""Which leg comes next. Nothing here reads a clock, counts workers or does I/O."""

@@ -1,0 +1,75 @@
+"""Trees of records, arrays and plain values as bytes, exactly and without pickle.
+
+The layout is the length of a JSON text (8 bytes, little-endian), that text, and the raw bytes of the arrays. In the
+text, every JSON array is a tagged node: ["list" | "tuple", items], ["dict", keys, values], ["record", name, fields],
+["text", strings], ["bytes", offset, length], or ["array" | "scalar", dtype, shape, offset].
+"""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from ensemble.records import ATOMS, REGISTRY, rebuild
+
+
+def encode(tree: Any) -> bytes:
+    blobs: list[bytes] = []
+    end = 0
+
+    def place(blob: bytes) -> int:
+        nonlocal end
+        blobs.append(blob)
+        end += len(blob)
+        return end - len(blob)
+
+    def node(value: Any) -> Any:
+        kind = type(value)
+        if kind in ATOMS:
+            return value
+        if isinstance(value, np.ndarray | np.generic):
+            if value.dtype.kind == "O":
+                return ["text", value.tolist()]
+            return ["array" if kind is np.ndarray else "scalar", value.dtype.str, value.shape, place(value.tobytes())]
+        if kind is list or kind is tuple:
+            return [kind.__name__, [node(item) for item in value]]
+        if kind is dict:
+            return ["dict", list(value), [node(item) for item in value.values()]]
+        if kind is bytes:
+            return ["bytes", place(value), len(value)]
+        if kind.__name__ in REGISTRY:
+            return ["record", kind.__name__, {name: node(item) for name, item in vars(value).items()}]
+        raise TypeError(f"A {kind.__name__} cannot be recorded.")
+
+    text = json.dumps(node(tree), separators=(",", ":"), check_circular=False).encode()
+    return b"".join([len(text).to_bytes(8, "little"), text, *blobs])
+
+
+def decode(data: bytes) -> Any:
+    """Raises ValueError for anything that `encode` did not make."""
+    start = 8 + int.from_bytes(data[:8], "little")
+
+    def value(node: Any) -> Any:
+        match node:
+            case ["array" | "scalar" as kind, str(dtype), list(shape), int(offset)] if np.dtype(dtype).kind in "biuf":
+                array = np.frombuffer(data, dtype, math.prod(shape), start + offset).reshape(shape).copy()
+                return array if kind == "array" else array[()]
+            case ["text", list(strings)]:
+                return np.array(strings, object)
+            case ["list" | "tuple" as kind, list(items)]:
+                return (list if kind == "list" else tuple)(value(item) for item in items)
+            case ["dict", list(keys), list(items)]:
+                return dict(zip(keys, map(value, items), strict=True))
+            case ["bytes", int(offset), int(size)]:
+                return data[start + offset : start + offset + size]
+            case ["record", str(name), dict(fields)] if name in REGISTRY:
+                return rebuild(name, {key: value(item) for key, item in fields.items()})
+            case list() | dict():
+                raise ValueError("an unknown kind of entry")
+        return node
+
+    try:
+        return value(json.loads(data[8:start]))
+    except (TypeError, RecursionError, OverflowError) as error:
+        raise ValueError(str(error)) from None

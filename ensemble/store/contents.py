@@ -1,0 +1,55 @@
+"""What a results file holds, in memory, and the updates that a journal applies to it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ensemble.records import Table, join, length, take
+
+FORMAT_VERSION = 1
+MOST_ROWS = {"trace": 200_000, "exchanges": 200_000, "failures": 10_000}
+
+
+def empty_tables(n: int) -> dict[str, Table]:
+    """The tables that grow with a run, for `n` parameters."""
+    x, real, whole, flag, text = np.empty((0, n)), np.empty(0), np.empty(0, int), np.empty(0, bool), np.empty(0, object)
+    return {
+        "legs": dict(leg=whole, chain=whole, start=x, x=x, cost=real, evaluations=whole, seconds=real, worker=text),
+        "trace": dict(chain=whole, step=whole, x=x, cost=real, proposed=real, accepted=flag, temperature=real),
+        "exchanges": dict(kind=text, step=whole, chain=whole, partner=whole, accepted=flag),
+        "failures": dict(x=x, message=text),
+    }
+
+
+@dataclass
+class Contents:
+    attributes: dict[str, Any]
+    groups: dict[str, dict[str, Any]]
+    state: list[bytes] = field(default_factory=list)  # the coordinator's ledger, then the legs that came back since
+    _appended: dict[str, list[Table]] = field(default_factory=dict)  # joined only when wanted, to keep the cost linear
+
+    def apply(self, update: dict[str, Any]) -> None:
+        self.attributes |= update.get("attributes", {})
+        self.groups |= update.get("replace", {})
+        self.state += update.get("state", [])
+        for name, rows in update.get("append", {}).items():
+            parts = self._appended.setdefault(name, [])
+            parts.append(rows)
+            if name in MOST_ROWS and sum(map(length, parts)) > MOST_ROWS[name]:
+                self.table(name)
+
+    def table(self, name: str) -> dict[str, Any]:
+        if self._appended.get(name):
+            self.groups[name] = self._thinned(name, join([self.groups[name], *self._appended.pop(name)]))
+        return self.groups[name]
+
+    def _thinned(self, name: str, table: Table) -> Table:
+        """Keeps the steps of the trace that are multiples of a doubling stride, and the first rows of other tables."""
+        if name == "trace":
+            while (kept := table["step"] % self.attributes["trace_stride"] == 0).sum() > MOST_ROWS[name]:
+                if self.attributes["trace_stride"] > table["step"].max():
+                    break
+                self.attributes["trace_stride"] *= 2
+            table = table if kept.all() else take(table, kept)
+        return take(table, slice(MOST_ROWS.get(name)))

@@ -1,0 +1,119 @@
+"""A run's files: the HDF5 file, replaced atomically, and the journal of what has happened since.
+
+A fold writes the new file, under a new generation, and only then empties the journal. Whenever a kill comes, the file
+is whole, and a journal of an older generation is simply ignored.
+"""
+
+import contextlib
+import os
+import uuid
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ensemble.errors import InputError
+from ensemble.store import hdf5, journal, lock
+from ensemble.store.contents import Contents
+
+
+def read(path: Path) -> Contents:
+    """Safe while a writer is at work: the journal is read first, so it is never newer than the file."""
+    was_held = lock.is_held(path)
+    try:
+        data = journal.path_of(path).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        data = b""
+    except OSError as error:
+        raise InputError(f"Cannot read {journal.path_of(path)}: {error.strerror}.") from None
+    contents = hdf5.read(path)
+    for update in journal.updates(data, contents.attributes.get("generation", ""), journal.path_of(path)):
+        contents.apply(update)
+    if contents.attributes["reason"] == "running" and not (was_held or lock.is_held(path)):
+        contents.attributes["reason"] = "interrupted"
+    return contents
+
+
+def seal(path: Path) -> None:
+    """Folds the journal that a dead writer left into its file."""
+    with contextlib.closing(Writer(path)) as writer:
+        writer.fold(read(path), last=True)
+
+
+class Writer:
+    def __init__(self, path: Path) -> None:
+        self.path = Path(os.path.realpath(path))
+        self._journal: BinaryIO | None = None
+        self._spare = self.path.with_name(self.path.name + ".part")
+        self._former = self.path.with_name(self.path.name + ".former")
+        if self.path.exists() and not self.path.is_file():
+            raise InputError(
+                f"Cannot write to {path}: it is {'a folder' if self.path.is_dir() else 'not a plain file'}."
+            )
+        if self.path.exists() and not os.access(self.path, os.W_OK):
+            raise InputError(f"Cannot write to {path}: it is read-only.")
+        try:
+            self._lock = lock.Lock(self.path)
+        except OSError as error:
+            cause = f"the folder {path.parent} does not exist" if not path.parent.exists() else error.strerror
+            raise InputError(f"Cannot write to {path}: {cause}.") from None
+
+    def set_aside(self) -> None:
+        """Keeps the file that is to be overwritten, until the new run has shown that it works."""
+        for now, aside in (journal.path_of(self.path), journal.path_of(self._former)), (self.path, self._former):
+            with contextlib.suppress(FileNotFoundError):
+                os.replace(now, aside)
+
+    def drop_former(self) -> None:
+        self._former.unlink(missing_ok=True)
+        journal.path_of(self._former).unlink(missing_ok=True)
+
+    def undo(self) -> None:
+        """Removes a run that never got going, and puts back what it replaced."""
+        self._close_journal()
+        for now, aside in (journal.path_of(self.path), journal.path_of(self._former)), (self.path, self._former):
+            now.unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                os.replace(aside, now)
+
+    def fold(self, contents: Contents, last: bool = False) -> None:
+        self._lock.check()
+        contents.attributes["generation"] = generation = uuid.uuid4().hex
+        self._replace(self.path, hdf5.image(contents))
+        self._close_journal()
+        if last:
+            journal.path_of(self.path).unlink(missing_ok=True)
+        else:
+            self._replace(journal.path_of(self.path), journal.opening(generation))
+            self._journal = journal.path_of(self.path).open("ab")
+
+    def append(self, update: dict[str, Any]) -> None:
+        assert self._journal is not None
+        self._lock.check()
+        self._journal.write(journal.frame(update))
+        self._journal.flush()
+        os.fsync(self._journal.fileno())
+
+    def close(self) -> None:
+        self._close_journal()
+        self._lock.release()
+
+    def _close_journal(self) -> None:
+        file, self._journal = self._journal, None
+        if file is not None:
+            with contextlib.suppress(OSError):
+                file.close()
+
+    def _replace(self, path: Path, data: bytes | memoryview) -> None:
+        try:
+            with self._spare.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(self._spare, path)
+        finally:
+            self._spare.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # Not every system can sync a folder.
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

@@ -1,0 +1,102 @@
+"""The HDF5 file. It is built in memory, so that HDF5 needs no lock and never meets a full disk."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.store.contents import FORMAT_VERSION, Contents
+
+_BY_PARAMETER = {"x", "start", "covariance", "low", "high", "log", "fixed", "prior_mean", "prior_deviation"}
+_REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
+_CHUNK_BYTES = 1 << 20
+_MOST_BYTES = 1 << 36
+
+
+def image(contents: Contents) -> memoryview:
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:  # the first layout whose metadata is all checksummed
+        for name in list(contents.groups):
+            _write(file.create_group(name, track_order=True), contents.table(name))
+        file.attrs.update(contents.attributes)
+        blobs = {
+            "bytes": np.frombuffer(b"".join(contents.state), np.uint8),
+            "sizes": np.array([*map(len, contents.state)]),
+        }
+        _write(file.create_group("state"), blobs)
+        names = file["parameters/name"]
+        names.make_scale("parameter")
+        for group in "parameters", "best", "minima", "legs", "trace", "failures":
+            for key in sorted(_BY_PARAMETER & set(file[group])):
+                dataset = file[group][key]
+                for axis in (0, 1) if key == "covariance" else (dataset.ndim - 1,):
+                    dataset.dims[axis].attach_scale(names)
+    return buffer.getbuffer()
+
+
+def _write(group: Any, items: dict[str, Any]) -> None:
+    for name, value in items.items():
+        if isinstance(value, dict):
+            _write(group.create_group(name, track_order=True), value)
+        elif isinstance(value, str) or np.asarray(value).dtype.kind == "O":
+            group.create_dataset(name, data=value, dtype=h5py.string_dtype())
+        elif np.ndim(value) and value.size:
+            rows = int(np.clip(_CHUNK_BYTES // value[:1].nbytes, 1, len(value)))
+            group.create_dataset(name, data=value, chunks=(rows, *value.shape[1:]), fletcher32=True)
+        else:
+            group.create_dataset(name, data=value)
+
+
+def read(path: Path) -> Contents:
+    try:
+        handle = path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    with handle:
+        if handle.read(8) != b"\x89HDF\r\n\x1a\n":
+            raise InputError(f"{path} is not an Ensemble results file: it is not HDF5.")
+        try:
+            with h5py.File(handle, "r") as file:
+                return _contents(path, file)
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError) as error:
+            raise InputError(f"{path} is damaged: {error}") from None
+
+
+def _contents(path: Path, file: Any) -> Contents:
+    attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
+    version = attributes.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, newer than this Ensemble's {FORMAT_VERSION}. Upgrade Ensemble."
+        )
+    if not isinstance(version, int) or "reason" not in attributes:
+        raise InputError(f"{path} is an HDF5 file, but not an Ensemble results file.")
+    groups = _read(file, 0)
+    if missing := _REQUIRED - set(groups):
+        raise ValueError(f"it has no /{min(missing)}")
+    state = groups.pop("state", {"bytes": np.empty(0, np.uint8), "sizes": []})
+    parts = np.split(state["bytes"], np.cumsum(state["sizes"], dtype=int))[:-1]
+    return Contents(attributes, groups, [part.tobytes() for part in parts])
+
+
+def _read(group: Any, depth: int) -> dict[str, Any]:
+    """Follows no link out of the file and loads no filter plugin, so that a file can make nothing run."""
+    items: dict[str, Any] = {}
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink) or depth > 3:
+            continue
+        item = group[name]
+        if isinstance(item, h5py.Group):
+            items[name] = _read(item, depth + 1)
+            continue
+        layout = item.id.get_create_plist()
+        plugins = any(layout.get_filter(i)[0] > h5py.h5z.FILTER_FLETCHER32 for i in range(layout.get_nfilters()))
+        if item.is_virtual or item.external or plugins or item.nbytes > _MOST_BYTES:
+            raise ValueError(f"{item.name} is stored in a way that Ensemble never writes")
+        items[name] = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]
+    return items

@@ -1,0 +1,74 @@
+import os
+import sys
+import threading
+
+import numpy as np
+import pytest
+from distributed import Client
+from support import WAVE_BOX, box, command_json, launch, wait_until, wave, write
+from threadpoolctl import threadpool_info
+
+import ensemble as en
+from ensemble.backends.threads import VARIABLES
+
+
+def test_the_users_cluster_is_left_as_it_was(cluster):
+    def state(dask_worker):
+        return sorted(dask_worker.plugins), list(sys.path), dict(os.environ)
+
+    with Client(cluster(2)) as client:
+        mine = client.submit(sum, [1, 2])
+        before = client.run(state)
+        result = en.solve(en.Problem(WAVE_BOX, residuals=wave), backend=client, seed=1)
+        assert result.parameters["w"] == pytest.approx(3.1, abs=0.05)
+        assert client.run(state) == before and mine.result() == 3
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == [mine.key])
+
+
+def test_a_scheduler_by_file_and_a_model_that_imports_a_file_beside_it(cluster, tmp_path):
+    with Client(cluster(1)) as client:
+        client.write_scheduler_file(tmp_path / "scheduler.json")
+        (folder := tmp_path / "case").mkdir()
+        write(
+            folder,
+            near_py="CENTRE = 0.25",
+            late_py="SCALE = 3",
+            model_py="import near\ndef r(p):\n    import late\n    return [late.SCALE * (p[0] - near.CENTRE), 1]",
+            c_toml='[model]\nresiduals = "model.py:r"\n[parameters]\nx = { low = 0, high = 1 }',
+        )
+        result = command_json("run", "case/c.toml", "--scheduler", "scheduler.json", cwd=tmp_path)
+        assert result["parameters"]["x"] == pytest.approx(0.25) and (result["backend"], result["workers"]) == (
+            "dask",
+            1,
+        )
+        assert client.submit(abs, -1).result() == 1
+
+
+@pytest.mark.parametrize("chosen", [None, "2"])
+def test_an_unguarded_script_and_its_blas_threads(tmp_path, chosen):
+    script = """
+        import ensemble as en, threadpoolctl
+        print("started")
+        threads = lambda p: [max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
+        for workers in None, 2:
+            print(en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=threads), "marquardt", workers=workers).cost)
+    """
+    write(tmp_path, script_py=script)
+    env = {k: v for k, v in os.environ.items() if k not in VARIABLES} | (
+        {"OPENBLAS_NUM_THREADS": chosen} if chosen else {}
+    )
+    done = launch(sys.executable, "script.py", cwd=tmp_path, env=env)
+    assert done.stdout.split() == ["started", *["4.0" if chosen else "1.0"] * 2]
+    assert done.stderr == ""
+
+
+def test_the_callers_blas_threads_are_restored():
+    before = threadpool_info(), dict(os.environ)
+    en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt")
+    assert (threadpool_info(), dict(os.environ)) == before
+
+
+def test_a_model_that_cannot_be_pickled_is_explained():
+    lock = threading.Lock()
+    with pytest.raises(en.InputError, match="cannot be sent to Dask workers"):
+        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: np.array([p[0] + lock.locked()])), workers=1)

@@ -1,0 +1,83 @@
+"""One script, without a __main__ guard, runs every method on the back end that it is told to use."""
+
+import sys
+
+import pytest
+from support import ROOT, differing, launch, mpirun, write
+
+SCRIPT = f"""
+    import sys
+    sys.path.insert(0, {str(ROOT / "tests")!r})
+    import numpy as np
+    import ensemble as en
+    from support import WAVE_BOX, T, WAVE, box, rastrigin
+    from beside import make
+
+    name, backend = sys.argv[1:]
+    offset = 0.25
+    problems = {{
+        "plain": en.Problem(WAVE_BOX, residuals=make(9.0)),
+        "rows": en.Problem(WAVE_BOX, residuals=make(99.0), vectorized=True),
+        "cost": en.Problem(box(3, -5, 5), cost=lambda p: rastrigin(p - offset)),
+    }}
+    methods = {{
+        "auto": "auto",
+        "multistart": en.Multistart(starts=24),
+        "annealing": en.Annealing(chains=5, steps=50),
+        "hybrid": en.Hybrid(chains=3, steps=8, exchange=True, broadcast=True),
+        "marquardt": "marquardt",
+    }}
+    if backend == "dask":
+        import distributed
+        backend = distributed.Client(sys.stdin.readline().strip())
+    for kind, problem in problems.items():
+        for label, method in methods.items():
+            if kind != "cost" or label not in ("hybrid", "marquardt"):
+                output = f"{{name}}-{{kind}}-{{label}}.h5"
+                result = en.solve(problem, method, backend=backend, seed=7, output=output, stop=en.Stop(evaluations=1500))
+                sys.stdout.write(f"{{kind}} {{label}} {{result.cost!r}} {{result.evaluations}}\\n")
+                sys.stdout.flush()
+"""
+
+BESIDE = """
+    import numpy as np
+    from support import wave
+
+    def make(limit):
+        def residuals(p):
+            if np.any(p[..., 2] > limit):
+                raise ValueError("too fast")
+            return wave(p)
+        return residuals
+"""
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bits")
+    write(folder, script_py=SCRIPT, beside_py=BESIDE)
+    return folder, launch(sys.executable, "script.py", "serial", "serial", cwd=folder).stdout.splitlines()
+
+
+def assert_same(folder, name):
+    files = sorted(folder.glob("serial-*.h5"))
+    assert len(files) >= 13
+    assert {f.name: differing(f, f.with_name(f.name.replace("serial", name))) for f in files} == {
+        f.name: [] for f in files
+    }
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 5])
+def test_on_mpi_ranks(serial, ranks):
+    folder, printed = serial
+    done = launch(*mpirun(ranks), sys.executable, "script.py", f"mpi{ranks}", "mpi", cwd=folder, timeout=250)
+    assert sorted(done.stdout.splitlines()) == sorted(printed * ranks)
+    assert_same(folder, f"mpi{ranks}")
+
+
+@pytest.mark.parametrize("workers", [2, 3])
+def test_on_dask_workers(serial, workers, cluster):
+    folder, _ = serial
+    address = cluster(workers).scheduler_address
+    launch(sys.executable, "script.py", f"dask{workers}", "dask", cwd=folder, input=address, timeout=250)
+    assert_same(folder, f"dask{workers}")

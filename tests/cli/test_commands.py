@@ -1,0 +1,98 @@
+import os
+import pty
+import subprocess
+
+import pytest
+from support import ENSEMBLE, command, command_json, reference, write
+
+LINE = "x,y\n1,2.1\n2,3.9\n3,6.2\n4,7.9\n"
+SLOW = {
+    "model_py": "import time\ndef r(p):\n    print('chatter')\n    time.sleep(0.01)\n    return [p[0] ** 3 - 0.2, 1]",
+    "c_toml": '[model]\nresiduals = "model.py:r"\n[parameters]\nx = { low = 0, high = 1 }\n[stop]\nconfidence = false',
+}
+
+
+@pytest.mark.parametrize(
+    ("more", "ranks", "backend"), [([], None, "serial"), (["--workers", 2], None, "dask"), ([], 3, "mpi")]
+)
+def test_the_pumping_test(tmp_path, more, ranks, backend):
+    theis = "h = -788/(4*pi*7*k) * exp1(30^2*Ss*1440/(4*k*t))"
+    words = ["--columns", "t,h", "-p", "k=0.01:1e4:log", "-p", "Ss=1e-9:0.1:log", "--output", tmp_path / "run.h5"]
+    result = command_json("fit", "piezometer_h30.txt", theis, *words, *more, cwd=reference("pumping"), ranks=ranks)
+    assert result["parameters"] == pytest.approx({"k": 68.639, "Ss": 1.607e-5}, rel=2e-4)
+    assert (result["backend"], result["observations"], result["reason"]) == (backend, 34, "confident")
+    assert command_json("show", tmp_path / "run.h5", cwd=tmp_path) == result
+    assert os.listdir(tmp_path) == ["run.h5"]
+
+
+def test_the_hollow_sphere(tmp_path):
+    def amplitude(radius):
+        return f"3*(sin(x*{radius}) - x*{radius}*cos(x*{radius}))/x^3"
+
+    formula = f"y = s*(({amplitude('(r+t)')} - {amplitude('r')}) / ((r+t)^3 - r^3))^2 + b"
+    words = ["--sigma", "c3", "-p", "r=1:200", "-p", "t=1:200", "--seed", 1]
+    result = command_json("fit", reference("saxs/apoferritin.txt"), formula, *words, cwd=tmp_path)
+    assert result["cost"] == pytest.approx(836.981, abs=1e-3)
+    assert result["parameters"] == pytest.approx({"s": 0.350632, "r": 40.325, "t": 23.372, "b": 0.0024636}, rel=5e-5)
+    assert [result["errors"]["r"], result["errors"]["t"]] == pytest.approx([0.503, 0.812], abs=1e-3)
+
+
+def test_outputs_are_numbered_and_never_replaced_unasked(tmp_path):
+    write(tmp_path, line_csv=LINE)
+    assert [command_json("fit", "line.csv", "a*x", cwd=tmp_path)["output"] for _ in "12"] == ["line.h5", "line-2.h5"]
+    assert "exists" in command("fit", "line.csv", "a*x", "--output", "line.h5", cwd=tmp_path, status=2).stderr
+    again = command_json(
+        "fit", "line.csv", "a*x + b", "--fix", "b=1", "--output", "line.h5", "--overwrite", cwd=tmp_path
+    )
+    assert again["parameters"]["b"] == 1
+    assert sorted(os.listdir(tmp_path)) == ["line-2.h5", "line.csv", "line.h5"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["a*x", "-p", "a=5:1"], "swapped"),
+        (["a*x", "-p", "a=5"], "must have the form"),
+        (["a*x", "-p", "a=0:1", "-p", "a=0:2"], "Duplicate"),
+        (["a*x", "--output", "nowhere/run.h5"], "does not exist"),
+        (["a*x", "--output", "."], "path of a file"),
+        (["a*x", "--resume"], "needs --output"),
+        (["h = a*x"], "'h' is not a column"),
+        (["y = a*t + b"], "uses no column"),
+    ],
+)
+def test_bad_input_is_one_message(tmp_path, words, message):
+    write(tmp_path, line_csv=LINE)
+    done = command("fit", "line.csv", *words, cwd=tmp_path, status=2)
+    assert message in done.stderr and done.stderr.count("Error") == 1 and "Traceback" not in done.stderr
+    assert done.stdout == "" and os.listdir(tmp_path) == ["line.csv"]
+
+
+def test_check_runs_the_model_once_and_writes_nothing(tmp_path):
+    write(tmp_path, **SLOW)
+    printed = command("check", "c.toml", cwd=tmp_path).stdout
+    assert (
+        printed.count("chatter") == 1
+        and "cost 1.005625 from 2 residuals" in printed
+        and "20,000 evaluations" in printed
+    )
+    assert not list(tmp_path.glob("*.h5"))
+
+
+def test_a_log_gets_plain_lines_and_json_stays_alone(tmp_path):
+    write(tmp_path, **SLOW)
+    done = command("run", "c.toml", "--seconds", 7, "--backend", "serial", "--json", cwd=tmp_path)
+    assert 1 <= done.stderr.count("best cost") <= 2 and "\x1b" not in done.stderr
+    assert done.stdout.count("\n") == 1 and '"reason": "seconds"' in done.stdout
+
+
+def test_a_terminal_gets_a_live_line(tmp_path):
+    write(tmp_path, c_toml=SLOW["c_toml"], model_py=SLOW["model_py"].replace("print", "len"))
+    ours, theirs = pty.openpty()
+    env = os.environ | {"TERM": "xterm", "COLUMNS": "120"}
+    subprocess.run([*ENSEMBLE, "run", "c.toml", "--seconds", "2"], cwd=tmp_path, stderr=theirs, env=env, check=True)
+    shown = os.read(ours, 100_000).decode(errors="replace")
+    os.close(ours), os.close(theirs)
+    assert "\x1b[2K" in shown and all(
+        word in shown for word in ("best cost", "evaluations", "minima", "busy workers 1/1")
+    )

@@ -1,0 +1,14 @@
+import contextlib
+
+import pytest
+
+
+@pytest.fixture
+def cluster():
+    """Starts real Dask clusters of worker processes, on loopback, and closes them afterwards."""
+    from distributed import LocalCluster
+
+    with contextlib.ExitStack() as stack:
+        yield lambda workers: stack.enter_context(
+            LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        )

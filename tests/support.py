@@ -1,0 +1,118 @@
+"""What the tests share: the reference data, real processes, and a few small problems."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import ensemble as en
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT.parent / "shared" / "data"
+ENSEMBLE = [sys.executable, "-m", "ensemble"]
+
+
+def reference(name):
+    """A file or folder of the reference data, which is not part of the repository."""
+    if not (DATA / name).exists():
+        pytest.skip(f"the reference data {DATA / name} is absent")
+    return DATA / name
+
+
+def mpirun(ranks):
+    program = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if program is None:
+        pytest.skip("there is no mpirun; install the mpich extra")
+    return [program, "-n", str(ranks)]
+
+
+def launch(*words, cwd, status=0, timeout=120, **options):
+    done = subprocess.run(list(map(str, words)), cwd=cwd, capture_output=True, text=True, timeout=timeout, **options)
+    assert status is None or done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def command(*words, cwd, ranks=None, **options):
+    return launch(*(mpirun(ranks) if ranks else []), *ENSEMBLE, *words, cwd=cwd, **options)
+
+
+def command_json(*words, **options):
+    return json.loads(command(*words, "--json", **options).stdout)
+
+
+def write(folder, **files):
+    """write(folder, model_py="...") writes model.py."""
+    for name, text in files.items():
+        (folder / ".".join(name.rsplit("_", 1))).write_text(textwrap.dedent(text), encoding="utf-8")
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return value
+
+
+def bits(path):
+    """All that must be the same on every back end, read with plain h5py."""
+    with h5py.File(path) as file:
+        found = {key: file.attrs[key] for key in ("reason", "evaluations", "failures", "seed")}
+        for group in "best", "minima", "legs", "trace", "exchanges", "failures":
+            for name, dataset in file[group].items():
+                if name not in ("seconds", "worker"):
+                    value = np.asarray(dataset[()])
+                    found[f"{group}/{name}"] = value.tolist() if value.dtype == object else value.tobytes()
+    return found
+
+
+def differing(a, b):
+    a, b = bits(a), bits(b)
+    return [key for key in a | b if a.get(key) != b.get(key)]
+
+
+class Counted:
+    """A model that remembers the points that it was run at."""
+
+    def __init__(self, function):
+        self.function, self.points = function, []
+
+    def __call__(self, p):
+        self.points += list(np.atleast_2d(p).copy())
+        return self.function(p)
+
+
+def box(n, low, high, **settings):
+    return [en.Parameter(f"p{i}", low, high, **settings) for i in range(n)]
+
+
+T = np.linspace(0, 6, 40)
+WAVE = 2 * np.exp(-0.3 * T) * np.sin(3.1 * T) + 0.5 + 0.05 * np.random.default_rng(0).standard_normal(T.size)
+WAVE_BOX = [
+    en.Parameter("a", -5, 5),
+    en.Parameter("k", 0.01, 10, log=True),
+    en.Parameter("w", 0, 15),
+    en.Parameter("c", -5, 5),
+]
+
+
+def wave(p):
+    """Residuals with many minima in the frequency; for one point or for rows of them."""
+    a, k, w, c = np.asarray(p).T[..., None]
+    return a * np.exp(-k * T) * np.sin(w * T) + c - WAVE
+
+
+def rosenbrock(p):
+    return [10 * (p[1] - p[0] ** 2), 1 - p[0]]
+
+
+def rastrigin(p):
+    return np.sum(p**2 + 10 - 10 * np.cos(2 * np.pi * p), axis=-1)

@@ -4,6 +4,7 @@ python race.py inverse ensemble scipy_multistart --seeds 10 --save race.json
 """
 
 import argparse
+import contextlib
 import importlib
 import json
 import os
@@ -39,11 +40,8 @@ def attempt(case: Case, solver, seed: int) -> dict:
         return r
 
     began = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        try:
-            solver(counted, case.bounds, seed, budget)
-        except Finished:
-            pass
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), contextlib.suppress(Finished):
+        solver(counted, case.bounds, seed, budget)
     return {"solved": solved, "used": used if solved else budget, "seconds": time.perf_counter() - began}
 
 

@@ -42,7 +42,7 @@ def main() -> None:
 
 
 def _die_with_parent() -> None:
-    """A small child watches the pipe from the parent. A thread could not, while a model holds the interpreter's lock."""
+    """A small child watches the parent's pipe. A thread could not, while a model holds the interpreter's lock."""
     if not hasattr(os, "fork") or os.fork():
         return
     import select

@@ -41,7 +41,7 @@ def _top(
 
 
 def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
-    """One message and an exit status, in place of a traceback. Under MPI, an error that all ranks share is told once."""
+    """One message and an exit status, in place of a traceback. An error that all MPI ranks share is told once."""
 
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:

@@ -29,7 +29,7 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def _decode(data: bytes) -> str:
-    """Digits are the same in every Windows code page, so a wrong guess among them can change only the look of a name."""
+    """Digits are the same in every Windows code page, so a wrong guess can change only the look of a name."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")

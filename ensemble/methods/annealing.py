@@ -121,7 +121,7 @@ class AnnealingChains(Chains):
         return (moves.own if move == "own" else moves.MOVES[move])(context, origin)
 
     def _evaluate(self, context: Context, u: Array, live: Array) -> Steps[tuple[Array, Array]]:
-        """The points with their linear parameters solved for, and their costs. A chain's new best is always verified."""
+        """The points, with linear parameters solved for, and their costs. A chain's new best is always verified."""
         if not self.linear.size:
             return u, (yield Ask(u, live))[1]
         u = separation.zeroed(context, u, self.linear) if self.clock < 0 else u

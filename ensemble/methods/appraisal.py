@@ -32,9 +32,8 @@ class Appraisal(Chains):
     def at(cls, objective: Objective, u: Array, r: Array, cost: float, polish: bool) -> "Appraisal":
         u, descent = u[None], None
         if polish and objective.least_squares:
-            tolerances = Tolerances(cost=1e-15, step=1e-13, iterations=30, accurate=True)
+            tolerances = Tolerances(cost=1e-15, step=1e-13, iterations=30, accurate=True, damping=1e-12)
             descent = MarquardtChains.at(u, np.zeros(u.size, bool), tolerances)
-            descent.mu[:] = 1e-12
         return cls(u, np.array([cost]), r[None], descent or (_fine_descent(u) if polish else None))
 
     @property

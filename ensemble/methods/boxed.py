@@ -1,7 +1,8 @@
 """Many small quadratic programmes at once: minimise gᵀz + zᵀHz/2 with low ≤ z ≤ high.
 
 By the primal–dual active-set method (Hintermüller, Ito and Kunisch, 2002): hold the variables that leave the box, free
-those whose gradient points back in, and solve again. It can cycle, so the best feasible iterate is kept.
+those whose gradient points back in, and solve again. It is quick but can cycle, so what it has not solved in a few
+passes goes to the primal method.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ensemble.records import Array
 
 RIDGE = 1e-13  # keeps normal equations of unit diagonal solvable when columns coincide
-_PASSES = 8
+_PASSES, _MOST_PASSES = 3, 30
 
 
 def normal_equations(columns: Array, r: Array) -> tuple[Array, Array, Array]:
@@ -49,22 +50,41 @@ def solve_held(H: Array, g: Array, held: Array, values: Array | float = 0.0) -> 
 
 def solve_boxed(H: Array, g: Array, low: Array, high: Array) -> Array:
     """The box must hold z = 0."""
-    held = ((low == 0) & (g >= 0)) | ((high == 0) & (g <= 0))
+    held = _pressing(0.0, g, low, high)
     z = solve_held(H, g, held)
     if not (held.any() or ((z < low) | (z > high)).any()):
         return z
-    best, least, rows = np.zeros_like(z), np.zeros(len(z)), np.arange(len(z))
+    result, rows, whole = np.empty_like(z), np.arange(len(z)), (H, g, low, high)
     for _ in range(_PASSES):
-        inside = np.minimum(np.maximum(z, low), high)
-        curved = times(H, inside)
-        value = np.vecdot(inside, g + curved / 2)
-        better = value < least[rows]
-        best[rows[better]], least[rows[better]] = inside[better], value[better]
-        slope = g + times(H, z)
-        wanted = (z != inside) | (held & (((z == low) & (slope >= 0)) | ((z == high) & (slope <= 0))))
+        inside, slope = np.minimum(np.maximum(z, low), high), g + times(H, z)
+        result[rows] = inside
+        wanted = (z != inside) | (held & _pressing(z, slope, low, high))
         again = np.flatnonzero((wanted != held).any(axis=1))
         if not again.size:
-            break
+            return result
         H, g, low, high, held, rows = H[again], g[again], low[again], high[again], wanted[again], rows[again]
         z = solve_held(H, g, held, inside[again])
-    return best
+    result[rows] = _descend(*(part[rows] for part in whole))
+    return result
+
+
+def _pressing(z: Array | float, slope: Array, low: Array, high: Array) -> Array:
+    return ((z == low) & (slope >= 0)) | ((z == high) & (slope <= 0))
+
+
+def _descend(H: Array, g: Array, low: Array, high: Array) -> Array:
+    """The primal method: go toward the minimum as far as the first bound, and hold that. Each pass is downhill."""
+    z = np.zeros_like(g)
+    held = _pressing(z, g, low, high)
+    for _ in range(min(2 * g.shape[1] + 2, _MOST_PASSES)):
+        step = solve_held(H, g, held, z) - z
+        wall = np.where(step < 0, low, high)
+        room = np.where(step != 0, (wall - z) / step, np.inf)
+        length = np.minimum(room.min(axis=1, keepdims=True), 1.0)
+        blocked = room <= length
+        z = np.where(blocked, wall, np.minimum(np.maximum(z + length * step, low), high))
+        wanted = np.where(length < 1, held | blocked, held & _pressing(z, g + times(H, z), low, high))
+        if (wanted == held).all():
+            break
+        held = wanted
+    return z

@@ -23,8 +23,9 @@ def by_magnitude(objective: Objective, rng: np.random.Generator, k: int) -> Arra
     """Uniform draws shrunk by some decades toward zero, for boxes that are wide because the answer is unknown."""
     space, u = objective.space, uniform(objective, rng, k)
     origin = space.clip(np.zeros(space.n))
-    shrinkable = space.bounded & ~space.log & (np.abs(origin) < 0.1 * space.width)
+    shrinkable = ~space.log & (np.abs(origin) < 0.1 * space.width)
     decades = rng.exponential(1.0, (k, 1)) * rng.random(u.shape) + rng.exponential(1.0, u.shape)
+    decades *= np.where(space.bounded, 1.0, rng.choice([0.3, 1.0, 4.0], (k, 1)))
     return space.clip(np.where(shrinkable, origin + (u - origin) * 10.0**-decades, u))
 
 

@@ -16,6 +16,7 @@ class Descents(Chains):
     iterations: Array
     floor: Array  # differences in cost below this are rounding
     flat: Array  # some direction leaves the cost unchanged
+    vagueness: Array  # (k, n): how poorly each coordinate is determined, from 0 to 1
     mark: Array  # (k, 3): a fingerprint of the residuals; NaN where they say too little
 
     @staticmethod
@@ -28,6 +29,7 @@ class Descents(Chains):
             "iterations": np.zeros(k, int),
             "floor": np.zeros(k),
             "flat": np.zeros(k, bool),
+            "vagueness": np.ones(u.shape),
             "mark": np.full((k, 3), np.nan),
         }
 

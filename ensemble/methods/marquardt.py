@@ -12,7 +12,7 @@ Linear parameters are left undamped and solved for again at each trial, which is
 projection. Their basis columns at an accepted trial serve in the next Jacobian.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from ensemble.methods.local import ABANDONED, CONVERGED, EXHAUSTED, FAILED, RUNN
 from ensemble.methods.protocol import Ask, Context, Steps
 from ensemble.records import Array, record
 
-FIRST_DAMPING = 1e-2
 _MOST_TRIALS = 10
 _APPROACH = np.array([0.9, 0.9, 0.99, 1.0])  # the share of the way to a bound, by how often a chain has pressed on it
 
@@ -36,6 +35,7 @@ class Tolerances:
     iterations: int = 200
     longest: float = np.inf  # the longest step, in search coordinates
     accurate: bool = False  # central differences
+    damping: float = 1e-2  # the first μ
 
 
 class _Quadratic(NamedTuple):
@@ -71,23 +71,24 @@ class MarquardtChains(Descents):
     r: Array | None = None
     basis: Array | None = None
     bar: float = np.inf  # give up on a chain that is too slow ever to get below this
+    lead: float = np.inf  # converge only roughly above this
     rows: int | None = None  # fit only so many leading residuals
 
     @classmethod
-    def at(cls, u: Array, linear: Array, tolerances: Tolerances, bar: float = np.inf) -> "MarquardtChains":
+    def at(cls, u: Array, linear: Array, tolerances: Tolerances, **options: Any) -> "MarquardtChains":
         k = len(u)
         return cls(
             **cls.fresh(u),
             tolerances=tolerances,
             linear=tuple(np.flatnonzero(linear).tolist()),
-            mu=np.full(k, FIRST_DAMPING),
+            mu=np.full(k, tolerances.damping),
             least_size=np.zeros(u.shape),
             pressed=np.zeros(u.shape, np.int8),
             separable=np.full(k, linear.any()),
             slack=np.zeros(k),
             fall=np.full(k, np.inf),
             first_gradient=np.full(k, np.nan),
-            bar=bar,
+            **options,
         )
 
     def need(self, context: Context) -> int:
@@ -137,21 +138,22 @@ class MarquardtChains(Descents):
         settled = (promise <= tolerances.cost * cost) | (cost <= 1e-16 * self.floor[live])
         settled |= (gradient < tolerances.gradient) | (gradient < tolerances.gradient_fall * first)
         status[settled & (status == RUNNING)] = CONVERGED
+        status[(status == RUNNING) & self._trapped(cost, promise)] = ABANDONED
         going = status == RUNNING
         stuck = ~going & (model.norms == 0).any(axis=1)
         if going.any():
             status[going], stuck[going] = yield from self._advance(context, live[going], model.rows(going))
         self.iterations[live] += 1
-        status[(status == RUNNING) & self._hopeless(live, cost, promise)] = ABANDONED
+        status[(status == RUNNING) & self._too_slow(live, cost)] = ABANDONED
         status[(status == RUNNING) & (self.iterations[live] >= tolerances.iterations)] = EXHAUSTED
         stuck |= status == ABANDONED
         if stuck.any() and context.objective.functions["jacobian"] is None:
             i = np.flatnonzero(stuck)[np.argmin(self.cost[live[stuck]])]
             if (yield from self._noise_was_to_blame(context, live[i], model.size[i])):
-                status[status != FAILED], self.mu[live], self.fall[live] = RUNNING, FIRST_DAMPING, np.inf
+                status[status != FAILED], self.mu[live], self.fall[live] = RUNNING, tolerances.damping, np.inf
         ended = status != RUNNING
         if ended.any():
-            yield from self._conclude(context, live[ended], status[ended], model.gram[ended])
+            yield from self._conclude(context, live[ended], status[ended], model.gram[ended], model.norms[ended])
 
     def _cost(self, r: Array) -> Array:
         cost = np.vecdot(r[:, : self.rows], r[:, : self.rows])
@@ -299,7 +301,13 @@ class MarquardtChains(Descents):
             trial[i], r[i], basis[i], slack[i] = separation.project(context, trial[i], r[i], columns, linear, self.rows)
         return separation.Projection(trial, r, basis, slack)
 
-    def _hopeless(self, live: Array, before: Array, promise: Array) -> Array:
+    def _trapped(self, cost: Array, promise: Array) -> Array:
+        """Nearly converged, to a minimum of no interest. `promise` is the most that the quadratic model can gain."""
+        above_bar = (cost - self.bar > 3 * promise) & (promise < 1e-2 * cost)
+        return above_bar | ((cost - self.lead > 30 * promise) & (promise < 1e-3 * cost))
+
+    def _too_slow(self, live: Array, before: Array) -> Array:
+        """Far above the bar for its pace, and not gathering speed."""
         cost = self.cost[live]
         fall, earlier = before - cost, self.fall[live]
         self.fall[live] = fall
@@ -314,12 +322,24 @@ class MarquardtChains(Descents):
             yield from self._verify(context, np.array([chain]))
         return (yield from differences.gauge_noise(context, self.u[chain], self.r[chain], cost, chain, size))
 
-    def _conclude(self, context: Context, chain: Array, status: Array, gram: Array) -> Steps[None]:
+    def _conclude(self, context: Context, chain: Array, status: Array, gram: Array, norms: Array) -> Steps[None]:
         assert self.r is not None
         if self.rows is None:
             yield from self._verify(context, chain[(self.slack[chain] > 0) & (status != ABANDONED)])
         self.status[chain] = np.where(np.isinf(self.cost[chain]), FAILED, status)
+        if len(self.u) == 1:
+            self.vagueness = self._vagueness(context, gram[0], norms[0])[None]
         if self.r.shape[1] > gram.shape[1] + 1:
             self.mark[chain] = fingerprint(self.r[chain])
         else:
             self.flat[chain] = np.linalg.eigvalsh(gram)[:, 0] < 1e-10
+
+    def _vagueness(self, context: Context, gram: Array, norms: Array) -> Array:
+        """For a linear parameter, how little the fit would lose without it; for another, its error over its span."""
+        u, cost, linear = self.u[0], self.cost[0], list(self.linear)
+        gram = gram + 1e-9 * np.eye(len(u))
+        vagueness = np.sqrt(np.abs(np.linalg.inv(gram).diagonal()) * cost) / (norms * context.space.span(u))
+        if linear:
+            loss = (u * norms)[linear] ** 2 / np.abs(np.linalg.inv(gram[np.ix_(linear, linear)]).diagonal())
+            vagueness[linear] = cost / (cost + 3 * loss)
+        return np.fmin(vagueness, 1.0)

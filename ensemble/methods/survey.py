@@ -75,7 +75,7 @@ def find_linear(context: Context, u: Array, r: Array) -> Steps[None]:
     alone = np.eye(space.n, dtype=bool)[columns]
     change = yield from changes(alone)
     size: Array = np.abs(change).max(axis=1)
-    silent = size <= 1e-11 * np.abs(r).max()
+    silent: Array = size <= 1e-11 * np.abs(r).max()
     straight = facts.linear[columns].copy()
     doubtful = np.flatnonzero(~straight & np.isfinite(size) & ~silent)
     if doubtful.size:

@@ -113,10 +113,11 @@ def best_group(objective: Objective, best: Point | None, covariance: Array | Non
 
 def minima_group(objective: Objective, catalogue: Catalogue, best: Point | None) -> Table:
     """The best point always heads the list, even if no descent has converged to it."""
-    rows = [(minimum.u, minimum.cost, minimum.hits) for minimum in catalogue.minima]
+    rows = []
     if best is not None:
-        level = rows and rows[0][1] - best.cost <= catalogue.minima[0].tolerance()
-        rows = [(best.u, best.cost, rows[0][2]), *rows[1:]] if level else [(best.u, best.cost, 1), *rows]
+        home = catalogue.home(objective.space, best.u, best.cost)
+        rows = [(best.u, best.cost, home.hits if home else 1)]
+        rows += [(minimum.u, minimum.cost, minimum.hits) for minimum in catalogue.minima if minimum is not home]
     return {
         "x": objective.space.natural(np.array([row[0] for row in rows]).reshape(-1, objective.space.n)),
         "cost": np.array([row[1] for row in rows], float),

@@ -266,11 +266,11 @@ class Coordinator:
         self.rows["failures"] += leg.failures
 
     def _close(self, appraisal: Appraisal, before: Point | None) -> None:
-        ledger, minima = self.ledger, self.ledger.catalogue.minima
+        ledger = self.ledger
         assert before is not None and ledger.best is not None
         ledger.closing, ledger.covariance, ledger.appraised = None, appraisal.covariance, True
-        if minima and minima[0].cost - before.cost <= minima[0].tolerance():
-            ledger.catalogue.improve(minima[0], ledger.best.u, ledger.best.cost)
+        if home := ledger.catalogue.home(self.objective.space, before.u, before.cost):
+            ledger.catalogue.improve(home, ledger.best.u, ledger.best.cost)
 
 
 def _limits(objective: Objective, method: Method, stop: Stop) -> Limits:

@@ -61,6 +61,11 @@ class Catalogue:
             minimum.hits += int(same.sum())
             rows = rows[~same]
 
+    def home(self, space: Space, u: Array, cost: float) -> Minimum | None:
+        """The known minimum that the best point belongs to: the nearest of those level with it."""
+        level = [minimum for minimum in self.minima[:_MOST_COMPARED] if minimum.cost - cost <= minimum.tolerance()]
+        return min(level, key=lambda minimum: np.abs((minimum.u - u) / space.span(u)).max(), default=None)
+
     def improve(self, minimum: Minimum, u: Array, cost: float) -> None:
         at = self.minima.index(minimum, bisect_left(self.costs, minimum.cost))
         del self.minima[at], self.costs[at]

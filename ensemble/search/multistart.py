@@ -47,7 +47,7 @@ class Multistart(Method):
 
 
 def batch_size(now: Situation, chains: int) -> int:
-    """Arrays large enough to hide Python's overhead, yet in legs enough to share out, and small enough for the cache."""
+    """Arrays large enough to hide Python's overhead, many enough to share out, and small enough for the cache."""
     size = now.objective.space.n * (now.facts.size or 1)
     if now.objective.vectorized:
         return int(np.clip(-(-chains // 8), 1, max(min(2000, 250_000 // size), 1)))

@@ -111,7 +111,8 @@ class Tempering(Strategy):
     def _trial(self, now: Situation) -> Plan:
         """A few free moves, to see how much the cost changes."""
         schedule = clone(self.schedule)
-        schedule.cooling, schedule.shrink, schedule.stride, schedule.patience = "constant", "constant", 1, None
+        schedule.shrink, schedule.stride, schedule.patience = "constant", 1, None
+        schedule.burn_in = _TRIAL_MOVES
         chains = self._chains(now, self._starts(now, 4), schedule, np.inf)
         chains.until, self.phase = _TRIAL_MOVES, "trial"
         want = 4 * (_TRIAL_MOVES + 1) * chains.price(now.objective.space.n)

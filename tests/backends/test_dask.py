@@ -1,6 +1,5 @@
 import os
 import sys
-import threading
 
 import numpy as np
 import pytest
@@ -69,6 +68,6 @@ def test_the_callers_blas_threads_are_restored():
 
 
 def test_a_model_that_cannot_be_pickled_is_explained():
-    lock = threading.Lock()
+    handle = (line for line in ())
     with pytest.raises(en.InputError, match="cannot be sent to Dask workers"):
-        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: np.array([p[0] + lock.locked()])), workers=1)
+        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: np.array([p[0] + handle.gi_running])), workers=1)

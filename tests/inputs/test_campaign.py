@@ -48,7 +48,7 @@ def test_every_kind_of_model(tmp_path, text):
         ("\n[stop]\nseed = 1", "belongs in the top"),
         ('\nb = { low = "0" }', "'parameters.b.low' should be a valid number"),
         ("\nb = { low = 2, high = 1 }", "'b'.*swapped"),
-        ("\na = { low = 1 }", "line 5.*given twice"),
+        ("\na = { low = 1 }\n", "line 5.*given twice"),
         (DATA, r"takes no \[data\]"),
     ],
 )

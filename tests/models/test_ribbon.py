@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -16,7 +18,7 @@ def adaptive(q, h, w, t_h, t_w, beta):
         return (F(k_h, h) * F(k_w, w) + beta / 2 * shell) ** 2
 
     edges = np.linspace(0, np.pi / 2, 2 + int(q * (w + 2 * t_w) / 20))
-    return sum(quad(g_squared, a, b, epsrel=1e-9, epsabs=0)[0] for a, b in zip(edges, edges[1:], strict=False)) / q
+    return sum(quad(g_squared, a, b, epsrel=1e-9, epsabs=0)[0] for a, b in pairwise(edges)) / q
 
 
 def test_the_quadrature_holds_over_the_whole_box():

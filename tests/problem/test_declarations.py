@@ -26,7 +26,7 @@ import ensemble as en
         (lambda: en.solve(en.Problem(box(2, 0, 1), residuals=rosenbrock), "multistrat"), "Did you mean 'multistart'"),
         (lambda: en.solve(en.Problem(box(2, 0, 1), cost=rosenbrock)), "must return one number"),
         (lambda: en.solve(en.Problem(box(2, 0, 1), residuals=lambda p: None)), "real numbers"),
-        (lambda: en.solve(en.Problem(box(2, 0, 1), residuals=lambda p: p[0], vectorized=True)), "a row for each"),
+        (lambda: en.solve(en.Problem(box(2, 0, 1), residuals=lambda p: np.ones(3), vectorized=True)), "a row for each"),
         (lambda: en.solve(en.Problem(box(2, 0, 1), residuals=lambda p: np.ones(3 + (p[0] > 0.6)))), "changed length"),
         (lambda: en.fit("a*x", [1, 2, 3], [1, 2]), "x has 3 values, but y has 2"),
         (lambda: en.fit("tau*x", [1, 2], [1, 2], start={"tua": 1}), "Did you mean 'tau'"),

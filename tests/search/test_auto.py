@@ -1,0 +1,97 @@
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, WAVE_BOX, box, rastrigin, reference, wave
+
+import ensemble as en
+from ensemble.methods.anatomy import repeated_parts
+from ensemble.problem.space import Space
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+import everyday
+import nist
+import other
+import race
+import solvers
+
+X = np.linspace(0, 10, 50)
+NOISE = np.random.default_rng(0).standard_normal(X.size)
+
+
+@pytest.mark.parametrize(("suite", "most"), [("everyday", 250), ("other", 1500), ("nist", 140)])
+def test_few_evaluations_reach_the_best_fit(suite, most):
+    cases = nist.cases(reference("nist")) if suite == "nist" else {"everyday": everyday, "other": other}[suite].cases()
+    runs = {case.name: [race.attempt(case, solvers.ensemble, seed) for seed in range(4)] for case in cases}
+    solved, evaluations, _ = race.summary(runs)
+    assert solved >= 0.95 and evaluations <= most
+
+
+def test_nist_with_only_the_formula_and_the_data():
+    reached = 0
+    for name, formula in nist.FORMULAS.items():
+        case = nist.load(name, reference("nist"))
+        target = 1.001 * case.certified_cost + 1e-14
+        reached += en.fit(formula, case.columns, case.y, seed=1, stop=en.Stop(target=target)).cost <= target
+    assert reached >= 26
+
+
+@pytest.mark.parametrize("formula", [False, True])
+@pytest.mark.parametrize(("size", "time"), [(1e-12, 1), (1e12, 1), (1, 1e-12), (1e-12, 1e12)])
+def test_parameters_of_any_size(size, time, formula):
+    model = "a*exp(-x/tau) + c" if formula else lambda x, a, tau, c: a * np.exp(-x / tau) + c
+    y = 3 * np.exp(-X / 2) + 1 + 0.01 * NOISE
+    plain, scaled = en.fit(model, X, y, seed=1), en.fit(model, time * X, size * y, seed=1)
+    assert plain.x == pytest.approx([3, 2, 1], abs=0.03)
+    assert scaled.x / [size, time, size] == pytest.approx(plain.x, rel=1e-6)
+    assert np.sqrt(np.diag(scaled.covariance)) / [size, time, size] == pytest.approx(
+        list(plain.errors.values()), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "marquardt"])
+@pytest.mark.parametrize("bounds", [(0, np.inf), (0, 50), (-np.inf, 7), (-np.inf, np.inf)])
+def test_one_sided_bounds_and_a_start_at_zero(bounds, method):
+    parameters = [en.Parameter("a", *bounds, start=0), en.Parameter("k", *bounds, start=0)]
+    problem = en.Problem(parameters, residuals=lambda p: p[0] * np.exp(-p[1] * X) - 3 * np.exp(-0.4 * X))
+    assert en.solve(problem, method, seed=1).x == pytest.approx([3, 0.4])
+
+
+@pytest.mark.parametrize("method", ["auto", "multistart"])
+@pytest.mark.parametrize("digits", [4, 5, 8])
+def test_output_rounded_as_a_simulator_prints_it(digits, method):
+    def exact(p):
+        return p[0] * np.exp(-p[1] * X) * np.cos(p[2] * X) + 10
+
+    data = en.Observations(exact([3, 0.3, 1.7]) + 0.05 * NOISE, 0.05)
+    models = exact, lambda p: [float(f"{value:.{digits}g}") for value in exact(p)]
+    smooth, rounded = (en.solve(en.Problem(box(3, 0, 5), predict=f, observations=data), method, seed=1) for f in models)
+    errors = np.array(list(smooth.errors.values()))
+    assert (np.abs(rounded.x - smooth.x) < 0.3 * errors).all()
+    assert list(rounded.errors.values()) == pytest.approx(errors, rel=0.1)
+
+
+def test_a_plain_cost_that_is_rugged_rotated_and_negative():
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    result = en.solve(en.Problem(box(3, -5, 5), cost=lambda p: rastrigin(rotation @ (p - 1.2)) - 40), seed=1)
+    assert result.cost == pytest.approx(-40, abs=1e-8) and result.x == pytest.approx([1.2] * 3, abs=1e-5)
+
+
+def test_the_summary_says_how_sure_the_search_is():
+    problem = en.Problem(WAVE_BOX, residuals=wave)
+    sure, unsure = en.solve(problem, seed=1), en.solve(problem, seed=1, stop=en.Stop(evaluations=150))
+    assert sure.reason == "confident" and len(sure.minima) > 1
+    assert f"found by {sure.minima[0].hits} of" in str(sure) and "unseen minimum" in str(sure)
+    assert "Not confident" in str(unsure) and "resume with more" in str(unsure)
+    assert en.solve(problem, seed=1, stop=en.Stop(confidence=0.9999)).evaluations > sure.evaluations
+
+
+def test_a_flat_valley_is_one_minimum():
+    result = en.fit("exp(-a*b*x)", X, np.exp(-0.6 * X) + 0.01 * NOISE, bounds={"a": (0.1, 5), "b": (0.1, 5)}, seed=1)
+    assert result.reason == "confident" and len(result.minima) == 1 and result.minima[0].hits > 3
+
+
+def test_layers_are_guessed_from_repeating_bounds():
+    bounds = [(0, 1)] + [(10, 400), (5, 100)] * 3 + [(0, 2)]
+    space = Space([en.Parameter(f"p{i}", *pair) for i, pair in enumerate(bounds)])
+    assert [part.shape.tolist() for part in repeated_parts(space, np.zeros(8, bool))] == [[1, 2], [3, 4], [5, 6]]

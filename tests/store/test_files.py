@@ -1,0 +1,171 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import ENSEMBLE, WAVE, WAVE_BOX, T, box, command, command_json, launch, wait_until, wave, write
+
+import ensemble as en
+from ensemble.store import codec, contents, lock
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """A run of annealing on `wave` that was killed: its file, and a journal of later work."""
+    for name in "1.h5", "1.h5.journal":
+        shutil.copy(FORMATS / name, tmp_path)
+    return tmp_path / "1.h5", tmp_path / "1.h5.journal"
+
+
+def test_plain_h5py_reads_everything(tmp_path):
+    bounds = {p.name: (p.low, p.high) for p in WAVE_BOX}
+    result = en.fit("a*exp(-k*x)*sin(w*x) + c", T, WAVE, bounds=bounds, sigma=0.05, seed=4, output=tmp_path / "run.h5")
+    with h5py.File(tmp_path / "run.h5") as file:
+        assert [file.attrs[key] for key in ("format_version", "seed", "method", "reason")] == [
+            1,
+            4,
+            "auto",
+            "confident",
+        ]
+        assert file["legs/x"].dims[1][0].asstr()[()].tolist() == ["a", "k", "w", "c"]
+        assert file["legs/evaluations"][()].sum() == file.attrs["evaluations"] == result.evaluations
+        assert (file["best/predicted"][()] - file["data/observations"]) / 0.05 == pytest.approx(
+            file["best/residuals"][()]
+        )
+        assert np.array_equal(file["data/columns/x"], T) and np.array_equal(file["best/x"], result.x)
+        assert json.loads(file["settings/method"][()]) == {"name": "auto", "chains": 4}
+    assert str(en.load(tmp_path / "run.h5")) == str(result) and os.listdir(tmp_path) == ["run.h5"]
+
+
+def test_a_version_1_file_and_journal_open_whole(version_1):
+    expected = json.loads((FORMATS / "1.json").read_text())
+    path, journal = version_1
+    for key in "with the journal", "alone":
+        result = en.load(path)
+        rows = {name: len(result._contents.table(name)["chain"]) for name in ("legs", "trace", "exchanges")}
+        assert {"parameters": result.parameters, "evaluations": result.evaluations, "rows": rows} == expected[key]
+        assert result.cost == pytest.approx(wave(result.x) @ wave(result.x)) and result.reason == "interrupted"
+        journal.unlink(missing_ok=True)
+
+
+def test_a_torn_tail_is_dropped(version_1):
+    path, journal = version_1
+    whole, counts = journal.read_bytes(), []
+    for size in np.linspace(0, len(whole), 40).astype(int):
+        journal.write_bytes(whole[:size])
+        counts.append(en.load(path).evaluations)
+    assert counts == sorted(counts) and len(set(counts)) > 2
+    for tail in b"\0" * 500, b"garbage" * 9:
+        journal.write_bytes(whole + tail)
+        assert en.load(path).evaluations == counts[-1]
+
+
+def test_damage_inside_the_journal_is_named(version_1):
+    path, journal = version_1
+    whole = journal.read_bytes()
+    for at in 3, 20, 40, 165, len(whole) // 3:
+        journal.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+        with pytest.raises(en.InputError, match=r"journal is damaged at byte"):
+            en.load(path)
+
+
+def test_damaged_foreign_and_newer_files_are_named(version_1):
+    path, _ = version_1
+    whole = path.read_bytes()
+    with h5py.File(path) as file:
+        at = file["best/x"].id.get_chunk_info(0).byte_offset
+    for data, words in (
+        (whole[:9000], "damaged"),
+        (whole[:at] + b"!!" + whole[at + 2 :], "damaged"),
+        (b"x,y", "not HDF5"),
+    ):
+        path.write_bytes(data)
+        with pytest.raises(en.InputError, match=words):
+            en.load(path)
+    for attributes, words in ({}, "not an Ensemble results file"), ({"format_version": 2}, "version 2, newer"):
+        with h5py.File(path, "w") as file:
+            file.attrs.update(attributes)
+        with pytest.raises(en.InputError, match=words):
+            en.solve(en.Problem(WAVE_BOX, residuals=wave), output=path, resume=True)
+
+
+@pytest.mark.parametrize("node", [["record", "Popen", {}], ["array", "|O", [1], 0], ["array", "<f8", [10**12], 0]])
+def test_decoding_builds_nothing_but_records_and_numbers(node):
+    text = json.dumps(node).encode()
+    with pytest.raises(ValueError, match=r"unknown kind|buffer"):
+        codec.decode(len(text).to_bytes(8, "little") + text + bytes(8))
+
+
+def test_the_trace_is_thinned_to_its_limit(monkeypatch):
+    monkeypatch.setitem(contents.MOST_ROWS, "trace", 300)
+    result = en.solve(en.Problem(WAVE_BOX, residuals=wave, vectorized=True), en.Annealing(chains=4, steps=500), seed=1)
+    assert sorted(set(result._contents.table("trace")["step"])) == list(range(0, 500, 8))
+
+
+def test_readers_are_welcome_and_a_second_writer_is_not(tmp_path):
+    write(
+        tmp_path,
+        model_py="import time\ndef r(p):\n    time.sleep(0.003)\n    return [p[0] ** 3 - 0.2, 1]",
+        c_toml='model.residuals = "model.py:r"\nparameters.x = { low = 0, high = 1 }\nstop = { seconds = 99, confidence = false }',
+    )
+    words, path = ["run", "c.toml", "--output", "run.h5", "--backend", "serial"], tmp_path / "run.h5"
+    with subprocess.Popen([*ENSEMBLE, *words], cwd=tmp_path) as run:
+        wait_until(path.exists)
+        with h5py.File(path) as held:
+            counts = []
+            wait_until(lambda: counts.append(en.load(path).evaluations) or counts[-1] > 1200)
+            assert counts == sorted(counts) and held.attrs["reason"] == "running"
+        with h5py.File(path) as later:
+            assert later.attrs["evaluations"] > 0
+        assert command_json("show", "run.h5", cwd=tmp_path)["reason"] == "running"
+        for flag in "--resume", "--overwrite":
+            assert "Another run" in command(*words, flag, cwd=tmp_path, status=2).stderr
+        assert run.poll() is None
+        run.terminate()
+    assert en.load(path).evaluations > counts[-1]
+
+
+def test_a_lock_from_another_machine_holds_only_while_it_beats(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_SILENCE", 1.0)
+    (theirs := tmp_path / "run.h5.lock").write_text(json.dumps({"machine": "node7", "pid": 1, "birth": 0}))
+    beat = threading.Thread(target=lambda: (time.sleep(0.3), theirs.touch()))
+    beat.start()
+    with pytest.raises(en.InputError, match="process 1 on node7"):
+        lock.Lock(tmp_path / "run.h5")
+    beat.join()
+    lock.Lock(tmp_path / "run.h5").release()
+    assert not theirs.exists()
+
+
+def test_bad_input_found_late_puts_an_overwritten_file_back(tmp_path):
+    en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt", output=tmp_path / "run.h5")
+    before = (tmp_path / "run.h5").read_bytes()
+    with pytest.raises(en.InputError):
+        en.solve(en.Problem(box(2, 0, 1), cost=lambda p: p), output=tmp_path / "run.h5", overwrite=True)
+    assert (tmp_path / "run.h5").read_bytes() == before and os.listdir(tmp_path) == ["run.h5"]
+
+
+def test_a_full_disk_keeps_the_last_good_state_and_gives_the_result(tmp_path):
+    script = """
+        import resource, sys
+        import ensemble as en
+        if sys.argv[1] == "full":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
+        problem = en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: [p[0] ** 2 - 0.25, 1])
+        result = en.solve(problem, en.Multistart(starts=2000, batch=5), seed=1, output="run.h5", resume=True)
+        print(result.reason, round(result.x[0], 6))
+    """
+    write(tmp_path, script_py=script)
+    done = launch(sys.executable, "script.py", "full", cwd=tmp_path)
+    assert done.stdout.split()[1] == "0.5" and done.stderr.count("Cannot write to") == 1
+    assert en.load(tmp_path / "run.h5").reason == "interrupted"
+    assert launch(sys.executable, "script.py", "roomy", cwd=tmp_path).stdout.split() == ["finished", "0.5"]

@@ -25,6 +25,8 @@ _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "
 _ANSWER = 2.0  # seconds for the child to begin saving
 _SAVE = 120.0  # and to finish
 
+_SET_PDEATHSIG, _SET_CHILD_SUBREAPER = 1, 36
+
 _pipe: int | None = None
 _known: dict[str, Any] = {}
 
@@ -54,6 +56,7 @@ def supervise() -> None:
     if hasattr(os, "fork"):
         signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
         (listening, _pipe), parent = os.pipe(), os.getpid()
+        _prctl(_SET_CHILD_SUBREAPER, 1)  # What the model leaves behind comes to the parent, which can then end it.
         if child := os.fork():
             os.close(_pipe)
             _watch(child, listening, numbers)
@@ -71,14 +74,17 @@ def _interrupt(number: int, frame: object) -> None:
         raise Interrupted(number)
 
 
+def _prctl(option: int, value: int) -> bool:
+    return sys.platform == "linux" and not ctypes.CDLL(None).prctl(option, value, 0, 0, 0)
+
+
 def _die_with(parent: int) -> None:
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.2)
         os.kill(os.getpid(), signal.SIGKILL)
 
-    pr_set_pdeathsig = 1
-    if sys.platform != "linux" or ctypes.CDLL(None).prctl(pr_set_pdeathsig, signal.SIGKILL) or os.getppid() != parent:
+    if not _prctl(_SET_PDEATHSIG, signal.SIGKILL) or os.getppid() != parent:
         threading.Thread(target=watch, daemon=True).start()
 
 
@@ -93,23 +99,37 @@ def _watch(child: int, listening: int, numbers: list[signal.Signals]) -> NoRetur
     for number in numbers:
         signal.signal(number, forward)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, numbers)
-    heard, closed = b"", False
-    while not (ended := os.waitpid(child, 0 if closed and not received else os.WNOHANG))[0]:
+    heard, closed, ended = b"", False, (0, 0)
+    # The child's last words may be in the pipe after it has gone.
+    while ended[0] != child or (not closed and select.select([listening], [], [], 0)[0]):
         if closed:
-            time.sleep(0.01)
+            time.sleep(0.002)
         elif select.select([listening], [], [], 0.1)[0]:
             chunk = os.read(listening, 65536)
             *lines, heard = (heard + chunk).split(b"\n")
             closed = not chunk
             _known.update(item for line in lines for item in json.loads(line).items())
         patience = _SAVE if _known.get("saving") or launched()[0] else _ANSWER
-        if received and time.monotonic() - received[0][1] > patience:
+        if ended[0] != child:
+            ended = os.waitpid(-1, os.WNOHANG)
+        if ended[0] != child and received and time.monotonic() - received[0][1] > patience:
             os.kill(child, signal.SIGKILL)
     status = os.waitstatus_to_exitcode(ended[1])
-    if status < 0 or not _known.get("done"):
+    died = status < 0 or not _known.get("done")
+    if died or received:
+        _end_descendants()
+    if died:
         status = _after_death(status, received[0][0] if received else None)
     sys.stderr.flush()
     os._exit(status)
+
+
+def _end_descendants() -> None:
+    import psutil
+
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            process.kill()
 
 
 def _after_death(code: int, number: int | None) -> int:

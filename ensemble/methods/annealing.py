@@ -28,6 +28,7 @@ class Schedule:
     shrink: str
     restart: bool
     patience: int | None
+    capped: bool  # The temperature is held below the best cost, which in a fit may fall by many decades.
     stride: int  # of the trace
 
 
@@ -109,6 +110,11 @@ class AnnealingChains(Chains):
             self._after(context, live, proposal, cost, accepted)
         self.clock += 1
 
+    @property
+    def _leaping(self) -> bool:
+        """An adaptive radius shrinks to fit one basin, so every other move takes one parameter a long way."""
+        return self.schedule.shrink == "adaptive" and self.clock % 2 == 1
+
     def propose(self, context: Context, live: Array) -> Steps[moves.Proposal]:
         move = self.schedule.move
         if move == "covariance" and (self.root is None or self.clock % max(self.schedule.every, 10) == 0):
@@ -116,6 +122,13 @@ class AnnealingChains(Chains):
             root[live] = yield from _covariance_root(context, self.u[live], live, self.span)
             self.root = root
         radius = self.radius[live]
+        if self._leaping:
+            moving = np.delete(np.arange(radius.shape[1]), self.linear if self.linear.size < radius.shape[1] else [])
+            leap = np.arange(len(live)), moving[context.rng.integers(moving.size, size=len(live))]
+            radius *= 0.3
+            radius[leap] = np.maximum(
+                radius[leap], self.schedule.radius * 10 ** context.rng.uniform(-0.3, 0.6, len(live))
+            )
         radius[:, self.linear] = 0.0
         origin = moves.Origin(self.u[live], radius, self.span, None if self.root is None else self.root[live])
         return (moves.own if move == "own" else moves.MOVES[move])(context, origin)
@@ -154,7 +167,7 @@ class AnnealingChains(Chains):
         if self.clock % schedule.stride == 0:
             rows = trace_rows(self.clock, self.u[live], self.cost[live], proposed, accepted, self.temperature[live])
             context.trace.append(rows | {"chain": live})
-        if schedule.shrink == "adaptive":
+        if schedule.shrink == "adaptive" and not self._leaping:
             # Each parameter takes the credit or the blame by its share of the step.
             blame = proposal.unit**2
             blame *= blame.shape[1] / np.maximum(blame.sum(axis=1, keepdims=True), 1e-300)
@@ -165,6 +178,8 @@ class AnnealingChains(Chains):
         if schedule.cooling == "self-regulated":
             freedom = max((context.facts.size or 0) + context.objective.priors - context.space.n, 1)
             self.base = np.where(np.isfinite(self.known), cooling.self_regulated(self.known, freedom), self.base)
+        elif schedule.capped and schedule.cooling != "constant":
+            self.base = np.minimum(self.base, self.known)
         signs = {"steps": 1, "improvements": gain > 0, "progress": gain > 0.1 * np.abs(self.best_cost[live])}
         self.tally[live] += signs[schedule.trigger]
         due = np.flatnonzero(self.tally >= schedule.every)

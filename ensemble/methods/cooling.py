@@ -17,7 +17,7 @@ class Stage(NamedTuple):
     switch: int | None = None  # the last slow stage of "two-speed"
 
 
-_DEPTH = 1e-7  # where a default geometric schedule ends, as a share of where it began
+_DEPTH = 3e-3  # where a default geometric schedule ends, as a share of where it began
 
 
 def constant(s: Stage) -> Array:

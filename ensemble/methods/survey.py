@@ -72,11 +72,11 @@ def find_linear(context: Context, u: Array, r: Array) -> Steps[None]:
         rows, _ = yield Ask(np.where(masks, u + fraction * (far - u), u), np.zeros(len(masks), int))
         return rows - r
 
-    alone = np.eye(space.n, dtype=bool)[columns]
+    alone: Array = np.eye(space.n, dtype=bool)[columns]
     change = yield from changes(alone)
     size: Array = np.abs(change).max(axis=1)
     silent: Array = size <= 1e-11 * np.abs(r).max()
-    straight = facts.linear[columns].copy()
+    straight: Array = facts.linear[columns].copy()
     doubtful = np.flatnonzero(~straight & np.isfinite(size) & ~silent)
     if doubtful.size:
         bend = (yield from changes(alone[doubtful], share)) - share * change[doubtful]

@@ -51,7 +51,7 @@ class Annealing(Method):
     exchange: bool = True
     broadcast: bool = True
     interval: int | None = None
-    ladder: float = 100.0
+    ladder: float = 10.0
     adapt: bool = True
     temperature: float | None = None
     cooling: str = "geometric"
@@ -121,6 +121,7 @@ class Annealing(Method):
         n = now.objective.space.n
         settings = {field.name: getattr(self, field.name, None) for field in fields(Schedule)} | {
             "steps": self.steps or self._cycle(n),
+            "capped": self.temperature is None and now.objective.least_squares,
             "every": self.every or int(self.trigger != "steps"),
             "move": "own" if callable(self.move) else self.move,
         }

@@ -11,6 +11,7 @@ import numpy as np
 from ensemble.errors import check_count
 from ensemble.methods.anatomy import Dissection, Part, repeated_parts
 from ensemble.methods.attempt import Attempt
+from ensemble.methods.local import CONVERGED
 from ensemble.methods.protocol import trace_rows
 from ensemble.methods.survey import Survey
 from ensemble.records import record
@@ -116,7 +117,7 @@ class Search(Strategy):
         return Plan(attempt, np.array([number]), allowance, note=name)
 
     def _inquiry(self, now: Situation) -> Plan | None:
-        """A leg to learn about the model, once there is a good point to do it at and the price is small beside the run."""
+        """A leg to learn about the model, once there is a good point for it and the price is small beside the run."""
         linear, lowest, nobody = now.facts.linear, self.evidence.lowest, np.full(1, -1)
         if now.facts.undecided.any() and self.surveys < 4 and lowest < 0.5 * self.surveyed:
             self.surveys, self.surveyed = self.surveys + 1, lowest
@@ -132,6 +133,11 @@ class Search(Strategy):
     def _attempt(self, now: Situation) -> tuple[Attempt, int, str]:
         self.planned += 1
         members, lowest = self.population.members, self.evidence.lowest
+        quiet = now.spent - self.evidence.since > max(self.evidence.since, 30 * now.iteration_price())
+        if quiet and self.planned % 2 and (rival := self.population.unsettled()):
+            rival.settled = True
+            self.shares["settle"].under_way += 1
+            return Attempt.among(rival.u[None].copy()), rival.number, "settle"
         priors = ventures.priors(now, bool(members), self.parts or [])
         if self.shares["evolve"].under_way > self.floor // 16:
             priors.pop("evolve", None)
@@ -187,7 +193,8 @@ class Search(Strategy):
         temperature = population.temperature(parent)
         stranger = parent is not None and parent is not population.members[0] and name not in ("graft", "cross")
         record = self.evidence.note(cost, margin, fresh, stranger, now.spent)
-        child = Member(number, attempt.u[0], cost, attempt.descent.vagueness[0])
+        settled = name == "settle" or attempt.descent.status[0] == CONVERGED
+        child = Member(number, attempt.u[0], cost, attempt.descent.vagueness[0], settled)
         accepted = population.admit(child, margin, now.rng)
         advanced = (
             parent is not None and cost < parent.cost - 0.02 * abs(parent.cost) and child in population.members[:3]

@@ -50,7 +50,7 @@ def swap(
 def broadcast(chains: AnnealingChains, best: Point, patience: int) -> Array:
     """Every chain learns the best cost. Returns the rows that had stalled, and now restart from the best state."""
     chains.known = np.minimum(chains.known, best.cost)
-    far = chains.cost - best.cost > 3 * chains.u.shape[1] * chains.temperature  # beyond its own thermal noise
+    far = chains.cost - best.cost > 0.7 * chains.u.shape[1] * chains.temperature  # beyond its own thermal noise
     rows = np.flatnonzero((chains.idle >= patience) & far)
     chains.u[rows], chains.cost[rows] = best.u, best.cost
     chains.best_u[rows], chains.best_cost[rows], chains.idle[rows] = best.u, best.cost, 0

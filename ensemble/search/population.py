@@ -18,6 +18,7 @@ class Member:
     u: Array
     cost: float
     vagueness: Array
+    settled: bool  # its descent was carried to the end
     tries: int = 0  # since it last improved
 
 
@@ -31,6 +32,10 @@ class Population:
         member = self.members[pick(rng, weights)]
         member.tries += 1
         return member
+
+    def unsettled(self) -> Member | None:
+        """A leading chain whose minimum is known only roughly, and so is not yet in the catalogue."""
+        return next((member for member in self.members[:5] if not member.settled), None)
 
     def find(self, number: int) -> Member | None:
         return next((member for member in self.members if member.number == number), None)

@@ -36,7 +36,7 @@ class Shares:
 
     def rank_fresh(self, name: str, cost: float) -> None:
         """A fresh start seldom beats the best, so its ways of drawing are also judged against each other."""
-        beaten = np.mean([cost < other - 1e-3 * abs(other) for other in self.fresh_costs] or [0.5])
+        beaten = np.mean([float(cost < other - 1e-3 * abs(other)) for other in self.fresh_costs] or [0.5])
         self[name].standing = (self[name].standing or 0.0) + float(beaten) ** 2
         self.fresh_costs = [*self.fresh_costs[-30:], cost]
 

@@ -12,7 +12,7 @@ from ensemble.methods import draws
 from ensemble.methods.annealing import AnnealingChains, Schedule
 from ensemble.methods.hybrid import HybridChains
 from ensemble.methods.local import Descents
-from ensemble.records import Array, clone, record
+from ensemble.records import Array, clone, join, record
 from ensemble.search.exchange import Ladder, broadcast, event_rows, swap
 from ensemble.search.leg import Leg
 from ensemble.search.minima import LEVEL
@@ -90,7 +90,10 @@ class Tempering(Strategy):
             if not chains.done:
                 self.quenches.insert(0, (chains, leg.numbers))
         elif self.phase == "trial":
-            self.temperature, self.phase = _first_temperature(leg) / (self.ladder_ratio if self.exchange else 1), "idle"
+            self.temperature, self.phase = (
+                _first_temperature(leg) / (self.ladder_ratio**0.5 if self.exchange else 1),
+                "idle",
+            )
         else:
             assert isinstance(chains, AnnealingChains)
             self._arrive(leg.note, chains, now)
@@ -202,7 +205,7 @@ class Tempering(Strategy):
         group = self.groups[g]
         chains = group.chains
         if self.broadcast:
-            patience = max(chains.schedule.steps // 10, 2 * self._interval(chains.schedule))
+            patience = max(chains.schedule.steps // 30, 2 * self._interval(chains.schedule))
             rows = broadcast(chains, now.best, patience)
             if rows.size:
                 nobody, made = np.full(rows.size, -1), np.ones(rows.size, bool)
@@ -221,7 +224,9 @@ class Tempering(Strategy):
 
 
 def _first_temperature(trial: Leg) -> float:
-    """The temperature at which a typical uphill move is taken eight times in ten."""
-    changes = np.abs(np.diff([rows["proposed"] for rows in trial.trace], axis=0)).ravel()
+    """The temperature at which a typical uphill move is taken four times in ten."""
+    if not trial.trace:
+        return 1.0
+    changes = np.abs(np.diff(join(trial.trace)["proposed"].reshape(-1, len(trial.numbers)), axis=0)).ravel()
     changes = changes[np.isfinite(changes) & (changes > 0)]
-    return float(np.median(changes) / -np.log(0.8)) if changes.size else 1.0
+    return float(np.median(changes) / -np.log(0.4)) if changes.size else 1.0

@@ -70,4 +70,8 @@ def test_the_callers_blas_threads_are_restored():
 def test_a_model_that_cannot_be_pickled_is_explained():
     handle = (line for line in ())
     with pytest.raises(en.InputError, match="cannot be sent to Dask workers"):
-        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: np.array([p[0] + handle.gi_running])), workers=1)
+        en.solve(
+            en.Problem(box(1, 0, 1), residuals=lambda p: np.array([p[0] + handle.gi_running])),
+            backend="dask",
+            workers=1,
+        )

@@ -165,8 +165,10 @@ def test_a_lost_scheduler_ends_the_run(tmp_path):
     case(tmp_path, "True", "time.sleep(0.02)", starts=1000)
     script = """
         from distributed import Client, LocalCluster
-        with LocalCluster(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1",
-        dashboard_address="127.0.0.1:0") as c: print(c.scheduler_address, flush=True) input()
+        loopback = dict(protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        with LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
+            print(cluster.scheduler_address, flush=True)
+            input()
     """
     write(tmp_path, scheduler_py=script)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -48,9 +48,11 @@ KILLER = """
     from ensemble.run import dispatch, recorder
     from support import WAVE_BOX, wave
 
-    method = {"auto": en.Auto(), "annealing": en.Annealing(chains=3, steps=400), "multistart":
-    en.Multistart(starts=60)}[sys.argv[1]] def solve(output): return en.solve(en.Problem(WAVE_BOX, residuals=wave),
-    method, seed=3, stop=en.Stop(evaluations=5000, confidence=None), output=output, resume=True)
+    sized = {"annealing": en.Annealing(chains=3, steps=400), "multistart": en.Multistart(starts=60)}
+    method, stop = sized.get(sys.argv[1], "auto"), en.Stop(evaluations=5000, confidence=None)
+
+    def solve(output):
+        return en.solve(en.Problem(WAVE_BOX, residuals=wave), method, seed=3, stop=stop, output=output, resume=True)
 
     solve("whole.h5")
     dispatch.SLICE, recorder._FLUSH = 0.002, 0.0

@@ -46,15 +46,15 @@ def test_only_exchange_gets_the_weights_of_two_modes(vectorized):
 
 
 def test_exchange_and_broadcast_beat_independent_chains():
-    problem = en.Problem(box(4, -5.12, 5.12), cost=lambda p: rastrigin(p - 1.3), vectorized=True)
+    problem = en.Problem(box(8, -5.12, 5.12), cost=lambda p: rastrigin(p - 1.3), vectorized=True)
 
     def successes(together):
-        method = en.Annealing(chains=12, steps=500, exchange=together, broadcast=together, polish=False)
-        results = [en.solve(problem, method, seed=seed) for seed in range(40)]
-        assert {result.evaluations for result in results} == {1 + 24 + 12 * 501}
+        method = en.Annealing(chains=8, steps=800, exchange=together, broadcast=together, polish=False)
+        results = [en.solve(problem, method, seed=seed) for seed in range(20)]
+        assert {result.evaluations for result in results} == {1 + 24 + 8 * 801}
         return sum(result.cost < 0.9 for result in results)
 
-    assert successes(True) >= successes(False) + 8
+    assert successes(True) >= successes(False) + 6
 
 
 def test_the_ladder_adapts_toward_equal_swap_rates():

@@ -115,7 +115,7 @@ def test_readers_are_welcome_and_a_second_writer_is_not(tmp_path):
     write(
         tmp_path,
         model_py="import time\ndef r(p):\n    time.sleep(0.003)\n    return [p[0] ** 3 - 0.2, 1]",
-        c_toml='model.residuals = "model.py:r"\nparameters.x = { low = 0, high = 1 }\nstop = { seconds = 99, confidence = false }',
+        c_toml='model.residuals = "model.py:r"\nparameters.x = { low = 0, high = 1 }\nstop.confidence = false',
     )
     words, path = ["run", "c.toml", "--output", "run.h5", "--backend", "serial"], tmp_path / "run.h5"
     with subprocess.Popen([*ENSEMBLE, *words], cwd=tmp_path) as run:

@@ -32,6 +32,10 @@ class Backend:
         """Legs broken off in mid-step. They cannot be continued, but the points that they found are real."""
         return []
 
+    def placements(self) -> list[tuple[str, list[int]]]:
+        """Each worker's machine and cores, where they are known."""
+        return []
+
     def forecast(self, seconds: float) -> None:
         """Tells how much longer the run is likely to last."""
 

@@ -4,9 +4,10 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from ensemble.backends import clusters
+from ensemble.backends import clusters, jobqueue
 from ensemble.backends.base import Backend, Serial
 from ensemble.backends.driver import Job
 from ensemble.backends.launcher import launched
@@ -18,6 +19,13 @@ class Scheduler:
     """A Dask scheduler's address or file."""
 
     place: str
+
+
+@dataclass(frozen=True)
+class Queue:
+    """A file of dask-jobqueue settings."""
+
+    path: Path
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -37,6 +45,8 @@ def communicator(backend: Any) -> Any:
 
 def opener(backend: Any, workers: int | None) -> Callable[[Job], Backend]:
     """Checks the choice now, and returns what will start it. With MPI this serves only a lone rank."""
+    if isinstance(backend, Queue):
+        return partial(jobqueue.queued, path=backend.path, workers=workers and check_count("workers", workers))
     if workers is not None:
         workers = check_count("workers", workers, most=clusters.MOST_LOCAL_WORKERS)
         if backend not in ("serial", "auto", "dask") or communicator(backend) is not None:

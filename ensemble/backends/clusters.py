@@ -37,13 +37,11 @@ QUIET = {
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(threads.placement()[1])
 
 
 class _LocalCluster:
     """A scheduler in this process, on loopback, and worker processes that end when their standard input closes."""
-
-    total = True  # closing it leaves nothing to tidy
 
     def __init__(self, workers: int) -> None:
         self._undo = contextlib.ExitStack()
@@ -133,7 +131,7 @@ def local(job: Job, workers: int | None) -> Backend:
     cluster = _LocalCluster(workers or cores())
     from ensemble.backends.dask import Dask
 
-    return Dask(job, cluster.client, cluster, cluster.tend)
+    return Dask(job, cluster.client, cluster, cluster.tend, owned=True)
 
 
 def remote(job: Job, scheduler: str) -> Backend:

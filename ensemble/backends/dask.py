@@ -87,19 +87,25 @@ def _serve(name: str, task: bytes) -> bytes:
 
 
 class Dask(Backend):
-    """`tend` is called now and then, and `release` at the end, by whoever owns the cluster."""
+    """`tend` is called now and then, and `release` at the end, which takes an `owned` cluster down."""
 
     name = "dask"
     latency = 0.01
 
     def __init__(
-        self, job: Job, client: Any, release: Callable[[], None] = lambda: None, tend: Callable[[], None] = lambda: None
+        self,
+        job: Job,
+        client: Any,
+        release: Callable[[], None] = lambda: None,
+        tend: Callable[[], None] = lambda: None,
+        owned: bool = False,
     ) -> None:
-        self._client, self._release, self._tend = client, release, tend
+        self._client, self._release, self._tend, self._owned = client, release, tend, owned
         self._key = f"ensemble-{uuid.uuid4().hex[:12]}"
         self._futures: dict[int, Any] = {}
         self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
-        self._workers, self._counted, self._last_seen = 0, 0.0, None
+        self._workers, self._counted = 0, 0.0
+        self._last_seen: float | None = None
         try:
             if client.status != "running":
                 raise InputError(f"The Dask client is {client.status}. Pass one that is connected.")
@@ -112,6 +118,12 @@ class Dask(Backend):
     @property
     def workers(self) -> int:
         return self._workers
+
+    def placements(self) -> list[tuple[str, list[int]]]:
+        try:
+            return list(self._ask(lambda: self._client.run(threads.placement, asynchronous=True)).values())
+        except Exception:
+            return []
 
     def submit(self, ticket: int, task: Task) -> None:
         self._check_scheduler()
@@ -135,7 +147,7 @@ class Dask(Backend):
 
     def close(self) -> None:
         with contextlib.suppress(Exception):
-            if self._client.status == "running" and not getattr(self._release, "total", False):
+            if self._client.status == "running" and not self._owned:
                 self._ask(self._client.cancel, list(self._futures.values()))
                 self._ask(self._client.unregister_worker_plugin, self._key)
         self._futures.clear()
@@ -185,6 +197,6 @@ class Dask(Backend):
             self._workers = sum(self._ask(self._client.nthreads).values())
         queued = hasattr(self._client.cluster, "job_cls") or getattr(self._client.cluster, "_adaptive", None)
         if self._workers:
-            self._last_seen = now  # type: ignore[assignment]
+            self._last_seen = now
         elif self._last_seen is not None and now - self._last_seen > _PATIENCE and not queued:
             raise RunError(f"Every Dask worker has died, and none has joined for {_PATIENCE:g} s. {_CRASH}")

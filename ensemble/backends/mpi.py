@@ -11,6 +11,7 @@ from ensemble.backends.base import Backend
 from ensemble.backends.calls import Cancelled
 from ensemble.backends.driver import Job
 from ensemble.backends.launcher import launched
+from ensemble.backends.threads import placement
 from ensemble.backends.worker import Reply, Task, Worker, portable
 from ensemble.errors import InputError, RunError
 
@@ -70,13 +71,14 @@ def together(comm: Any, job: Job, lead: Callable[[Backend], T]) -> T:
     from mpi4py.util import pkl5
 
     comm = pkl5.Intracomm(comm.Dup())  # Our messages stay apart from the user's, and may exceed 2 GB.
+    placements = comm.gather(placement())
     if comm.rank:
         outcome = _follow(comm, job)
         comm.Free()
         if isinstance(outcome, BaseException):
             raise _shared(outcome)
         return outcome  # type: ignore[no-any-return]
-    backend = Ranks(comm)
+    backend = Ranks(comm, placements[1:])
     try:
         value = lead(backend)
     except BaseException as error:
@@ -125,8 +127,8 @@ class Ranks(Backend):
     name = "mpi"
     latency = 0.004
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
+    def __init__(self, comm: Any, placements: list[tuple[str, list[int]]]) -> None:
+        self._comm, self._placements = comm, placements
         self._idle = list(range(comm.size - 1, 0, -1))
         self._sending: dict[int, tuple[int, Any]] = {}  # by ticket: the rank, and the request
         self._queued: list[tuple[int, Task]] = []
@@ -134,6 +136,9 @@ class Ranks(Backend):
     @property
     def workers(self) -> int:
         return int(self._comm.size - 1)
+
+    def placements(self) -> list[tuple[str, list[int]]]:
+        return self._placements
 
     def submit(self, ticket: int, task: Task) -> None:
         if self._idle:

@@ -2,7 +2,9 @@
 
 import functools
 import os
+import socket
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -41,3 +43,21 @@ def limited(threads: int) -> Iterator[None]:
     finally:
         for name in unset:
             os.environ.pop(name, None)
+
+
+def placement() -> tuple[str, list[int]]:
+    """This machine, and the cores that this process may use."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return socket.gethostname(), sorted(cores)
+
+
+def crowding(placements: list[tuple[str, list[int]]]) -> str | None:
+    """A warning, if several workers are pinned to the same single core."""
+    pinned = Counter((host, cores[0]) for host, cores in placements if len(cores) == 1)
+    for (host, core), count in pinned.most_common(1):
+        if count > 1:
+            return (
+                f"{count} workers on {host} are pinned to core {core}, so they take turns. Ask for more "
+                "cores, or lift the binding (mpirun --bind-to none, srun --cpu-bind=none)."
+            )
+    return None

@@ -27,6 +27,7 @@ class Options:
     backend: Annotated[str, Option(metavar="NAME", help="auto, serial, dask or mpi.")] = "auto"
     workers: Annotated[int | None, Option(metavar="N", help="Start so many local Dask workers.")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS|FILE", help="Use a running Dask scheduler.")] = None
+    cluster: Annotated[Path | None, Option(metavar="FILE.yaml", help="Get Dask workers from a batch queue.")] = None
     method: Annotated[str | None, Option(metavar="NAME", help="auto, multistart, annealing, hybrid, marquardt...")] = (
         None
     )
@@ -60,24 +61,15 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:
     from ensemble import api
-    from ensemble.backends.choice import Scheduler
 
-    check_choice("back end", options.backend, ["auto", "serial", "dask", "mpi"])
-    if options.scheduler is not None and options.backend not in ("auto", "dask"):
-        raise InputError(f"--scheduler means Dask, but --backend is {options.backend}.")
-    if options.workers is not None and options.backend == "serial" and options.workers != 1:
-        raise InputError("--workers means Dask, but --backend is serial.")
-    if launched()[1] > 1 and (options.scheduler is not None or options.backend in ("serial", "dask")):
-        raise InputError(f"{launched()[1]} ranks would each do the whole run. Use --backend mpi, or start only one.")
     requests = []
 
     def prepare() -> "Request":
         requests.append(_request(read(), source, options))
         return requests[0]
 
-    backend = options.backend if options.scheduler is None else Scheduler(options.scheduler)
     with _output_kept_clear():
-        result = api.carry_out(prepare, backend, options.workers)
+        result = api.carry_out(prepare, _backend(options), options.workers)
     unsaved = result._contents.attributes.get("unsaved")
     if launched()[0] == 0:
         print_result(result, requests[0].output, options.json)
@@ -85,6 +77,22 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) ->
             print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
     if unsaved or not result.minima or result.reason == "infeasible":
         raise Exit(1)
+
+
+def _backend(options: Options) -> Any:
+    from ensemble.backends.choice import Queue, Scheduler
+
+    check_choice("back end", options.backend, ["auto", "serial", "dask", "mpi"])
+    remote = [f"--{name}" for name in ("scheduler", "cluster") if getattr(options, name) is not None]
+    if len(remote) > 1:
+        raise InputError("Choose either --scheduler or --cluster, not both.")
+    if options.backend in ("serial", "mpi") and (remote or options.workers not in (None, 1)):
+        raise InputError(f"{(remote or ['--workers'])[0]} means Dask, but --backend is {options.backend}.")
+    if launched()[1] > 1 and (remote or options.backend in ("serial", "dask")):
+        raise InputError(f"{launched()[1]} ranks would each do the whole run. Use --backend mpi, or start only one.")
+    if options.scheduler is not None:
+        return Scheduler(options.scheduler)
+    return options.backend if options.cluster is None else Queue(options.cluster)
 
 
 def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":

@@ -37,6 +37,7 @@ class AnnealingChains(Chains):
     schedule: Schedule
     span: Array
     linear: Array
+    moving: Array  # the other coordinates
     best_u: Array
     best_cost: Array
     known: Array  # the best cost that the chain has heard of
@@ -60,6 +61,7 @@ class AnnealingChains(Chains):
             schedule=schedule,
             span=span,
             linear=np.flatnonzero(linear),
+            moving=np.flatnonzero(~linear | linear.all()),
             best_u=u.copy(),
             best_cost=np.full(k, np.inf),
             known=np.full(k, np.inf),
@@ -81,6 +83,10 @@ class AnnealingChains(Chains):
         """The chains that have not run out of patience."""
         patience = self.schedule.patience
         return np.arange(len(self.u)) if patience is None else np.flatnonzero(self.idle < patience)
+
+    def _rows(self, live: Array) -> Array | slice:
+        """An index for the live chains, which makes no copy while all are."""
+        return slice(None) if len(live) == len(self.u) else live
 
     @property
     def done(self) -> bool:
@@ -105,8 +111,9 @@ class AnnealingChains(Chains):
         else:
             proposal = yield from self.propose(context, live)
             u, cost = yield from self._evaluate(context, proposal.u, live)
-            accepted = self._metropolis(context, live, cost, self.cost[live], proposal.hastings)
-            self.u[live[accepted]], self.cost[live[accepted]] = u[accepted], cost[accepted]
+            accepted = self._metropolis(context, live, cost, self.cost[self._rows(live)], proposal.hastings)
+            i = accepted.nonzero()[0]
+            self.u[live[i]], self.cost[live[i]] = u.take(i, axis=0), cost[i]
             self._after(context, live, proposal, cost, accepted)
         self.clock += 1
 
@@ -121,16 +128,16 @@ class AnnealingChains(Chains):
             root = np.zeros((*self.u.shape, self.u.shape[1])) if self.root is None else self.root
             root[live] = yield from _covariance_root(context, self.u[live], live, self.span)
             self.root = root
-        radius = self.radius[live]
+        rows = self._rows(live)
+        radius = self.radius[rows].copy()
         if self._leaping:
-            moving = np.delete(np.arange(radius.shape[1]), self.linear if self.linear.size < radius.shape[1] else [])
-            leap = np.arange(len(live)), moving[context.rng.integers(moving.size, size=len(live))]
+            which, size = context.rng.random((2, len(live)))
+            leap = np.arange(len(live)), self.moving[(which * self.moving.size).astype(int)]
             radius *= 0.3
-            radius[leap] = np.maximum(
-                radius[leap], self.schedule.radius * 10 ** context.rng.uniform(-0.3, 0.6, len(live))
-            )
-        radius[:, self.linear] = 0.0
-        origin = moves.Origin(self.u[live], radius, self.span, None if self.root is None else self.root[live])
+            radius[leap] = np.maximum(radius[leap], self.schedule.radius * 0.5 * 8**size)
+        if self.linear.size:
+            radius[:, self.linear] = 0.0
+        origin = moves.Origin(self.u[rows], radius, self.span, None if self.root is None else self.root[rows])
         return (moves.own if move == "own" else moves.MOVES[move])(context, origin)
 
     def _evaluate(self, context: Context, u: Array, live: Array) -> Steps[tuple[Array, Array]]:
@@ -149,30 +156,31 @@ class AnnealingChains(Chains):
 
     def _metropolis(self, context: Context, live: Array, new: Array, old: Array, hastings: Array | float) -> Array:
         """A chain at a point where the model fails takes any move, so that it can wander out."""
-        threshold = self.temperature[live] * (hastings - np.log(1 - context.rng.random(len(live))))
+        threshold = self.temperature[self._rows(live)] * (hastings + context.rng.standard_exponential(len(live)))
         return np.asarray((new - old <= threshold) | np.isinf(old))
 
     def _note_best(self, live: Array) -> Array:
         """What each chain's best has just gained."""
-        gain = self.best_cost[live] - self.cost[live]
+        rows = self._rows(live)
+        gain = self.best_cost[rows] - self.cost[rows]
         improved = live[gain > 0]
-        self.idle[live] += 1
+        self.idle[rows] += 1
         self.best_u[improved], self.best_cost[improved], self.idle[improved] = self.u[improved], self.cost[improved], 0
         self.known = np.minimum(self.known, self.best_cost)
         return gain
 
     def _after(self, context: Context, live: Array, proposal: moves.Proposal, proposed: Array, accepted: Array) -> None:
         """Keeps the trace, and lets the temperature and the radius follow the step."""
-        schedule, gain = self.schedule, self._note_best(live)
+        schedule, gain, rows = self.schedule, self._note_best(live), self._rows(live)
         if self.clock % schedule.stride == 0:
-            rows = trace_rows(self.clock, self.u[live], self.cost[live], proposed, accepted, self.temperature[live])
-            context.trace.append(rows | {"chain": live})
+            table = trace_rows(self.clock, self.u[rows], self.cost[rows], proposed, accepted, self.temperature[rows])
+            context.trace.append(table | {"chain": live})
         if schedule.shrink == "adaptive" and not self._leaping:
             # Each parameter takes the credit or the blame by its share of the step.
-            blame = proposal.unit**2
-            blame *= blame.shape[1] / np.maximum(blame.sum(axis=1, keepdims=True), 1e-300)
-            rate = 0.15 * (accepted - _ACCEPTANCE)[:, None] * np.minimum(blame, 4.0)
-            self.radius[live] = np.clip(self.radius[live] * np.exp(rate), 1e-14, max(1.0, 10 * schedule.radius))
+            unit = proposal.unit
+            rate = 0.15 * (accepted - _ACCEPTANCE) * unit.shape[1] / (np.vecdot(unit, unit) + 1e-300)
+            change = np.exp(np.clip(unit * unit * rate[:, None], -0.2, 0.4))
+            self.radius[rows] = np.clip(self.radius[rows] * change, 1e-14, max(1.0, 10 * schedule.radius))
         if self.clock < schedule.burn_in:
             return
         if schedule.cooling == "self-regulated":
@@ -180,9 +188,11 @@ class AnnealingChains(Chains):
             self.base = np.where(np.isfinite(self.known), cooling.self_regulated(self.known, freedom), self.base)
         elif schedule.capped and schedule.cooling != "constant":
             self.base = np.minimum(self.base, self.known)
-        signs = {"steps": 1, "improvements": gain > 0, "progress": gain > 0.1 * np.abs(self.best_cost[live])}
-        self.tally[live] += signs[schedule.trigger]
-        due = np.flatnonzero(self.tally >= schedule.every)
+        if schedule.trigger == "steps":
+            self.tally[rows] += 1
+        else:
+            self.tally[rows] += gain > (0.1 * np.abs(self.best_cost[rows]) if schedule.trigger == "progress" else 0)
+        due = (self.tally >= schedule.every).nonzero()[0]
         if due.size:
             self._next_stage(due)
 

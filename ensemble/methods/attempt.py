@@ -48,12 +48,6 @@ class Attempt(Chains):
             chains.need(context) if (chains := self.descent or self.scout) else 2 + 2 * int(context.facts.linear.sum())
         )
 
-    def lower_bar(self, cost: float) -> None:
-        """An attempt that has outlasted its leg goes on only while it might beat the best."""
-        self.bar = min(self.bar, cost)
-        if isinstance(self.descent, MarquardtChains | QuasiNewtonChains) and not self.stages:
-            self.descent.bar = self.bar
-
     def step(self, context: Context) -> Steps[None]:
         if self.scout is not None:
             yield from self.scout.step(context)

@@ -38,6 +38,8 @@ def times(matrix: Array, z: Array) -> Array:
 
 def solve_held(H: Array, g: Array, held: Array, values: Array | float = 0.0) -> Array:
     """The minimum with the `held` variables at `values`."""
+    if len(g) > 3 * g.shape[1] ** 2 + 20:
+        return _eliminate(H, g, held, values)
     if held.any():
         H = np.where(held[:, :, None], np.eye(H.shape[1]), H)
         g = np.where(held, -values, g)
@@ -46,6 +48,25 @@ def solve_held(H: Array, g: Array, held: Array, values: Array | float = 0.0) -> 
     except np.linalg.LinAlgError:
         z = -times(np.linalg.pinv(np.nan_to_num(H, posinf=0, neginf=0)), g)
     return np.where(held, values, z)
+
+
+def _eliminate(H: Array, g: Array, held: Array, values: Array | float) -> Array:
+    """Gaussian elimination across a tall stack, several times faster than a LAPACK call for each small matrix.
+
+    H is positive definite, so no pivoting is needed.
+    """
+    n = g.shape[1]
+    A, z = H.transpose(1, 2, 0).copy(), -g.T.copy()
+    if held.any():
+        A, z = np.where(held.T[:, None, :], np.eye(n)[:, :, None], A), np.where(held, values, -g).T.copy()
+    for j in range(n - 1):
+        factors = A[j + 1 :, j] / A[j, j]
+        A[j + 1 :, j + 1 :] -= factors[:, None, :] * A[j, j + 1 :]
+        z[j + 1 :] -= factors * z[j]
+    for j in reversed(range(n)):
+        z[j] /= A[j, j]
+        z[:j] -= A[:j, j] * z[j]
+    return np.ascontiguousarray(z.T)
 
 
 def solve_boxed(H: Array, g: Array, low: Array, high: Array) -> Array:

@@ -30,8 +30,8 @@ def least_sizes(context: Context, u: Array, norms: Array, magnitude: Array) -> A
 
 def inward(space: Space, u: Array, h: Array) -> Array:
     """Coordinates a step `h` from `u`: upward if there is room, else toward the farther bound."""
-    up = (u + h <= space.high) | (space.high - u >= u - space.low)
-    return space.clip(np.where(up, u + h, u - h))
+    low, high = space.walls(u)
+    return space.clip(np.where((u + h <= high) | (high - u >= u - low), u + h, u - h))
 
 
 def shifted(u: Array, moved: Array, columns: Array) -> Array:

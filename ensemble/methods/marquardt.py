@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.methods import differences, separation
+from ensemble.methods import differences, draws, separation
 from ensemble.methods.boxed import RIDGE, normal_equations, solve_boxed, times, with_diagonal
 from ensemble.methods.local import ABANDONED, CONVERGED, EXHAUSTED, FAILED, RUNNING, Descents, fingerprint
 from ensemble.methods.protocol import Ask, Context, Steps
 from ensemble.records import Array, record
 
-_MOST_TRIALS = 10
+_MOST_TRIALS, _MOST_REVIVALS = 10, 5
 _APPROACH = np.array([0.9, 0.9, 0.99, 1.0])  # the share of the way to a bound, by how often a chain has pressed on it
 
 
@@ -151,6 +151,14 @@ class MarquardtChains(Descents):
             i = np.flatnonzero(stuck)[np.argmin(self.cost[live[stuck]])]
             if (yield from self._noise_was_to_blame(context, live[i], model.size[i])):
                 status[status != FAILED], self.mu[live], self.fall[live] = RUNNING, tolerances.damping, np.inf
+        if self.linear:
+            silenced = (model.norms == 0) & (self.separable[live] & (self.u[live][:, self.linear] == 0).any(axis=1))[
+                :, None
+            ]
+            silenced[:, self.linear] = False
+            i = np.flatnonzero(silenced.any(axis=1) & (status == CONVERGED))
+            if i.size:
+                status[i[(yield from self._revive(context, live[i], silenced[i]))]] = RUNNING
         ended = status != RUNNING
         if ended.any():
             yield from self._conclude(context, live[ended], status[ended], model.gram[ended], model.norms[ended])
@@ -192,7 +200,9 @@ class MarquardtChains(Descents):
         self.status[chain[np.isinf(self.cost[chain])]] = FAILED
 
     def _room(self, context: Context, live: Array, norms: Array) -> tuple[Array, Array]:
-        return (context.space.low - self.u[live]) * norms, (context.space.high - self.u[live]) * norms
+        u = self.u[live]
+        low, high = context.space.walls(u)
+        return (low - u) * norms, (high - u) * norms
 
     def _quadratic(self, context: Context, live: Array, J: Array) -> _Quadratic:
         assert self.r is not None
@@ -228,8 +238,7 @@ class MarquardtChains(Descents):
             promised = model.fall(z)
             tried = yield from self._try(context, self._moved(context, chain, model, z), chain)
             yield from self._bend(context, chain, model, H, z, tried)
-            trial, r, basis, slack = tried
-            new, held = self._cost(r), ((z == model.low) | (z == model.high)) & (z != 0)
+            new, held = self._cost(tried.r), ((z == model.low) | (z == model.high)) & (z != 0)
             fall, better = cost - new, new < cost
             ratio = fall / np.maximum(promised, 1e-300)
 
@@ -241,10 +250,9 @@ class MarquardtChains(Descents):
             self.mu[chain] = np.clip(np.where(ratio > 0.25, eased, raised), 1e-30, 1e30)
 
             won = chain[better]
-            self.u[won], self.r[won], self.cost[won] = trial[better], r[better], new[better]
-            self.basis[won], self.slack[won] = basis[better], slack[better]
+            self._accept(chain, tried, better)
             self.pressed[won] = np.minimum((self.pressed[won] + 1) * held[better], len(_APPROACH) - 1)
-            short = (np.abs(trial - u) <= tolerances.step * model.size).all(axis=1)
+            short = (np.abs(tried.u - u) <= tolerances.step * model.size).all(axis=1)
             slight = np.maximum(fall, promised) <= max(tolerances.cost, 1e-14) * cost
             # A step that is short only because of its damping is no sign of convergence.
             timid = better & (ratio > 0.6) & (mu > curvature) & (fall > 1e-15 * cost)
@@ -300,6 +308,26 @@ class MarquardtChains(Descents):
             _, columns = yield from separation.basis_at(context, trial[i], r[i], chain[i], linear)
             trial[i], r[i], basis[i], slack[i] = separation.project(context, trial[i], r[i], columns, linear, self.rows)
         return separation.Projection(trial, r, basis, slack)
+
+    def _revive(self, context: Context, chain: Array, silenced: Array) -> Steps[Array]:
+        """A term whose amplitude is zero may as well be anywhere, so other places are tried. Returns which gained."""
+        gained = np.zeros(len(chain), bool)
+        for _ in range(_MOST_REVIVALS):
+            i = np.flatnonzero(~gained)
+            if not i.size or context.remaining < 2 * i.size * (1 + len(self.linear)):
+                break
+            u = np.where(silenced[i], draws.uniform(context.objective, context.rng, i.size), self.u[chain[i]])
+            tried = yield from self._try(context, u, chain[i])
+            gained[i] = self._cost(tried.r) < (1 - 1e-6) * self.cost[chain[i]]
+            self._accept(chain[i], tried, gained[i])
+        self.mu[chain[gained]], self.fall[chain[gained]] = self.tolerances.damping, np.inf
+        return gained
+
+    def _accept(self, chain: Array, tried: separation.Projection, chosen: Array) -> None:
+        assert self.r is not None and self.basis is not None
+        won = chain[chosen]
+        self.u[won], self.r[won], self.basis[won], self.slack[won] = (part[chosen] for part in tried)
+        self.cost[won] = self._cost(self.r[won])
 
     def _trapped(self, cost: Array, promise: Array) -> Array:
         """Nearly converged, to a minimum of no interest. `promise` is the most that the quadratic model can gain."""

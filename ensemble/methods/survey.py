@@ -83,7 +83,7 @@ def find_linear(context: Context, u: Array, r: Array) -> Steps[None]:
         straight[doubtful] = np.abs(bend).max(axis=1) <= _BENT * size[doubtful]
 
     def additive(chosen: list[int]) -> Steps[bool]:
-        (together,) = yield from changes(alone[chosen].any(axis=0)[None])
+        (together,) = yield from changes(np.isin(np.arange(space.n), columns[chosen])[None])
         error = np.abs(together - change[chosen].sum(axis=0)).max()
         return bool(error <= _BENT * size[chosen].min() + 0.1 * _BENT * size[chosen].max())
 

@@ -13,6 +13,7 @@ from ensemble.records import Array
 
 _DECADES = 300.0  # keeps an unbounded log parameter a finite, positive float
 _HUGE = 1e300
+_TILED = 16_384
 
 
 class Space:
@@ -33,6 +34,7 @@ class Space:
         edge = np.where(self.log, _DECADES, _HUGE)
         self.low, self.high = np.where(self.has_low, low, -edge), np.where(self.has_high, high, edge)
         self.width = np.where(self.bounded, self.high - self.low, np.inf)
+        self._tiled: tuple[Array, Array] | None = None
 
     def _coordinates(self, free: Array) -> Array:
         u = np.array(free, float)
@@ -69,18 +71,27 @@ class Space:
         return np.where(self.log, np.log(10) * p[..., self.free], 1.0)
 
     def clip(self, u: Array) -> Array:
-        return np.minimum(np.maximum(u, self.low), self.high)
+        low, high = self.walls(u)
+        return np.minimum(np.maximum(u, low), high)
+
+    def walls(self, u: Array) -> tuple[Array, Array]:
+        """The bounds, tiled to match a tall `u`, on which NumPy would otherwise broadcast them slowly."""
+        if u.ndim != 2 or not 16 < len(u) <= _TILED // self.n:
+            return self.low, self.high
+        if self._tiled is None:
+            self._tiled = np.tile(self.low, (_TILED // self.n, 1)), np.tile(self.high, (_TILED // self.n, 1))
+        return self._tiled[0][: len(u)], self._tiled[1][: len(u)]
 
     def reflect(self, u: Array) -> Array:
-        """Folds points back into the box, which keeps a symmetric proposal symmetric."""
-        outside = (u < self.low) | (u > self.high)
-        if not outside.any():
-            return u
-        period = np.where(self.bounded, 2 * self.width, 1.0)
-        phase = np.mod(u - self.low, period)
-        mirrored = np.where(u < self.low, 2 * self.low - u, 2 * self.high - u)
-        folded = np.where(self.bounded, self.low + np.minimum(phase, period - phase), mirrored)
-        return self.clip(np.where(outside, folded, u))
+        """Folds points (k, n) back into the box, which keeps a symmetric proposal symmetric."""
+        inside = self.clip(u)
+        mirrored = inside + (inside - u)
+        again = self.clip(mirrored)
+        if (beyond := again != mirrored).any():  # A step longer than the box bounces more than once.
+            i, j = np.nonzero(beyond & self.bounded)
+            phase = np.mod(u[i, j] - self.low[j], 2 * self.width[j])
+            again[i, j] = np.minimum(self.low[j] + np.minimum(phase, 2 * self.width[j] - phase), self.high[j])
+        return again
 
     def span(self, u: Array) -> Array:
         """A long way, near `u`: the width of the box or, where there is none, the size of the parameter."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ensemble.backends import threads
 from ensemble.backends.base import Backend
 from ensemble.backends.calls import Call
 from ensemble.backends.driver import Job
@@ -143,6 +144,8 @@ class Run:
         if self.request.stop.seconds is not None:
             dispatcher.until = self.began + self.request.stop.seconds
             backend.deadline = dispatcher.until + max(0.5, 0.05 * self.request.stop.seconds)
+        if warning := threads.crowding(backend.placements()):
+            self.display.note(warning, always=True)
         self._absorb(dispatcher)
         while not self.coordinator.finished and self.halt is None:
             dispatcher.send()

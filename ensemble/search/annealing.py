@@ -130,7 +130,7 @@ class Annealing(Method):
         return Tempering(
             hybrid=self._name == "hybrid",
             size=self.chains,
-            batch=min(256, roomy) if now.objective.vectorized else -(-self.chains // 1024),
+            batch=min(512, roomy) if now.objective.vectorized else -(-self.chains // 1024),
             schedule=Schedule(**settings),  # type: ignore[arg-type]
             repeat=self.steps is None,
             temperature=1.0 if self.cooling == "self-regulated" else self.temperature,

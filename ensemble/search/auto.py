@@ -106,7 +106,8 @@ class Search(Strategy):
 
     def plan(self, now: Situation) -> Plan | None:
         price = now.iteration_price()
-        allowance = now.grant(100 * price, 25 * price, self.ahead(self.planned))
+        # Many chains mean many workers, and a long leg would keep the rest waiting for its outcome.
+        allowance = now.grant(max(400 // self.floor, 12) * price, 12 * price, self.ahead(self.planned))
         if not allowance:
             return None
         if not self.waiting and (inquiry := self._inquiry(now)):
@@ -176,7 +177,6 @@ class Search(Strategy):
             account = self.shares[leg.note]
             account.spent += leg.evaluations
             if not chains.done:
-                chains.lower_bar(self.evidence.lowest)
                 self.waiting.append((chains, int(leg.numbers[0]), leg.note))
                 return
             account.tries, account.under_way = account.tries + 1, account.under_way - 1

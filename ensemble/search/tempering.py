@@ -161,7 +161,7 @@ class Tempering(Strategy):
         group = self.groups[g]
         group.chains = chains
         if chains.linear.size and not now.facts.linear.any():  # The costs were predictions, now disproved.
-            chains.linear, chains.cost[:] = chains.linear[:0], np.inf
+            chains.linear, chains.moving, chains.cost[:] = chains.linear[:0], np.arange(chains.u.shape[1]), np.inf
         if not chains.done:
             self.ready.insert(0, g)
             return

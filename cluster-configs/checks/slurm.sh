@@ -1,0 +1,70 @@
+#!/bin/bash
+# Runs the shipped Slurm files on a one-node Slurm of its own, inside a private network namespace.
+# It needs root, Debian's slurm-wlm, munge and iproute2, and an active environment with Ensemble's mpich and jobqueue extras.
+if [ -z "${INSIDE:-}" ]; then
+    INSIDE=1 exec unshare --net bash "$0"
+fi
+ip link set lo up
+ip address add 127.0.0.2/8 dev lo 2>/dev/null # Slurm's name look-ups want an address besides 127.0.0.1.
+source "$(dirname "$0")/common.sh"
+
+export SLURM_CONF=$scratch/slurm.conf
+cat >"$SLURM_CONF" <<END
+ClusterName=check
+SlurmctldHost=$(hostname -s)(127.0.0.1)
+SlurmUser=root
+AuthInfo=socket=$scratch/munge.socket,cred_expire=5
+StateSaveLocation=$scratch/state
+SlurmdSpoolDir=$scratch/spool
+SlurmctldPidFile=$scratch/slurmctld.pid
+SlurmdPidFile=$scratch/slurmd.pid
+ProctrackType=proctrack/linuxproc
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SlurmdParameters=config_overrides
+ReturnToService=2
+SchedulerParameters=sched_interval=2,batch_sched_delay=0
+NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
+PartitionName=all Nodes=ALL Default=YES State=UP
+END
+mkdir "$scratch/state" "$scratch/spool"
+mungekey --create --keyfile="$scratch/munge.key"
+munged --foreground --force --key-file="$scratch/munge.key" --socket="$scratch/munge.socket" \
+    --pid-file="$scratch/munge.pid" --seed-file="$scratch/munge.seed" >"$scratch/munge.log" 2>&1 &
+started+=($!)
+eventually "[ -S $scratch/munge.socket ]"
+for daemon in slurmctld slurmd; do
+    $daemon -D >"$scratch/$daemon.log" 2>&1 &
+    started+=($!)
+done
+finish() { scancel --user root || true; }
+eventually "sinfo -h | grep -q idle"
+drained='[ -z "$(squeue -h)" ]'
+submit() { sbatch --parsable --ntasks=3 "$root/cluster-configs/slurm-mpi.sbatch" campaign.toml "$1"; }
+under_way() { eventually "ensemble show $1 --json | grep -qE '\"evaluations\": [0-9]{3}'"; }
+
+"$root/launch/slurm.sh" campaign.toml plain.h5 --ntasks=3 >/dev/null
+eventually "$drained"
+same plain.h5 mpi "the MPI batch script"
+
+job=$(NAP=0.01 submit cancelled.h5)
+under_way cancelled.h5
+scancel "$job"
+eventually "$drained"
+ensemble show cancelled.h5 --json | grep -q interrupted
+ENSEMBLE_LAUNCHER="srun --mpi=pmi2" submit cancelled.h5 >/dev/null
+eventually "$drained"
+same cancelled.h5 mpi "a cancelled job, resumed under srun"
+
+job=$(NAP=0.01 submit requeued.h5)
+under_way requeued.h5
+scancel --batch --signal=USR1 "$job" # what Slurm sends before the time limit
+eventually "scontrol show job $job | grep -q Restarts=1"
+eventually "$drained"
+grep -q Interrupted "slurm-$job.out"
+same requeued.h5 mpi "a job that is signalled, requeues itself and resumes"
+
+sed -e 's/^jobs: 4/jobs: 2/; s/: 16/: 1/; s/32GB/2GB/; s/# interface: ib0/interface: lo/' "$root/cluster-configs/slurm.yaml" >queue.yaml
+ensemble run campaign.toml --cluster queue.yaml --output queued.h5 >/dev/null
+eventually "$drained"
+same queued.h5 dask "--cluster"

@@ -1,0 +1,28 @@
+#!/bin/bash
+# sbatch slurm-mpi.sbatch CAMPAIGN.toml OUTPUT.h5 [options of ensemble run]
+# Change the ranks and the time, and add your --partition and --account. Rank 0 only coordinates.
+#SBATCH --ntasks=64
+#SBATCH --time=24:00:00
+#SBATCH --job-name=ensemble
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# Load your site's MPI module and activate the Python environment here, unless both are active when you submit.
+# Use srun --mpi=pmix (or pmi2) here, if your site prefers it to mpirun.
+launcher=${ENSEMBLE_LAUNCHER:-mpirun -n $SLURM_NTASKS}
+
+$launcher ensemble run "$1" --output "$2" --resume "${@:3}" &
+run=$!
+trap 'out_of_time=1; kill -TERM $run' USR1
+trap 'kill -TERM $run' TERM
+wait $run
+status=$?
+while kill -0 $run 2>/dev/null; do
+    wait $run
+    status=$?
+done
+if [ -n "${out_of_time:-}" ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status

@@ -13,33 +13,40 @@ from ensemble.version import __version__
 if TYPE_CHECKING:
     from ensemble.api import fit, load, solve
     from ensemble.errors import InputError, RunError
+    from ensemble.problem.beliefs import Preference, Prior
     from ensemble.problem.observations import Observations
     from ensemble.problem.parameter import Parameter
     from ensemble.problem.problem import Problem
     from ensemble.search.annealing import Annealing, Hybrid
     from ensemble.search.auto import Auto
     from ensemble.search.multistart import Multistart
-    from ensemble.search.single import Marquardt
+    from ensemble.search.random import RandomSearch, TwoStage
+    from ensemble.search.single import Descent, Marquardt, NelderMead
     from ensemble.search.stop import Stop
+    from ensemble.search.subspaces import Subspaces
     from ensemble.store.result import Result
 
 _HOMES = {
     "api": ("fit", "load", "solve"),
     "errors": ("InputError", "RunError"),
+    "problem.beliefs": ("Preference", "Prior"),
     "problem.observations": ("Observations",),
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),
     "search.annealing": ("Annealing", "Hybrid"),
     "search.auto": ("Auto",),
     "search.multistart": ("Multistart",),
-    "search.single": ("Marquardt",),
+    "search.random": ("RandomSearch", "TwoStage"),
+    "search.single": ("Descent", "Marquardt", "NelderMead"),
+    "search.subspaces": ("Subspaces",),
     "search.stop": ("Stop",),
     "store.result": ("Result",),
 }
 
 __all__ = [
-    "Annealing", "Auto", "Hybrid", "InputError", "Marquardt", "Multistart", "Observations", "Parameter", "Problem",
-    "Result", "RunError", "Stop", "__version__", "fit", "load", "solve",
+    "Annealing", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead", "Observations",
+    "Parameter", "Preference", "Prior", "Problem", "RandomSearch", "Result", "RunError", "Stop", "Subspaces",
+    "TwoStage", "__version__", "fit", "load", "solve",
 ]  # fmt: skip
 
 

@@ -18,6 +18,7 @@ from ensemble.search.strategy import Method
 from ensemble.store.result import Result
 
 _DEFAULT_STOP = Stop()
+_OF_THE_PROBLEM = "loss", "loss_scale", "priors", "constraints", "penalty", "preference"
 
 
 def solve(
@@ -35,6 +36,7 @@ def solve(
     retries: int = 0,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    from_run: Result | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Finds the parameters of least cost.
 
@@ -50,12 +52,13 @@ def solve(
         retries: How often to try a failed point again.
         progress: Show progress on standard error. By default, only once the run has lasted a while.
         callback: Called with the progress after each leg. If it returns true, the run stops.
+        from_run: An earlier result, or its file, whose best minima are the first starts. They are matched by name.
 
     Raises:
         InputError: Something given cannot be used. It is a `ValueError`.
         RunError: A worker or the scheduler was lost. The output can be resumed.
     """
-    settings = seed, stop, output, resume, overwrite, timeout, retries, progress, callback
+    settings = seed, stop, output, resume, overwrite, timeout, retries, progress, callback, from_run
     return carry_out(lambda: Request(problem, method, *settings), backend, workers)
 
 
@@ -84,7 +87,7 @@ def fit(
     absolute_sigma: bool | None = None,
     **as_solve: Any,
 ) -> Result:
-    """Fits a curve to data. Other keywords are those of `solve`.
+    """Fits a curve to data. Other keywords are those of `solve`, and `Problem`'s from `loss` onward.
 
     Args:
         model: A formula such as "y = a*exp(-x/tau)", or a function `f(x, a, tau)` as for `curve_fit`.
@@ -93,7 +96,9 @@ def fit(
         sigma: The standard deviations of `y`, or its covariance matrix.
         absolute_sigma: Do not rescale errors by reduced χ². Unlike in `curve_fit`, it is true if `sigma` is given.
     """
-    return solve(curve_problem(model, x, y, start, bounds, sigma, absolute_sigma), **as_solve)
+    settings = {key: as_solve.pop(key) for key in _OF_THE_PROBLEM if key in as_solve}
+    problem = curve_problem(model, x, y, start, bounds, sigma, absolute_sigma=absolute_sigma, **settings)
+    return solve(problem, **as_solve)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

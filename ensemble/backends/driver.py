@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble.backends.calls import Call, Failure, Output
 from ensemble.methods.protocol import Ask, Context
-from ensemble.problem.objective import Objective
+from ensemble.problem.objective import Objective, Values
 from ensemble.records import Array, join
 from ensemble.search.leg import MOST_FAILURES_KEPT, Leg, Point, stream
 
@@ -39,7 +39,7 @@ def drive(job: Job, leg: Leg, deadline: float) -> Generator[Call, Output, None]:
         if not (chains.done or leg.cut):
             yield from _step(job.objective, leg, context)
             leg.steps -= 1
-        reached = leg.best is not None and leg.best.cost <= leg.target
+        reached = leg.best is not None and leg.best.rank <= (0, leg.target)
         leg.finished = chains.done or leg.cut or leg.steps == 0 or reached
         if time.monotonic() >= deadline:
             break
@@ -71,23 +71,33 @@ def _step(objective: Objective, leg: Leg, context: Context) -> Generator[Call, O
 
 
 def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) -> tuple[Array, Array]:
-    values = output.values
-    if values is None:
-        size = leg.facts.size or (1 if objective.observed is None else objective.observed.size)
-        values = np.full((len(p), size), np.nan)
+    rows, facts = output.values, leg.facts
+    if rows is None:
+        size = facts.size or (1 if objective.observed is None else objective.observed.size) + objective.appended
+        rows = np.full((len(p), size), np.nan)
     else:
-        leg.facts.size = values.shape[1]
-    r, cost = objective.values(ask.u, values)
-    if not len(p):
-        return r, cost
-    i = cost.argmin()
-    if cost[i] < (leg.bar if leg.best is None else leg.best.cost):
-        predicted = None if objective.observed is None else values[i].copy()
-        leg.best = Point(ask.u[i].copy(), float(cost[i]), r[i].copy(), predicted)
-    if cost.max() == np.inf:
-        rows = np.flatnonzero(np.isinf(cost))
-        _record_failures(objective, leg, p, rows[~np.isfinite(values[rows]).all(axis=1)], output)
-    return r, cost
+        facts.size = rows.shape[1]
+    values = objective.values(ask.u, rows, facts.pull)
+    if len(p):
+        _note_best(objective, leg, ask.u, values)
+        if values.cost.max() == np.inf:
+            bad = np.flatnonzero(np.isinf(values.cost))
+            _record_failures(objective, leg, p, bad[~np.isfinite(rows[bad]).all(axis=1)], output)
+    if objective.plain:
+        return values.r, values.cost
+    return objective.searched(ask.u, values, facts.pull, ask.penalty or facts.penalty)
+
+
+def _note_best(objective: Objective, leg: Leg, u: Array, values: Values) -> None:
+    i, violation = values.cost.argmin(), 0.0
+    if objective.constraints is not None:
+        violations = objective.constraints.violation(objective.constraints.excess(values.constraints))
+        i = np.lexsort((values.cost, violations, np.isinf(values.cost)))[0]
+        violation = float(violations[i])
+    if values.cost[i] < np.inf and (violation, values.cost[i]) < (leg.bar if leg.best is None else leg.best.rank):
+        predicted = None if objective.observed is None else values.predicted[i].copy()
+        rows = values.r[i].copy(), predicted, values.constraints[i].copy()
+        leg.best = Point(u[i].copy(), float(values.cost[i]), *rows, violation)
 
 
 def _slopes(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) -> Array:

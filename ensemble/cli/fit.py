@@ -1,7 +1,7 @@
 """ensemble fit"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -25,6 +25,8 @@ def fit(
     ] = None,
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None,
     sigma: Annotated[str | None, Option(metavar="COLUMN|NUMBER", help="The standard deviations.")] = None,
+    loss: Annotated[str | None, Option(metavar="NAME|P", help="l1, huber, cauchy, or the power of an Lp loss.")] = None,
+    constraint: Annotated[list[str] | None, Option(metavar="FORMULA", help="Such as 'a <= 2*b'.")] = None,
     columns: Annotated[str | None, Option(metavar="x,y", help="Rename the leading columns.")] = None,
 ) -> None:
     """Fit a formula to a table.
@@ -40,13 +42,20 @@ def fit(
         from ensemble.inputs.campaign import Campaign
         from ensemble.inputs.columns import Columns
         from ensemble.inputs.table import read_table
+        from ensemble.problem.formula import Formula
 
+        parsed = Formula(formula)
         given = [*map(_free, parameter or []), *map(_fixed, fix or [])]
         table = Columns(read_table(data), [name.strip() for name in columns.split(",")] if columns else [])
         deviations = sigma if sigma is None or sigma.isidentifier() else _number(sigma, f"--sigma {sigma}")
-        return Campaign(*table.fit(formula, given, deviations, None))
+        return Campaign(*table.for_formula(parsed, given, deviations).fit(parsed, given, **_settings(loss, constraint)))
 
     carry_out(read, data, options)
+
+
+def _settings(loss: str | None, constraints: list[str] | None) -> dict[str, Any]:
+    power = loss is not None and loss[:1].isdigit()
+    return {"loss": _number(str(loss), f"--loss {loss}") if power else loss, "constraints": constraints}
 
 
 def _number(text: str, where: str) -> float | None:

@@ -41,6 +41,7 @@ class Options:
     output: Annotated[Path | None, Option(metavar="FILE.h5", help="By default, named after the input.")] = None
     resume: Annotated[bool, Option("--resume", help="Take up the run in --output, or begin it.")] = False
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing --output.")] = False
+    from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Start from its best minima.")] = None
     json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False
 
 
@@ -75,7 +76,7 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) ->
         print_result(result, requests[0].output, options.json)
         if unsaved:
             print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
-    if unsaved or not result.minima or result.reason == "infeasible":
+    if unsaved or not result.minima:
         raise Exit(1)
 
 
@@ -126,6 +127,7 @@ def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":
         retries=campaign.retries,
         progress=None,
         callback=None,
+        from_run=options.from_run,
         numbered=options.output is None and not options.overwrite,
         witness=Supervisor(),
     )

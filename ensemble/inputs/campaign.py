@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ensemble.errors import InputError, check_choice
-from ensemble.inputs.columns import Columns, Data
-from ensemble.inputs.modules import beside, load_object
-from ensemble.inputs.table import read_table
+from ensemble.inputs.groups import read_curve, read_groups
+from ensemble.inputs.modules import load_object
 from ensemble.models import BUILTINS
 from ensemble.models.base import Setup
-from ensemble.problem.observations import Observations
+from ensemble.problem.beliefs import Preference, Prior
+from ensemble.problem.formula import Formula
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem
 from ensemble.records import Array
@@ -19,7 +19,9 @@ from ensemble.search.registry import make_method
 from ensemble.search.stop import Stop
 
 if TYPE_CHECKING:
-    from ensemble.inputs.schema import CampaignFile, DataSection
+    from ensemble.inputs.schema import CampaignFile
+
+_OF_THE_PROBLEM = "absolute_sigma", "loss", "loss_scale", "constraints", "penalty"
 
 
 @dataclass
@@ -61,29 +63,31 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
         if not isinstance(problem, Problem):
             raise InputError(f"{reference} must be a Problem, or a function that returns one.")
         return problem, ""
+    settings = {key: getattr(model, key) for key in _OF_THE_PROBLEM}
+    settings["priors"] = [Prior(**section.given()) for section in file.priors]
+    settings["preference"] = file.preference and Preference(**file.preference.given())
     if kind == "builtin":
         check_choice("builtin", reference, BUILTINS)
-        data = _curve(folder, file.data)
+        data = read_groups(folder, file.data, read_curve)
         x, y = data.columns.values()
-        return BUILTINS[reference](Setup(x, y, data.sigma, model.absolute_sigma, declared, data.place)), data.account
-    parameters = [Parameter(name, **settings) for name, settings in declared.items()]
+        return BUILTINS[reference](Setup(x, y, data.sigma, settings, declared, data.place)), data.account
+    parameters = [Parameter(name, **given) for name, given in declared.items()]
     if kind == "formula":
-        assert file.data is not None
-        return _columns(folder, file.data).fit(reference, parameters, file.data.sigma, model.absolute_sigma)
+        formula = Formula(reference)
+        data = read_groups(folder, file.data, lambda table, part: table.for_formula(formula, parameters, part.sigma))
+        return data.fit(formula, parameters, **settings)
     if not parameters:
         raise InputError("[parameters] is missing. Give each one a line, such as k = { low = 0, high = 10 }.")
-    functions = {
-        key: load_object(folder, getattr(model, key)) for key in (kind, "jacobian", "gradient") if getattr(model, key)
-    }
-    options: dict[str, Any] = {"vectorized": model.vectorized, "absolute_sigma": model.absolute_sigma}
+    named = {key: getattr(model, key) for key in (kind, "jacobian", "gradient")}
+    functions = {key: load_object(folder, name) for key, name in named.items() if name is not None}
     if kind != "predict":
-        return Problem(parameters, **functions, **options), ""
-    data = _curve(folder, file.data)
+        return Problem(parameters, vectorized=model.vectorized, **functions, **settings), ""
+    data = read_groups(folder, file.data, read_curve)
     (name, x), (_, y) = data.columns.items()
     functions = {
         key: _WithAxis(function, x) if _takes_two(function) else function for key, function in functions.items()
     }
-    problem = Problem(parameters, observations=Observations(y, data.sigma), **functions, **options)
+    problem = Problem(parameters, observations=data.sigma(y), vectorized=model.vectorized, **functions, **settings)
     problem._origin.columns = {name: x}
     return problem, data.account
 
@@ -96,31 +100,15 @@ def _kind(file: "CampaignFile") -> str:
     if len(kinds) != 1:
         raise InputError(f"[model] needs exactly one of {', '.join(KINDS)}; it has {' and '.join(kinds) or 'none'}.")
     kind = kinds[0]
-    if (file.data is None) == (kind in ("predict", "formula", "builtin")):
-        raise InputError(
-            f"a '{kind}' model " + ("needs [data] with a file." if file.data is None else "takes no [data].")
-        )
+    if bool(file.data) != (kind in ("predict", "formula", "builtin")):
+        raise InputError(f"a '{kind}' model " + ("takes no [data]." if file.data else "needs [data] with a file."))
     ignored = {"jacobian", "gradient", "vectorized"} if kind in ("problem", "formula", "builtin") else set()
-    ignored |= {"absolute_sigma", "parameters"} if kind == "problem" else {"x", "y"} if kind == "formula" else set()
-    given = {*file.model.given(), *file.model_fields_set, *(file.data.given() if file.data else ())}
+    ignored |= {*_OF_THE_PROBLEM, "parameters", "priors", "preference"} if kind == "problem" else set()
+    ignored |= {"x", "y"} if kind == "formula" else set()
+    given = {*file.model.given(), *file.model_fields_set, *(key for part in file.data for key in part.given())}
     if ignored & given:
         raise InputError(f"a '{kind}' model takes no '{min(ignored & given)}'.")
     return kind
-
-
-def _columns(folder: Path, section: "DataSection") -> Columns:
-    return Columns(read_table(beside(folder, section.file)), section.columns)
-
-
-def _curve(folder: Path, section: "DataSection | None") -> Data:
-    """The axis and the measured values: the first two columns, unless the section names others."""
-    assert section is not None
-    columns = _columns(folder, section)
-    x = 0 if section.x is None else columns.index(section.x, "x")
-    y = 1 if section.y is None else columns.index(section.y, "y")
-    if columns.names[x] == columns.names[y]:
-        raise InputError(f"x and y in [data] are both '{columns.names[x]}'.")
-    return columns.read({columns.names[x]: x, columns.names[y]: y}, section.sigma)
 
 
 def _takes_two(function: Any) -> bool:

@@ -20,12 +20,20 @@ from ensemble.records import Array
 class Data:
     columns: dict[str, Array]
     sigma: Any
-    lines: Array
+    lines: list[tuple[str, Array]]  # that the rows came from, file by file
     account: str  # what was read, for the user to check
-    file: str
 
     def place(self, row: int) -> str:
-        return f"line {self.lines[row]} of {self.file}"
+        for file, lines in self.lines:
+            if row < len(lines):
+                return f"line {lines[row]} of {file}"
+            row -= len(lines)
+        raise IndexError(row)
+
+    def fit(self, formula: Formula, given: Sequence[Parameter], **settings: Any) -> tuple[Problem, str]:
+        """The problem of fitting a formula, and an account of how its names were taken."""
+        problem = formula_problem(formula, self.columns, given, self.sigma, self.place, **settings)
+        return problem, f"{self.account} Parameters: {', '.join(p.name for p in problem.parameters)}."
 
 
 def _folded(name: str) -> str:
@@ -90,28 +98,23 @@ class Columns:
             account += f" Left out {(~whole).sum():,} with an empty cell, first at line {lines[~whole][0]}."
         columns = {name: column[whole] for name, column in values.items()}
         deviations = columns.pop("sigma ") if isinstance(sigma, str) else sigma and check_number("sigma", sigma, 0)
-        data = Data(columns, deviations, lines[whole], account, str(table.path))
+        data = Data(columns, deviations, [(str(table.path), lines[whole])], account)
         if deviations is not None and (bad := np.flatnonzero(np.atleast_1d(deviations) <= 0)).size:
             place = f" at {data.place(int(bad[0]))}" if isinstance(sigma, str) else ""
             raise InputError(f"sigma must be above zero, but it is {np.atleast_1d(deviations)[bad[0]]:g}{place}.")
         return data
 
-    def fit(
-        self, text: str, given: Sequence[Parameter], sigma: Any, absolute_sigma: bool | None
-    ) -> tuple[Problem, str]:
-        """The problem of fitting a formula, and an account of how its names were taken."""
-        formula, path = Formula(text), self.table.path
+    def for_formula(self, formula: Formula, given: Sequence[Parameter], sigma: Any) -> Data:
+        path, names = self.table.path, ", ".join(self.names[:30])
         wanted = self.match(formula.left_names + formula.names, [parameter.name for parameter in given])
         for name in formula.left_names:
             if name not in wanted:
-                hint = "" if "=" in text else " Name the measured column on the left, as in 'y = ...'."
-                raise InputError(f"'{name}' is not a column of {path}, which has {', '.join(self.names[:30])}.{hint}")
+                hint = "" if "=" in formula.text else " Name the measured column on the left, as in 'y = ...'."
+                raise InputError(f"'{name}' is not a column of {path}, which has {names}.{hint}")
         free = [name for name in formula.names if name not in wanted]
-        if len(free) == len(formula.names) and len(set(free) - {p.name for p in given}) > 0 and len(free) > 1:
+        if len(free) == len(formula.names) > 1 and set(free) - {p.name for p in given}:
             raise InputError(
-                f"The right side of the formula uses no column of {path}, which has {', '.join(self.names[:30])}. "
+                f"The right side of the formula uses no column of {path}, which has {names}. "
                 "Use those names, or rename the columns with --columns."
             )
-        data = self.read(wanted, sigma)
-        problem = formula_problem(formula, data.columns, given, data.sigma, absolute_sigma, data.place)
-        return problem, f"{data.account} Parameters: {', '.join(p.name for p in problem.parameters)}."
+        return self.read(wanted, sigma)

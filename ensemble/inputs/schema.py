@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
 
 from ensemble.errors import InputError, suggestion
 from ensemble.inputs.text import read_text
@@ -31,6 +31,10 @@ class ModelSection(Section):
     gradient: str | None = None
     vectorized: bool = False
     absolute_sigma: bool | None = None
+    loss: str | float | None = None
+    loss_scale: float = 1.0
+    constraints: list[str] = []
+    penalty: str = "augmented"
     timeout: float | None = None
     retries: int = 0
 
@@ -41,6 +45,19 @@ class DataSection(Section):
     x: str | None = None
     y: str | None = None
     sigma: str | float | None = None
+    covariance: str | None = None
+    weight: float = 1.0
+
+
+class PriorSection(Section):
+    mean: dict[str, float]
+    covariance: list[list[float]]
+    weight: float = 1.0
+
+
+class PreferenceSection(Section):
+    point: dict[str, float]
+    constant: float | None = None
 
 
 class ParameterSection(Section):
@@ -63,16 +80,25 @@ class StopSection(Section):
 class CampaignFile(Section):
     seed: int | None = None
     model: ModelSection
-    data: DataSection | None = None
+    data: list[DataSection] = []
+    priors: list[PriorSection] = []
+    preference: PreferenceSection | None = None
     parameters: dict[str, ParameterSection] = {}
     method: dict[str, Any] = {}
     stop: StopSection = StopSection()
+
+    @field_validator("data", "priors", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return value if isinstance(value, list) else [value]
 
 
 _SECTIONS: dict[str, type[Section]] = {
     "model": ModelSection,
     "data": DataSection,
     "parameters": ParameterSection,
+    "priors": PriorSection,
+    "preference": PreferenceSection,
     "stop": StopSection,
 }
 
@@ -91,7 +117,7 @@ def read_campaign_file(path: Path) -> CampaignFile:
 
 
 def _explain(error: Any) -> str:
-    where = [str(part) for part in error["loc"]]
+    where = [str(part) for part in error["loc"] if isinstance(part, str)]
     if error["type"] == "extra_forbidden":
         *within, key = where
         section = _SECTIONS[within[0]] if within else CampaignFile

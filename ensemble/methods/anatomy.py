@@ -1,9 +1,10 @@
-"""Finding the parts of a model that is a sum: which parameters shape which basis columns."""
+"""Finding a model's structure: the parts of a sum, and the groups of coupled parameters."""
 
 import numpy as np
 
-from ensemble.methods import draws, separation
-from ensemble.methods.protocol import Chains, Context, Steps
+from ensemble.methods import differences, draws, separation
+from ensemble.methods.boxed import normal_equations
+from ensemble.methods.protocol import Ask, Chains, Context, Steps
 from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
@@ -59,3 +60,31 @@ def repeated_parts(space: Space, linear: Array) -> list[Part]:
                 best = first, period, count
     first, period, count = best
     return [Part(moving[first + i * period :][:period], moving[:0]) for i in range(count)]
+
+
+@record
+class Coupling(Chains):
+    """Groups the parameters: the pairs whose Jacobian columns are most nearly parallel are joined first."""
+
+    size: int
+    groups: list[Array] | None = None
+
+    @property
+    def done(self) -> bool:
+        return self.groups is not None
+
+    def need(self, context: Context) -> int:
+        return 3 * (context.space.n + 1)
+
+    def step(self, context: Context) -> Steps[None]:
+        n, chain = context.space.n, np.zeros(3, int)
+        u = np.vstack([self.u, draws.uniform(context.objective, context.rng, 2)])  # One point could hide a link.
+        r, _ = yield Ask(u, chain)
+        J = yield from differences.jacobian(context, u, r, chain, differences.first_sizes(context.space, u))
+        strength = np.abs(normal_equations(np.abs(J), r)[0]).mean(axis=0)
+        label, (i, j) = np.arange(n), np.triu_indices(n, 1)
+        for pair in np.argsort(-strength[i, j], kind="stable")[: 50 * n]:
+            both = (label == label[i[pair]]) | (label == label[j[pair]])
+            if strength[i[pair], j[pair]] > 1e-3 and both.sum() <= self.size:
+                label[both] = label[both].min()
+        self.groups = [np.flatnonzero(label == value) for value in np.unique(label)]

@@ -141,18 +141,8 @@ class AnnealingChains(Chains):
         return (moves.own if move == "own" else moves.MOVES[move])(context, origin)
 
     def _evaluate(self, context: Context, u: Array, live: Array) -> Steps[tuple[Array, Array]]:
-        """The points, with linear parameters solved for, and their costs. A chain's new best is always verified."""
-        if not self.linear.size:
-            return u, (yield Ask(u, live))[1]
         u = separation.zeroed(context, u, self.linear) if self.clock < 0 else u
-        r, basis = yield from separation.basis_at(context, u, None, live, self.linear)
-        u, r, _, slack = separation.project(context, u, r, basis, self.linear)
-        cost = np.nan_to_num(np.vecdot(r, r), nan=np.inf, posinf=np.inf)
-        leading = np.flatnonzero(cost < self.best_cost[live])
-        if leading.size:
-            true, cost[leading] = yield Ask(u[leading], live[leading])
-            separation.borne_out(context, true, r[leading], slack[leading])
-        return u, cost
+        return separation.solved(context, u, live, self.linear, self.best_cost[self._rows(live)])
 
     def _metropolis(self, context: Context, live: Array, new: Array, old: Array, hastings: Array | float) -> Array:
         """A chain at a point where the model fails takes any move, so that it can wander out."""
@@ -184,7 +174,7 @@ class AnnealingChains(Chains):
         if self.clock < schedule.burn_in:
             return
         if schedule.cooling == "self-regulated":
-            freedom = max((context.facts.size or 0) + context.objective.priors - context.space.n, 1)
+            freedom = max((context.facts.size or 0) + context.objective.priors.size - context.space.n, 1)
             self.base = np.where(np.isfinite(self.known), cooling.self_regulated(self.known, freedom), self.base)
         elif schedule.capped and schedule.cooling != "constant":
             self.base = np.minimum(self.base, self.known)

@@ -4,6 +4,7 @@ The covariance is (JᵀJ)⁻¹, from the singular values of J with its columns s
 cannot see are left out of the inverse, and a parameter with a share in one of them is undetermined.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ import numpy as np
 from ensemble.methods import differences
 from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
-from ensemble.methods.protocol import Chains, Context, Steps
+from ensemble.methods.protocol import Ask, Chains, Context, Steps, amended
 from ensemble.methods.quasinewton import QuasiNewtonChains
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 
 
 def jacobian_price(objective: Objective, accurate: bool) -> int:
-    return 1 if objective.functions["jacobian"] is not None else objective.space.n * (1 + accurate)
+    return (
+        1 if objective.functions["jacobian"] is not None else objective.space.n * (1 + accurate) + (not objective.plain)
+    )
 
 
 @record
@@ -30,7 +33,7 @@ class Appraisal(Chains):
 
     @classmethod
     def at(cls, objective: Objective, u: Array, r: Array, cost: float, polish: bool) -> "Appraisal":
-        u, descent = u[None], None
+        u, descent, polish = u[None], None, polish and objective.constraints is None
         if polish and objective.least_squares:
             tolerances = Tolerances(cost=1e-15, step=1e-13, iterations=30, accurate=True, damping=1e-12)
             descent = MarquardtChains.at(u, np.zeros(u.size, bool), tolerances)
@@ -51,9 +54,10 @@ class Appraisal(Chains):
                 yield from self._measure(context, accurate=context.remaining >= price)
             self.finished = True
         elif isinstance(polish, MarquardtChains):
-            yield from (polish.begin(context, self.r.copy()) if polish.r is None else polish.iterate(context))
+            known = self.r.copy() if objective.plain else None
+            yield from (polish.begin(context, known) if polish.r is None else polish.iterate(context))
             assert polish.r is not None
-            self.u, self.r, self.cost = polish.u.copy(), polish.r.copy(), polish.cost.copy()
+            self.u, self.r, self.cost = polish.u.copy(), polish.r[:, : self.r.shape[1]].copy(), polish.cost.copy()
         else:
             yield from polish.step(context)
             self.u, self.cost = polish.u.copy(), polish.cost.copy()
@@ -62,19 +66,33 @@ class Appraisal(Chains):
         size = differences.first_sizes(context.space, self.u)
         if isinstance(self.polish, MarquardtChains) and self.polish.iterations[0]:
             size = differences.sizes(context.space, self.u, self.polish.least_size)
-        (J,) = yield from differences.jacobian(context, self.u, self.r, np.zeros(1, int), size, accurate)
-        blur = context.facts.step * (1 if accurate else 30)
-        if context.objective.functions["jacobian"] is not None:
-            blur = 1e-10
-        self.covariance = inverse_curvature(J, min(blur, 1e-3))
+        objective, general, chain, r = context.objective, context.facts.penalty, np.zeros(1, int), self.r
+        raw = general and replace(general, kind="raw")
+        if not objective.plain:
+            r, _ = yield Ask(self.u, chain, penalty=raw)
+        steps = differences.jacobian(context, self.u, r, chain, size, accurate)
+        (J,) = yield from amended(steps, lambda ask: ask._replace(penalty=raw))
+        blur = (
+            min(context.facts.step * (1 if accurate else 30), 1e-3)
+            if objective.functions["jacobian"] is None
+            else 1e-10
+        )
+        normals = J[:, :0]
+        if objective.constraints is not None and general is not None:
+            first = r.shape[1] - objective.constraints.size
+            normals = J[:, first:][:, objective.constraints.active(r[0, first:], general.scales)]
+        self.covariance = inverse_curvature(J[:, : self.r.shape[1]], blur, np.nan_to_num(normals))
 
 
 def _fine_descent(u: Array) -> Descents:
     return QuasiNewtonChains.at(u, tolerance=1e-14, reach=1e-4, accurate=True)
 
 
-def inverse_curvature(J: Array, blur: float) -> Array:
-    """(JᵀJ)⁻¹ from the columns of J as rows, (n, m), whose relative error is about `blur`."""
+def inverse_curvature(J: Array, blur: float, normals: Array) -> Array:
+    """(JᵀJ)⁻¹ from the columns of J as rows, (n, m), whose relative error is about `blur`.
+
+    It is taken along the active constraints, whose gradients are the columns of `normals`.
+    """
     n, m = J.shape
     norms = np.sqrt(np.vecdot(J, J))
     alive = np.isfinite(norms) & (norms > 0)
@@ -83,8 +101,13 @@ def inverse_curvature(J: Array, blur: float) -> Array:
     R: Any = np.zeros((n, n))
     for first in range(0, m, 16 * max(n, 256)):  # QR by blocks, to spare a copy of a large J
         R = np.linalg.qr(np.vstack([R, J[:, first : first + 16 * max(n, 256)].T]), mode="r")
-    _, values, directions = np.linalg.svd(R)
-    seen = values > blur * values[0]
+    along = np.eye(n)
+    if normals.size:
+        normals = normals / norms[:, None]
+        axes, strengths, _ = np.linalg.svd(normals / np.maximum(np.linalg.norm(normals, axis=0), 1e-300))
+        along = axes[:, np.count_nonzero(strengths > 1e-6) :]
+    _, values, directions = np.linalg.svd(R @ along)
+    seen, directions = values > blur * values.max(initial=0), directions[: len(values)] @ along.T
     root = directions[seen] / values[seen, None] / norms
     covariance = root.T @ root
     undetermined = np.linalg.norm(directions[~seen], axis=0) > max(1e-4, 10 * blur)

@@ -18,6 +18,8 @@ from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Ask, Chains, Context, Steps
 from ensemble.methods.quasinewton import QuasiNewtonChains
+from ensemble.methods.wrappers import Constrained, Within
+from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 
 _DAMPING = 3e-4  # bolder than a lone descent's, since straying into another basin does no harm here
@@ -31,6 +33,7 @@ class Attempt(Chains):
     stage_costs: dict[int, float] = field(default_factory=dict)
     home: int | None = None  # if the candidates lie in order on a line, the one that is the parent
     scout: Evolution | None = None  # finds the start, in place of screening
+    columns: Array | None = None  # the only coordinates to descend in
     bar: float = np.inf  # the descent is abandoned if it cannot get below this
     lead: float = np.inf  # and is finished only roughly if it will stay above this
     descent: Descents | None = None
@@ -74,13 +77,23 @@ class Attempt(Chains):
             self.descent = self._descent(context, self.u)
 
     def _descent(self, context: Context, u: Array) -> Descents:
-        if not context.objective.least_squares:
-            return QuasiNewtonChains.at(u, bar=self.bar, reach=0.01)
+        objective, space, j = context.objective, context.space, self.columns
+        if j is None:
+            return Constrained.if_need_be(objective, self._unconstrained(objective, u, context.facts.linear))
+        inner = self._unconstrained(objective, u[:, j].copy(), context.facts.linear[j])
+        return Within.around(u, inner, j, space.low[j], space.high[j])
+
+    def _unconstrained(self, objective: Objective, u: Array, linear: Array) -> Descents:
+        # Under a penalty that changes, a descent's cost cannot be compared with a bar.
+        bar, lead = (self.bar, self.lead) if objective.constraints is None else (np.inf, np.inf)
+        if not objective.least_squares:
+            return QuasiNewtonChains.at(u, bar=bar, reach=0.01, accurate=objective.constraints is not None)
         if self.stages:
-            rough = Tolerances(cost=0.03, iterations=5, damping=_DAMPING)
-            return MarquardtChains.at(u, context.facts.linear, rough, rows=self.stages[0])
-        fine = Tolerances(cost=1e-6, damping=_DAMPING)
-        return MarquardtChains.at(u, context.facts.linear, fine, bar=self.bar, lead=self.lead)
+            return MarquardtChains.at(
+                u, linear, Tolerances(cost=0.03, iterations=5, damping=_DAMPING), rows=self.stages[0]
+            )
+        tolerance = 1e-6 if objective.constraints is None else 1e-12
+        return MarquardtChains.at(u, linear, Tolerances(cost=tolerance, damping=_DAMPING), bar=bar, lead=lead)
 
     def _screen(self, context: Context) -> Steps[Array]:
         u, linear, rows = self.candidates, np.flatnonzero(context.facts.linear), self.stages[0] if self.stages else None

@@ -15,6 +15,15 @@ def from_cube(objective: Objective, rng: np.random.Generator, cube: Array) -> Ar
     return space.clip(u)
 
 
+def design(name: str, rng: np.random.Generator, k: int, n: int) -> Array:
+    """k points of the unit cube: a "latin" hypercube, or the head of a scrambled "sobol" sequence."""
+    from scipy.stats import qmc
+
+    if name == "latin":
+        return np.asarray(qmc.LatinHypercube(n, seed=rng).random(k))
+    return np.asarray(qmc.Sobol(n, seed=rng).random_base2((k - 1).bit_length())[:k])
+
+
 def uniform(objective: Objective, rng: np.random.Generator, k: int) -> Array:
     return from_cube(objective, rng, rng.random((k, objective.space.n)))
 
@@ -50,14 +59,3 @@ def _open(objective: Objective, rng: np.random.Generator, k: int) -> Array:
     # A draw on the wrong side of a lone bound becomes a distance from it.
     below, above = space.low + np.abs(u), space.high - np.abs(u)
     return np.where(u < space.low, below, np.where(u > space.high, above, u))
-
-
-def first_point(objective: Objective) -> Array:
-    """The user's start; where none is given, the prior's mean, the middle of the box, or 1."""
-    space = objective.space
-    one = np.where(space.log, 0.0, 1.0)
-    inside = np.where(one <= space.low, space.low + 1 + 0.1 * np.abs(space.low), one)
-    inside = np.where(one >= space.high, space.high - 1 - 0.1 * np.abs(space.high), inside)
-    u = np.where(space.bounded, space.low / 2 + space.high / 2, inside)
-    u = np.where(np.isfinite(objective.prior_mean), objective.prior_mean, u)
-    return space.clip(np.where(np.isfinite(space.start), space.start, u))

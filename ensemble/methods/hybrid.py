@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.methods import moves
 from ensemble.methods.annealing import AnnealingChains
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
-from ensemble.methods.protocol import Context, Steps
+from ensemble.methods.protocol import Context, Steps, amended
 from ensemble.records import record
 
 
@@ -25,7 +25,7 @@ class HybridChains(AnnealingChains):
         linear = np.isin(np.arange(context.space.n), self.linear)
         descent = MarquardtChains.at(proposal.u, linear, Tolerances(iterations=1))
         while not descent.done:
-            yield from descent.as_chains(context, live)
+            yield from amended(descent.step(context), lambda ask: ask._replace(chain=live[ask.chain]))
         if first:
             self.u, self.cost = descent.u, descent.cost
             self._note_best(live)

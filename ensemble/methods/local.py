@@ -41,6 +41,10 @@ class Descents(Chains):
     def live(self) -> Array:
         return np.flatnonzero(self.status == RUNNING)
 
+    def move_to(self, u: Array) -> None:
+        """Gives other starts to chains that have not begun."""
+        self.u = u.copy()
+
     def subset(self, rows: Array) -> Self:
         """Some of the chains. Every array of a local method has a row for each chain."""
         fields = {name: value[rows] if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}

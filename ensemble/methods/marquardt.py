@@ -12,14 +12,17 @@ Linear parameters are left undamped and solved for again at each trial, which is
 projection. Their basis columns at an accepted trial serve in the next Jacobian.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ensemble.methods import differences, draws, separation
-from ensemble.methods.boxed import RIDGE, normal_equations, solve_boxed, times, with_diagonal
+from ensemble.methods.boxed import normal_equations, solve_boxed, times
 from ensemble.methods.local import ABANDONED, CONVERGED, EXHAUSTED, FAILED, RUNNING, Descents, fingerprint
 from ensemble.methods.protocol import Ask, Context, Steps
+from ensemble.methods.quadratic import Quadratic, Reweighted
+from ensemble.problem.losses import Loss
 from ensemble.records import Array, record
 
 _MOST_TRIALS, _MOST_REVIVALS = 10, 5
@@ -38,25 +41,6 @@ class Tolerances:
     damping: float = 1e-2  # the first μ
 
 
-class _Quadratic(NamedTuple):
-    """The Gauss–Newton model of some chains, in coordinates z = norms·Δu."""
-
-    J: Array  # (k, n, m), not scaled
-    gram: Array
-    g: Array
-    norms: Array
-    damping: Array
-    low: Array
-    high: Array
-    size: Array
-
-    def rows(self, chosen: Array) -> "_Quadratic":
-        return self if chosen.all() else _Quadratic(*(field[chosen] for field in self))
-
-    def fall(self, z: Array) -> Array:
-        return -np.vecdot(z, 2 * self.g + times(self.gram, z))
-
-
 @record
 class MarquardtChains(Descents):
     tolerances: Tolerances
@@ -70,6 +54,8 @@ class MarquardtChains(Descents):
     first_gradient: Array
     r: Array | None = None
     basis: Array | None = None
+    loss: Loss | None = None
+    data: int = 0  # the number of residuals that the loss applies to
     bar: float = np.inf  # give up on a chain that is too slow ever to get below this
     lead: float = np.inf  # converge only roughly above this
     rows: int | None = None  # fit only so many leading residuals
@@ -106,6 +92,7 @@ class MarquardtChains(Descents):
 
     def begin(self, context: Context, r: Array | None = None) -> Steps[None]:
         """Evaluates the starts, unless their residuals are given, and solves for their linear parameters."""
+        self.loss, self.data = context.objective.loss, (context.facts.size or 0) - context.objective.appended
         u, chain, linear = self.u, np.arange(len(self.u)), np.array(self.linear, int)
         if r is None:
             u = separation.zeroed(context, u, linear)
@@ -130,9 +117,7 @@ class MarquardtChains(Descents):
         J = yield from self._jacobian(context, live)
         model = self._quadratic(context, live, J)
         tolerances, cost, status = self.tolerances, self.cost[live], self.status[live]
-        promise = model.fall(
-            solve_boxed(with_diagonal(model.gram, 10 * RIDGE), model.g, *self._room(context, live, model.norms))
-        )
+        promise = model.fall(model.step(np.zeros(len(live)), *self._room(context, live, model.norms)))
         gradient = 2 * np.linalg.norm(np.where((model.low == 0) | (model.high == 0), 0, model.g * model.norms), axis=1)
         self.first_gradient[live] = first = np.where(self.iterations[live] == 0, gradient, self.first_gradient[live])
         settled = (promise <= tolerances.cost * cost) | (cost <= 1e-16 * self.floor[live])
@@ -152,19 +137,14 @@ class MarquardtChains(Descents):
             if (yield from self._noise_was_to_blame(context, live[i], model.size[i])):
                 status[status != FAILED], self.mu[live], self.fall[live] = RUNNING, tolerances.damping, np.inf
         if self.linear:
-            silenced = (model.norms == 0) & (self.separable[live] & (self.u[live][:, self.linear] == 0).any(axis=1))[
-                :, None
-            ]
-            silenced[:, self.linear] = False
-            i = np.flatnonzero(silenced.any(axis=1) & (status == CONVERGED))
-            if i.size:
-                status[i[(yield from self._revive(context, live[i], silenced[i]))]] = RUNNING
+            status[(yield from self._revive(context, live, status == CONVERGED, model.norms))] = RUNNING
         ended = status != RUNNING
         if ended.any():
             yield from self._conclude(context, live[ended], status[ended], model.gram[ended], model.norms[ended])
 
     def _cost(self, r: Array) -> Array:
-        cost = np.vecdot(r[:, : self.rows], r[:, : self.rows])
+        r = r[:, : self.rows]
+        cost = np.vecdot(r, r) if self.loss is None else self.loss.total(r, self.data)
         return np.where(np.isfinite(cost), cost, np.inf)
 
     def _jacobian(self, context: Context, live: Array) -> Steps[Array]:
@@ -204,15 +184,16 @@ class MarquardtChains(Descents):
         low, high = context.space.walls(u)
         return (low - u) * norms, (high - u) * norms
 
-    def _quadratic(self, context: Context, live: Array, J: Array) -> _Quadratic:
+    def _quadratic(self, context: Context, live: Array, J: Array) -> Quadratic:
         assert self.r is not None
-        space, u, length = context.space, self.u[live], np.sqrt(self.cost[live])
-        r = np.where(np.isfinite(length)[:, None], self.r[live, : self.rows], 0.0)
+        space, u = context.space, self.u[live]
+        r = np.where(np.isfinite(self.cost[live, None]), self.r[live, : self.rows], 0.0)
+        length = np.sqrt(np.vecdot(r, r))
         gram, g, norms = normal_equations(J[:, :, : self.rows], r)
         magnitude = np.maximum((np.where(space.log, 0.5, np.abs(u)) * norms).max(axis=1), length)
         size = differences.sizes(space, u, self.least_size[live])
         self.least_size[live] = differences.least_sizes(context, u, norms, magnitude)
-        self.floor[live] = (max(1e-7, context.facts.step**2) * magnitude) ** 2
+        self.floor[live] = self._cost(max(1e-7, context.facts.step**2) * magnitude[:, None])
 
         solved = np.zeros(u.shape, bool)
         solved[:, self.linear] = self.separable[live, None]
@@ -222,9 +203,10 @@ class MarquardtChains(Descents):
         share, longest = _APPROACH[self.pressed[live]], self.tolerances.longest * np.where(norms > 0, norms, 1.0)
         low = np.where(solved & (low < 0), -np.inf, np.maximum(share * low, -longest))
         high = np.where(solved & (high > 0), np.inf, np.minimum(share * high, longest))
-        return _Quadratic(J[:, :, : self.rows], gram, g, norms, damping, low, high, size)
+        parts = J[:, :, : self.rows], gram, g, norms, damping, low, high, size
+        return Quadratic(*parts) if self.loss is None else Reweighted(*parts, r, self.loss, self.data)
 
-    def _advance(self, context: Context, live: Array, model: _Quadratic) -> Steps[tuple[Array, Array]]:
+    def _advance(self, context: Context, live: Array, model: Quadratic) -> Steps[tuple[Array, Array]]:
         """Tries ever shorter steps until each chain has a lower cost. Returns their status, and which found none."""
         assert self.r is not None and self.basis is not None
         tolerances = self.tolerances
@@ -233,11 +215,11 @@ class MarquardtChains(Descents):
         for _ in range(_MOST_TRIALS):
             chain = live[waiting]
             u, cost, mu = self.u[chain], self.cost[chain], self.mu[chain]
-            H = with_diagonal(model.gram, mu[:, None] * model.damping + RIDGE)
-            z = np.nan_to_num(solve_boxed(H, model.g, model.low, model.high))
+            z = np.nan_to_num(model.step(mu, model.low, model.high))
             promised = model.fall(z)
             tried = yield from self._try(context, self._moved(context, chain, model, z), chain)
-            yield from self._bend(context, chain, model, H, z, tried)
+            if self.loss is None:
+                yield from self._bend(context, chain, model, z, tried)
             new, held = self._cost(tried.r), ((z == model.low) | (z == model.high)) & (z != 0)
             fall, better = cost - new, new < cost
             ratio = fall / np.maximum(promised, 1e-300)
@@ -265,7 +247,7 @@ class MarquardtChains(Descents):
             waiting, model, shrink = waiting[again], model.rows(again), 2 * shrink
         return status, stuck
 
-    def _moved(self, context: Context, chain: Array, model: _Quadratic, z: Array) -> Array:
+    def _moved(self, context: Context, chain: Array, model: Quadratic, z: Array) -> Array:
         space = context.space
         u = space.clip(self.u[chain] + z / np.where(model.norms > 0, model.norms, 1.0))
         landed = (self.pressed[chain] == len(_APPROACH) - 1) & ((z == model.low) | (z == model.high)) & (z != 0)
@@ -274,16 +256,17 @@ class MarquardtChains(Descents):
         return u
 
     def _bend(
-        self, context: Context, chain: Array, model: _Quadratic, H: Array, z: Array, tried: separation.Projection
+        self, context: Context, chain: Array, model: Quadratic, z: Array, tried: separation.Projection
     ) -> Steps[None]:
         """Where a second-order correction of a poor trial looks good and proves better, it takes the trial's place."""
         new, cost, promised = self._cost(tried.r), self.cost[chain], model.fall(z)
         poor = (cost - new < 0.6 * promised) & np.isfinite(new) & (promised > 1e-6 * cost)
         if not poor.any():
             return
-        i, model, H, z = np.flatnonzero(poor), model.rows(poor), H[poor], z[poor]
+        i, model, z = np.flatnonzero(poor), model.rows(poor), z[poor]
         slope = np.vecdot(model.J, tried.r[i, None, : self.rows]) / model.norms
-        there = model._replace(g=np.where(model.norms > 0, slope, 0.0))
+        there = replace(model, g=np.where(model.norms > 0, slope, 0.0))
+        H = model.damped(self.mu[chain[i]])
         bend = solve_boxed(H, there.g - model.g - times(model.gram, z), model.low - z, model.high - z)
         hoped = cost[i] - new[i] + there.fall(bend)
         modest = np.vecdot(bend * bend, model.damping) < np.vecdot(z * z, model.damping)
@@ -309,11 +292,16 @@ class MarquardtChains(Descents):
             trial[i], r[i], basis[i], slack[i] = separation.project(context, trial[i], r[i], columns, linear, self.rows)
         return separation.Projection(trial, r, basis, slack)
 
-    def _revive(self, context: Context, chain: Array, silenced: Array) -> Steps[Array]:
+    def _revive(self, context: Context, chain: Array, ending: Array, norms: Array) -> Steps[Array]:
         """A term whose amplitude is zero may as well be anywhere, so other places are tried. Returns which gained."""
+        silenced = norms == 0
+        silenced[:, self.linear] = False
+        ending = (
+            ending & silenced.any(axis=1) & self.separable[chain] & (self.u[chain][:, self.linear] == 0).any(axis=1)
+        )
         gained = np.zeros(len(chain), bool)
         for _ in range(_MOST_REVIVALS):
-            i = np.flatnonzero(~gained)
+            i = np.flatnonzero(ending & ~gained)
             if not i.size or context.remaining < 2 * i.size * (1 + len(self.linear)):
                 break
             u = np.where(silenced[i], draws.uniform(context.objective, context.rng, i.size), self.u[chain[i]])

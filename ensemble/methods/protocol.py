@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ensemble.problem.objective import Objective
+from ensemble.problem.penalties import Penalty
 from ensemble.records import Array, Table, record
 
 T = TypeVar("T")
@@ -28,9 +29,28 @@ class Ask(NamedTuple):
     u: Array
     chain: Array
     kind: str = "values"
+    penalty: Penalty | None = None  # in place of the general one
 
 
 Steps = Generator[Ask, Any, T]
+
+
+def relay(steps: Steps[T], through: Callable[[Ask], Steps[Any]]) -> Steps[T]:
+    """Runs one method inside another, which may change what it asks and what it is told."""
+    reply = None
+    while True:
+        try:
+            ask = steps.send(reply)
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+        reply = yield from through(ask)
+
+
+def amended(steps: Steps[T], change: Callable[[Ask], Ask]) -> Steps[T]:
+    def through(ask: Ask) -> Steps[Any]:
+        return (yield change(ask))
+
+    return relay(steps, through)
 
 
 @record
@@ -44,6 +64,8 @@ class Facts:
     regauge: float = np.inf  # measure the noise again at any cost below this
     confirmed: int = 0  # how often a linear solve was borne out by the model
     refuted: int = 0
+    pull: float = 0.0  # the preference's constant
+    penalty: Penalty | None = None  # for methods that have none of their own
 
     @property
     def noisy(self) -> bool:
@@ -87,16 +109,6 @@ class Chains:
 
     def step(self, context: Context) -> Steps[None]:
         raise NotImplementedError
-
-    def as_chains(self, context: Context, numbers: Array) -> Steps[None]:
-        """One step on behalf of another method, whose chains `numbers` are charged for it."""
-        steps, reply = self.step(context), None
-        while True:
-            try:
-                ask = steps.send(reply)
-            except StopIteration:
-                return
-            reply = yield ask._replace(chain=numbers[ask.chain])
 
 
 def trace_rows(step: int, u: Array, cost: Array, proposed: Array, accepted: Array, temperature: Array) -> Table:

@@ -1,17 +1,18 @@
-"""Projected BFGS with backtracking, for many chains in one array: the local method for a plain cost.
+"""Projected gradient methods, for many chains in one array. BFGS with backtracking is the default for a plain cost.
 
-Coordinates are scaled by their span. Those on a bound that the gradient presses against are held.
+Coordinates are scaled by their span. Those on a bound that the gradient presses against are held. So are linear ones,
+which are solved for at every trial; the gradient in the others is then that of the reduced cost.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ensemble.methods import differences
+from ensemble.methods import differences, linesearch, separation
 from ensemble.methods.boxed import times
 from ensemble.methods.local import ABANDONED, CONVERGED, EXHAUSTED, FAILED, RUNNING, Descents
 from ensemble.methods.protocol import Ask, Context, Steps
 from ensemble.records import Array, record
-
-_MOST_TRIALS = 12
 
 
 def bfgs(H: Array, s: Array, y: Array) -> Array:
@@ -22,14 +23,31 @@ def bfgs(H: Array, s: Array, y: Array) -> Array:
     return H + (grown - cross - cross.swapaxes(1, 2)) / sy
 
 
+def dfp(H: Array, s: Array, y: Array) -> Array:
+    """Davidon, Fletcher and Powell's update of the same."""
+    Hy = times(H, y)
+    gained = s[:, :, None] * s[:, None, :] / np.vecdot(s, y)[:, None, None]
+    return H + gained - Hy[:, :, None] * Hy[:, None, :] / np.vecdot(y, Hy)[:, None, None]
+
+
+def steepest(H: Array, s: Array, y: Array) -> Array:
+    """No memory, but for a guess at the length of the step."""
+    return (np.vecdot(s, y) / np.vecdot(y, y))[:, None, None] * np.eye(s.shape[1])
+
+
+UPDATES = {"bfgs": bfgs, "dfp": dfp, "steepest": steepest}
+
+
 def gradient(context: Context, u: Array, cost: Array, chain: Array, size: Array, accurate: bool) -> Steps[Array]:
     """∂S/∂u, (k, n), from the model's own derivatives if it has them."""
     objective = context.objective
-    if objective.functions["gradient"] is not None:
+    if objective.functions["gradient"] is not None and objective.loss is None:
         g = yield Ask(u, chain, "gradient")
     elif objective.least_squares:
         r, _ = yield Ask(u, chain)
-        g = 2 * times((yield from differences.jacobian(context, u, r, chain, size, accurate)), r)
+        J = yield from differences.jacobian(context, u, r, chain, size, accurate)
+        data = (context.facts.size or 0) - objective.appended
+        g = 2 * times(J, r if objective.loss is None else r * objective.loss.weights(r, data, 1e-300))
     else:
         g = (yield from differences.jacobian(context, u, cost[:, None], chain, size, accurate))[:, :, 0]
     return np.where(np.isfinite(g), g, 0.0)
@@ -40,7 +58,6 @@ class QuasiNewtonChains(Descents):
     tolerance: float  # of the fall in cost, relative to the cost and to all that it has fallen
     most_iterations: int
     accurate: bool
-    bar: float
     reach: Array  # the length of a step down the bare gradient, in spans
     H: Array
     informed: Array  # H has been updated
@@ -49,19 +66,28 @@ class QuasiNewtonChains(Descents):
     span: Array
     first_cost: Array
     fall: Array
+    bar: float = np.inf  # give up on a chain that is too slow ever to get below this
+    direction: str = "bfgs"
+    exact: bool = False  # search each line to its minimum
+    linear: tuple[int, ...] = ()
     begun: bool = False
 
     @classmethod
     def at(
-        cls, u: Array, tolerance: float = 1e-10, bar: float = np.inf, reach: float = 0.05, accurate: bool = False
+        cls,
+        u: Array,
+        tolerance: float = 1e-10,
+        reach: float = 0.05,
+        accurate: bool = False,
+        iterations: int = 0,
+        **options: Any,
     ) -> "QuasiNewtonChains":
         k, n = u.shape
         return cls(
             **cls.fresh(u),
             tolerance=tolerance,
-            most_iterations=200 + 20 * n,
+            most_iterations=iterations or 200 + 20 * n,
             accurate=accurate,
-            bar=bar,
             reach=np.full(k, reach),
             H=np.zeros((k, n, n)),
             informed=np.zeros(k, bool),
@@ -70,6 +96,7 @@ class QuasiNewtonChains(Descents):
             span=np.ones((k, n)),
             first_cost=np.zeros(k),
             fall=np.full(k, np.inf),
+            **options,
         )
 
     def need(self, context: Context) -> int:
@@ -78,7 +105,9 @@ class QuasiNewtonChains(Descents):
 
     def step(self, context: Context) -> Steps[None]:
         if not self.begun:
-            _, self.cost = yield Ask(self.u, np.arange(len(self.u)))
+            linear = np.array(self.linear, int)
+            start = separation.zeroed(context, self.u, linear)
+            self.u, self.cost = yield from separation.solved(context, start, np.arange(len(start)), linear, np.inf)
             self.first_cost, self.span, self.begun = self.cost.copy(), context.space.span(self.u), True
             self.status[np.isinf(self.cost)] = FAILED
             return
@@ -87,13 +116,14 @@ class QuasiNewtonChains(Descents):
         size = differences.sizes(space, u, np.minimum(0.01 * span, np.where(u == 0, 1.0, 1e3 * np.abs(u))))
         g = span * (yield from gradient(context, u, cost, live, size, self.accurate))
         free = ~(((u <= space.low) & (g > 0)) | ((u >= space.high) & (g < 0)))
+        free[:, self.linear] = False
         self._learn(live, g * free, free)
         direction = -times(self.H[live], g * free) * free
         length = np.linalg.norm(direction, axis=1, keepdims=True)
         direction *= np.minimum(1, np.maximum(0.3, 4 * np.linalg.norm(self.s[live], axis=1, keepdims=True)) / length)
         direction = np.nan_to_num(direction)
         moved, new = yield from self._search(context, live, direction * span, np.vecdot(direction, g))
-        self.u[live], self.cost[live], self.g[live], self.s[live] = moved, new, g, (moved - u) / span
+        self.u[live], self.cost[live], self.g[live], self.s[live] = moved, new, g, (moved - u) / span * free
         self.iterations[live] += 1
         yield from self._judge(context, live, cost - new, size)
 
@@ -103,24 +133,26 @@ class QuasiNewtonChains(Descents):
         curved = sy > 1e-10 * np.linalg.norm(s, axis=1) * np.linalg.norm(y, axis=1)
         bare = np.where(curved, sy / np.vecdot(y, y), self.reach[live] / np.linalg.norm(g, axis=1))
         H = np.where(informed[:, None, None], self.H[live], np.nan_to_num(bare, posinf=0)[:, None, None] * eye)
-        self.H[live] = np.where(curved[:, None, None], bfgs(H, s, y), np.where(informed, 2, 1)[:, None, None] * H)
+        self.H[live] = np.where(
+            curved[:, None, None], UPDATES[self.direction](H, s, y), np.where(informed, 2, 1)[:, None, None] * H
+        )
         self.informed[live] |= curved
 
     def _search(self, context: Context, live: Array, direction: Array, slope: Array) -> Steps[tuple[Array, Array]]:
-        """Backtracks, by parabolas, to the first point of lower cost."""
-        u, cost = self.u[live], self.cost[live]
-        length, waiting = np.ones(len(live)), np.flatnonzero(slope < 0)
-        for _ in range(_MOST_TRIALS):
-            if not waiting.size:
-                break
-            t = length[waiting]
-            trial = context.space.clip(u[waiting] + t[:, None] * direction[waiting])
-            _, new = yield Ask(trial, live[waiting])
-            rise, expected = new - cost[waiting], t * slope[waiting]
-            better = rise < 0
-            length[waiting] = t * np.clip(np.nan_to_num(-expected / (2 * (rise - expected))), 0.05, 0.5)
-            u[waiting[better]], cost[waiting[better]] = trial[better], new[better]
-            waiting = waiting[~better & (-expected > 1e-15 * np.abs(cost[waiting]))]
+        space, start, linear = context.space, self.u[live], np.array(self.linear, int)
+        u, cost = start.copy(), self.cost[live]
+
+        def along(rows: Array, t: Array) -> Steps[Array]:
+            trial = space.clip(start[rows] + t[:, None] * direction[rows])
+            trial, new = yield from separation.solved(context, trial, live[rows], linear, cost[rows])
+            better = new < cost[rows]
+            u[rows[better]], cost[rows[better]] = trial[better], new[better]
+            return new
+
+        # Past the first bound the line slides along the box, so it ends where the last coordinate meets its own.
+        room = np.where(direction == 0, 0.0, (np.where(direction < 0, space.low, space.high) - start) / direction)
+        search = linesearch.golden if self.exact else linesearch.backtrack
+        yield from search(along, cost.copy(), slope, np.minimum(room.max(axis=1), 1e12))
         return u, cost
 
     def _judge(self, context: Context, live: Array, fall: Array, size: Array) -> Steps[None]:

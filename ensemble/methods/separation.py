@@ -75,3 +75,21 @@ def borne_out(context: Context, r: Array, predicted: Array, slack: Array) -> Arr
     context.facts.confirmed += int(good.sum())
     context.facts.refuted += int((~good).sum())
     return good
+
+
+def price(linear: Array) -> int:
+    """The most evaluations that `solved` takes for a point."""
+    return int(1 + linear.sum() + linear.any())
+
+
+def solved(context: Context, u: Array, chain: Array, columns: Array, bar: Array | float) -> Steps[tuple[Array, Array]]:
+    """The points with their linear parameters solved for, and their costs. Those below `bar` are verified."""
+    if not columns.size:
+        return u, (yield Ask(u, chain))[1]
+    r, basis = yield from basis_at(context, u, None, chain, columns)
+    u, r, _, slack = project(context, u, r, basis, columns)
+    cost = np.nan_to_num(np.vecdot(r, r), nan=np.inf, posinf=np.inf)
+    if (leading := np.flatnonzero(cost < bar)).size:
+        true, cost[leading] = yield Ask(u[leading], chain[leading])
+        borne_out(context, true, r[leading], slack[leading])
+    return u, cost

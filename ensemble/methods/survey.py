@@ -9,6 +9,7 @@ import numpy as np
 
 from ensemble.methods import draws
 from ensemble.methods.protocol import Ask, Chains, Context, Steps
+from ensemble.methods.sampling import calibrate
 from ensemble.records import Array, record
 
 MOST_FAILURES = 300
@@ -22,6 +23,7 @@ class Survey(Chains):
     tries: int = 0
     bases: int = _MOST_BASES  # points at which linearity may still be tested
     tested: bool = False
+    calibrating: bool = False
 
     @classmethod
     def at(cls, u: Array, bases: int = _MOST_BASES) -> "Survey":
@@ -34,6 +36,11 @@ class Survey(Chains):
     def step(self, context: Context) -> Steps[None]:
         if self.r is None:
             yield from self._look(context)
+            if self.r is not None and not context.objective.plain:
+                self.bases, self.calibrating = 1, True
+                return
+        elif self.calibrating:
+            yield from calibrate(context, self.u[0], float(self.cost[0]))
         else:
             yield from self._test(context)
         if self.r is not None and not context.facts.undecided.any():

@@ -14,7 +14,7 @@ class Setup:
     x: Array
     y: Array
     sigma: Any
-    absolute_sigma: bool | None
+    settings: dict[str, Any]  # for the Problem
     declared: dict[str, dict[str, Any]]  # the user's settings for each parameter
     place: Callable[[int], str]  # where a row of the data came from
 

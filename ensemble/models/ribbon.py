@@ -13,7 +13,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.models.base import Setup
-from ensemble.problem.observations import Observations
+from ensemble.problem.curves import observations
 from ensemble.problem.problem import Origin, Problem
 from ensemble.records import Array
 
@@ -75,8 +75,8 @@ def build(setup: Setup) -> Problem:
     problem = Problem(
         setup.parameters(PARAMETERS),
         predict=Ribbon(setup.x),
-        observations=Observations(setup.y, setup.sigma),
-        absolute_sigma=setup.absolute_sigma,
+        observations=observations(setup.y, setup.sigma),
+        **setup.settings,
     )
     problem._origin = Origin({"builtin": "ribbon"}, {"q": setup.x}, ["background", "scale"])
     return problem

@@ -29,8 +29,8 @@ def formula_problem(
     columns: Mapping[str, Array],
     given: Sequence[Parameter],
     sigma: Any = None,
-    absolute_sigma: bool | None = None,
     place: Callable[[int], str] = "index {}".format,
+    **settings: Any,
 ) -> Problem:
     """`columns` must hold the names on the left of the formula; `place` says where a row of them came from."""
     for parameter in given:
@@ -50,9 +50,9 @@ def formula_problem(
         parameters,
         predict=model.values,
         jacobian=model.jacobian if model.differentiable else None,
-        observations=_observations(observed, sigma),
+        observations=observations(observed, sigma),
         vectorized=True,
-        absolute_sigma=absolute_sigma,
+        **settings,
     )
     candidates = [p.name for p in parameters if not (p.fixed or p.log or p.linear is False)]
     problem._origin = Origin({"formula": formula.text}, used, formula.linear(candidates))
@@ -77,7 +77,7 @@ def curve_problem(
     start: Mapping[str, float] | None,
     bounds: Mapping[str, tuple[float, float]] | None,
     sigma: Any,
-    absolute_sigma: bool | None,
+    **settings: Any,
 ) -> Problem:
     y = finite_array("y", y)
     given = _parameters(start, bounds)
@@ -96,7 +96,7 @@ def curve_problem(
         names = [name for name in formula.names if name not in columns]
         ordered = [given.get(name) or Parameter(name) for name in names]
         return formula_problem(
-            formula, columns, ordered + [given[n] for n in given if n not in names], sigma, absolute_sigma
+            formula, columns, ordered + [given[n] for n in given if n not in names], sigma, **settings
         )
     names = _argument_names(model, list(given))
     declared = {parameter.name: parameter for parameter in declare(names, list(given.values()))}
@@ -107,15 +107,18 @@ def curve_problem(
     problem = Problem(
         [declared[name] for name in names],
         predict=_Curve(model, x, y.shape),
-        observations=_observations(y, sigma),
-        absolute_sigma=absolute_sigma,
+        observations=observations(y, sigma),
+        **settings,
     )
     if isinstance(x, np.ndarray) and x.ndim in (1, 2) and x.shape[-1] == y.size:
         problem._origin.columns = _columns(x, y.size, ["x"])
     return problem
 
 
-def _observations(y: Array, sigma: Any) -> Observations:
+def observations(y: Array, sigma: Any) -> Observations | list[Observations]:
+    """`sigma` may be a covariance matrix, or a function that makes groups of `y`."""
+    if callable(sigma):
+        return list(sigma(y))
     if y.ndim == 1 and y.size > 1 and np.shape(sigma) == (y.size, y.size):
         return Observations(y, covariance=sigma)
     return Observations(y, sigma)

@@ -1,13 +1,20 @@
 """A box of parameters and a model."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ensemble.errors import InputError, check_flag
+import numpy as np
+
+from ensemble.errors import InputError, check_choice, check_flag
+from ensemble.problem.beliefs import Preference, Prior, Priors, locate
+from ensemble.problem.constraints import Constraints
+from ensemble.problem.losses import make_loss
 from ensemble.problem.observations import Observations
 from ensemble.problem.parameter import Parameter
+from ensemble.problem.penalties import KINDS
+from ensemble.problem.space import Space
 from ensemble.records import Array
 
 MOST_PARAMETERS = 2_000
@@ -37,6 +44,12 @@ class Problem:
         gradient: Returns the derivatives of the cost, one for each parameter.
         vectorized: The functions take many points at once, as rows, and return a row for each.
         absolute_sigma: Do not rescale errors by reduced χ². By default, true only if deviations were given.
+        loss: "l1", "huber", "cauchy", or the power p of Σ|r|ᵖ, in place of the sum of squares.
+        loss_scale: The residual at which "huber" and "cauchy" begin to take a point for an outlier.
+        priors: Joint priors on several parameters, beside those of single ones.
+        constraints: SciPy's `LinearConstraint` and `NonlinearConstraint`, or formulas such as "h <= 2*w".
+        penalty: How they are enforced: "augmented", "exterior", "interior" or "extended".
+        preference: A `Preference`, or just its point, by name or as a value for every parameter.
     """
 
     def __init__(
@@ -51,6 +64,12 @@ class Problem:
         gradient: Model | None = None,
         vectorized: bool = False,
         absolute_sigma: bool | None = None,
+        loss: str | float | None = None,
+        loss_scale: float = 1.0,
+        priors: Prior | Sequence[Prior] = (),
+        constraints: Any = (),
+        penalty: str = "augmented",
+        preference: Preference | Mapping[str, float] | Sequence[float] | None = None,
     ) -> None:
         self.parameters = _checked_parameters(parameters)
         models = {"residuals": residuals, "cost": cost, "predict": predict}
@@ -72,6 +91,21 @@ class Problem:
             absolute_sigma = bool(self._groups) and all(group.sigma is not None for group in self._groups)
         self._absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
         self._origin = Origin()
+        self._loss = make_loss(loss, loss_scale)
+        if self._loss is not None and cost is not None:
+            raise InputError("A loss applies to residuals, but this problem has only a cost.")
+        self._joint: list[Any] = list(priors) if isinstance(priors, list | tuple) else [priors]
+        if not all(isinstance(prior, Prior) for prior in self._joint):
+            raise InputError("priors must be a Prior(mean, covariance), or a list of them.")
+        self._priors = Priors(self.parameters, self._joint)
+        check_choice("penalty", penalty, KINDS)
+        self._penalty, self._constraints = penalty, None
+        if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
+            space = Space(self.parameters)
+            found = Constraints(constraints, space.names, space.natural(space.first(self._priors.mean)))
+            self._constraints = found if found.size else None
+        self._preference = _checked_preference(preference, self.parameters)
+        self._preferred = locate("The preference", self._preference.point if self._preference else {}, self.parameters)
 
     def __repr__(self) -> str:
         return f"<Problem: {self._kind} of {', '.join(p.name for p in self.parameters)}>"
@@ -100,3 +134,17 @@ def _checked_groups(given: Any) -> list[Observations]:
     if not groups or not all(isinstance(group, Observations) for group in groups):
         raise InputError("observations must be an Observations(values, sigma), or a list of them.")
     return groups
+
+
+def _checked_preference(given: Any, parameters: Sequence[Parameter]) -> Preference | None:
+    if given is None:
+        return None
+    if np.ndim(given) == 1:
+        if len(given) != len(parameters):
+            raise InputError(f"The preferred point has {len(given)} values, for {len(parameters)} parameters.")
+        given = {p.name: value for p, value in zip(parameters, given, strict=True) if not p.fixed}
+    preference = given if isinstance(given, Preference) else Preference(given)
+    for p in parameters:
+        if p.name in preference.point and not np.isfinite(p.high - p.low):
+            raise InputError(f"The preference measures distance in the unit cube, so '{p.name}' needs both bounds.")
+    return preference

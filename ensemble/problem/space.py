@@ -4,6 +4,7 @@
 1e-12 in a box of ±1000 would lose all its digits there. Methods that need a scale take it from `span`.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,6 +36,14 @@ class Space:
         self.low, self.high = np.where(self.has_low, low, -edge), np.where(self.has_high, high, edge)
         self.width = np.where(self.bounded, self.high - self.low, np.inf)
         self._tiled: tuple[Array, Array] | None = None
+
+    def part(self, columns: Array, low: Array, high: Array) -> "Space":
+        """Some of the coordinates, between other bounds. It serves a search, and cannot give natural units."""
+        part = copy.copy(self)
+        part.n, part.log, part.start, part._tiled = len(columns), self.log[columns], self.start[columns], None
+        part.low, part.high, part.bounded = low, high, self.bounded[columns] | (high - low < _DECADES)
+        part.width = np.where(part.bounded, high - low, np.inf)
+        return part
 
     def _coordinates(self, free: Array) -> Array:
         u = np.array(free, float)
@@ -92,6 +101,15 @@ class Space:
             phase = np.mod(u[i, j] - self.low[j], 2 * self.width[j])
             again[i, j] = np.minimum(self.low[j] + np.minimum(phase, 2 * self.width[j] - phase), self.high[j])
         return again
+
+    def first(self, prior_mean: Array) -> Array:
+        """The user's start; where none is given, the prior's mean, the middle of the box, or 1."""
+        one = np.where(self.log, 0.0, 1.0)
+        inside = np.where(one <= self.low, self.low + 1 + 0.1 * np.abs(self.low), one)
+        inside = np.where(one >= self.high, self.high - 1 - 0.1 * np.abs(self.high), inside)
+        u = np.where(self.bounded, self.low / 2 + self.high / 2, inside)
+        u = np.where(np.isfinite(prior_mean), prior_mean, u)
+        return self.clip(np.where(np.isfinite(self.start), self.start, u))
 
     def span(self, u: Array) -> Array:
         """A long way, near `u`: the width of the box or, where there is none, the size of the parameter."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.methods.protocol import Facts
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table, join
 from ensemble.search.coordinator import Coordinator
@@ -34,6 +35,12 @@ def opening(objective: Objective, method: Method, seed: int) -> Contents:
         "jacobian": problem._jacobian is not None,
         "gradient": problem._gradient is not None,
         "linear": [p.linear for p in parameters],
+        "loss": problem._loss and vars(problem._loss),
+        "priors": [[prior.mean, prior.covariance.tolist(), prior.weight] for prior in problem._joint],
+        "constraints": problem._constraints
+        and {key: column.tolist() for key, column in problem._constraints.table.items()},
+        "penalty": problem._penalty,
+        "preference": problem._preference and vars(problem._preference),
     }
     attributes = {
         "format_version": FORMAT_VERSION,
@@ -104,17 +111,39 @@ def best_group(objective: Objective, best: Point | None, covariance: Array | Non
         }
     x, freedom = space.natural(best.u), best.r.size - space.n
     if covariance is not None:
-        rescale = 1.0 if objective.problem._absolute_sigma else best.cost / freedom if freedom > 0 else np.nan
+        rescale = _variance(objective, best.r, freedom)
         with np.errstate(all="ignore"):
             whole[np.ix_(space.free, space.free)] = rescale * covariance * np.outer(space.slope(x), space.slope(x))
     predicted = np.empty(0) if best.predicted is None else best.predicted
     return {"x": x, "cost": best.cost, "residuals": best.r, "predicted": predicted, "covariance": whole}
 
 
+def _variance(objective: Objective, r: Array, freedom: int) -> float:
+    """What (JᵀJ)⁻¹ is multiplied by."""
+    if objective.loss is None and objective.problem._absolute_sigma:
+        return 1.0
+    if freedom <= 0:
+        return np.nan
+    return float(r @ r) / freedom if objective.loss is None else objective.loss.variance(r, freedom)
+
+
+def added_terms(objective: Objective, best: Point | None, facts: Facts) -> dict[str, dict[str, Any]]:
+    """The groups for the preference and the constraints, where the problem has them."""
+    groups: dict[str, dict[str, Any]] = {}
+    if objective.preference is not None and best is not None:
+        groups["preference"] = {"constant": facts.pull, "term": facts.pull * np.linalg.norm(objective.offset(best.u))}
+    if (constraints := objective.constraints) is not None and best is not None:
+        g, scales = constraints.excess(best.constraints), 0.0 if facts.penalty is None else facts.penalty.scales
+        broken = constraints.by_constraint(np.where(constraints.equal, np.abs(g), g) > constraints.tolerance)
+        active = constraints.by_constraint(constraints.active(g, np.asarray(scales))) & ~broken
+        groups["constraints"] = constraints.table | {"value": best.constraints, "active": active, "violated": broken}
+    return groups
+
+
 def minima_group(objective: Objective, catalogue: Catalogue, best: Point | None) -> Table:
     """The best point always heads the list, even if no descent has converged to it."""
     rows = []
-    if best is not None:
+    if best is not None and not best.violation:
         home = catalogue.home(objective.space, best.u, best.cost)
         rows = [(best.u, best.cost, home.hits if home else 1)]
         rows += [(minimum.u, minimum.cost, minimum.hits) for minimum in catalogue.minima if minimum is not home]

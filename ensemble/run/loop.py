@@ -132,7 +132,11 @@ class Run:
                 raise error
             output = replies[0][1].output
         with np.errstate(all="ignore"):
-            cost = math.inf if output.values is None else float(objective.values(best.u[None], output.values)[1][0])
+            cost = (
+                math.inf
+                if output.values is None
+                else float(objective.values(best.u[None], output.values, self.ledger.facts.pull).cost[0])
+            )
         if not abs(cost - best.cost) <= 1e-9 * abs(best.cost) + 1e-24:
             now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
             raise resume.refusal(
@@ -239,7 +243,7 @@ class Run:
 
     def _best(self) -> Point | None:
         points = [self.ledger.best, *(leg.best for leg in self._loose_legs())]
-        return min(filter(None, points), key=lambda point: point.cost, default=None)
+        return min(filter(None, points), key=lambda point: point.rank, default=None)
 
     def _evaluations(self, loose: list[Leg]) -> int:
         return self.ledger.spent + sum(leg.evaluations for leg in loose)
@@ -263,17 +267,16 @@ class Run:
         covariance = ledger.covariance if best is ledger.best else None
         if self.aside is not None and isinstance(self.aside.chains, Appraisal):
             covariance = self.aside.chains.covariance
-        size = ledger.facts.size or (0 if objective.observed is None else objective.observed.size)
+        size = 0 if best is None else best.r.size - objective.priors.size
         attributes = {
             "reason": ledger.reason if self.coordinator.finished else self.halt or "running",
             "evaluations": now.evaluations,
             "failures": now.failures,
             "first_failure": ledger.first_failure,
             "observations": size if objective.least_squares else 0,
-            "absolute_sigma": objective.problem._absolute_sigma,
+            "absolute_sigma": objective.problem._absolute_sigma and objective.loss is None,
             "appraised": covariance is not None,
             "descents": ledger.catalogue.descents,
-            "unseen": self.coordinator.unseen(),
             "outcomes": ledger.absorbed,
             "seconds": self.earlier + now.seconds,
             "backend": backend.name if backend else "",
@@ -283,4 +286,8 @@ class Run:
             "best": account.best_group(objective, best, covariance),
             "minima": account.minima_group(objective, ledger.catalogue, best),
         }
-        return {"attributes": attributes, "replace": groups, "append": account.new_rows(self.coordinator)}
+        return {
+            "attributes": attributes | self.coordinator.findings(),
+            "replace": groups | account.added_terms(objective, best, ledger.facts),
+            "append": account.new_rows(self.coordinator),
+        }

@@ -10,6 +10,7 @@ from ensemble.errors import InputError, check_count, check_flag, check_number
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
+from ensemble.run.steering import earlier_starts
 from ensemble.search.registry import make_method
 from ensemble.search.stop import Stop
 from ensemble.search.strategy import Method
@@ -38,6 +39,7 @@ class Request:
     retries: int
     progress: bool | None
     callback: Callable[[Progress], Any] | None
+    from_run: Any = None
     numbered: bool = False  # if the output is taken, use the next free name
     witness: Witness = field(default_factory=Witness)
 
@@ -62,6 +64,7 @@ class Request:
         self._check_output()
         self.objective = Objective(self.problem)
         self.method._check(self.objective)
+        self.earlier = None if self.from_run is None else earlier_starts(self.from_run, self.objective)
 
     def _check_output(self) -> None:
         if self.resume and self.overwrite:

@@ -48,7 +48,7 @@ def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) ->
         else:
             seed = secrets.randbelow(2**53) if request.seed is None else request.seed
             contents, returned = account.opening(objective, method, seed), {}
-            coordinator = Coordinator.begin(objective, method, request.stop, seed)
+            coordinator = Coordinator.begin(objective, method, request.stop, seed, request.earlier)
         run = Run(request, job, coordinator, returned, contents, writer, resumed)
         run.complete(open_backend)
         return Result(contents)

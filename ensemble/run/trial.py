@@ -1,7 +1,6 @@
 """Running a model once, to say whether it works and what a whole run would cost."""
 
 import contextlib
-import time
 
 import numpy as np
 
@@ -9,36 +8,60 @@ from ensemble.backends import threads
 from ensemble.backends.calls import Call
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Task, Worker
-from ensemble.methods.draws import first_point
+from ensemble.methods import differences
+from ensemble.problem.objective import Objective
 from ensemble.run.request import Request
 
 
 def trial(request: Request) -> tuple[list[str], bool]:
     """Lines for the user, and whether all is well."""
     objective, space = request.objective, request.objective.space
-    u = first_point(objective)[None]
-    p = space.natural(u)
-    worker = Worker(Job(objective, None, request.timeout, request.retries), "serial")
+    worker, p = Worker(Job(objective, None, request.timeout, request.retries), "serial"), space.natural(objective.first)
+    lines = [f"{space.n} free parameters of {len(space.names)}. The model was run at {objective.describe(p)}."]
     with contextlib.closing(worker), threads.limited(threads.blas_threads()), np.errstate(all="ignore"):
-        began = time.perf_counter()
-        output = worker.run(Task(call=Call("values", p, None))).output
-        seconds = time.perf_counter() - began
-        assert output is not None
-        cost = np.inf if output.values is None else objective.values(u, output.values)[1][0]
-    lines = [f"{space.n} free parameters of {len(space.names)}. The model was run once, at {objective.describe(p[0])}."]
-    if np.isinf(cost) or output.values is None:
-        cause = (
-            (output.failures[0].detail or output.failures[0].message)
-            if output.failures
-            else "Its output is not finite."
+        reply = worker.run(Task(call=Call("values", p[None], None)))
+        assert reply.output is not None
+        rows, failures = reply.output
+        values = None if rows is None else objective.values(objective.first[None], rows)
+        if values is None or np.isinf(values.cost[0]):
+            cause = (failures[0].detail or failures[0].message) if failures else "Its output is not finite."
+            return [*lines, f"It failed there. A run would go on to other points.\n{cause.rstrip()}"], False
+        residuals = f" from {values.r.shape[1]:,} residuals" if objective.least_squares else ""
+        lines.append(f"It took {_duration(reply.seconds)}, and gave cost {values.cost[0]:.8g}{residuals}.")
+        verdicts = []
+        if "formula" not in objective.problem._origin.description:
+            kinds = [kind for kind in ("jacobian", "gradient") if objective.functions[kind] is not None]
+            verdicts = [_compare(worker, objective, kind, values.predicted.shape[1]) for kind in kinds]
+    return [*lines, *(line for line, _ in verdicts), _forecast(request, reply.seconds)], all(ok for _, ok in verdicts)
+
+
+def _compare(worker: Worker, objective: Objective, kind: str, size: int) -> tuple[str, bool]:
+    """The model's own derivatives against central differences, a little off the start, where errors could hide."""
+    space, columns = objective.space, np.arange(objective.space.n)
+    u = differences.inward(space, objective.first, 0.01 * space.span(objective.first) * (1 + np.sin(columns) / 2))[None]
+    h = np.minimum(1e-5 * differences.first_sizes(space, u), 1e-3 * space.span(u))
+    points = np.concatenate([differences.shifted(u, space.clip(u + side * h), columns)[0] for side in (1, -1)])
+    p = space.natural(u)
+    own, rows = (
+        worker.run(Task(call=call)).output
+        for call in (Call(kind, p, size), Call("values", space.natural(points), size))
+    )
+    assert own is not None and rows is not None
+    if own.values is None or rows.values is None:
+        return (
+            f"The {kind} could not be compared: {next(iter((own.failures or rows.failures).values())).message}",
+            False,
         )
-        return [*lines, f"It failed there. A run would go on to other points.\n{cause.rstrip()}"], False
-    residuals = f" from {output.values.shape[1]:,} residuals" if objective.least_squares else ""
-    return [
-        *lines,
-        f"It took {_duration(seconds)}, and gave cost {cost:.8g}{residuals}.",
-        _forecast(request, seconds),
-    ], True
+    values = objective.values(points, rows.values)
+    above, below = np.split(values.r if kind == "jacobian" else values.cost[:, None], 2)
+    expected = (above - below) / (2 * h.T)
+    given = objective.jacobian(p, own.values)[0] if kind == "jacobian" else objective.gradient(u, p, own.values).T
+    rounding = 1e-10 * np.abs(above).max() / h[0]
+    error = np.abs(given - expected).max(axis=1) / (np.maximum(np.abs(given), np.abs(expected)).max(axis=1) + rounding)
+    wrong = [f"{space.names[space.free[j]]} (by {100 * error[j]:.2g}%)" for j in np.flatnonzero(~(error < 1e-3))]
+    if wrong:
+        return f"The {kind} DISAGREES with differences for {', '.join(wrong)}, at {objective.describe(p[0])}.", False
+    return f"The {kind} agrees with differences, to {error.max():.0e}.", True
 
 
 def _forecast(request: Request, seconds: float) -> str:

@@ -142,10 +142,6 @@ class Annealing(Method):
             polish=self._polishes,
         )
 
-    def _settings(self) -> dict[str, Any]:
-        settings = {"name": self._name} | {field.name: getattr(self, field.name) for field in fields(self)}
-        return settings | {"move": self.move if isinstance(self.move, str) else "own"}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(Annealing):

@@ -17,7 +17,6 @@ from ensemble.methods.survey import Survey
 from ensemble.records import record
 from ensemble.search import ventures
 from ensemble.search.leg import Leg
-from ensemble.search.minima import Catalogue
 from ensemble.search.population import Member, Population
 from ensemble.search.shares import Shares
 from ensemble.search.strategy import Method, Plan, Situation, Strategy
@@ -100,9 +99,9 @@ class Search(Strategy):
     def doubt(self, now: Situation) -> float:
         return self.evidence.doubt(now.objective.space.n, now.spent)
 
-    def unseen(self, catalogue: Catalogue) -> float:
+    def findings(self, now: Situation) -> dict[str, float]:
         """Good–Turing: the share of fresh starts that ended where no other did."""
-        return (sum(count == 1 for count in self.evidence.ends.values()) + 0.5) / (self.evidence.fresh + 1)
+        return {"unseen": (sum(count == 1 for count in self.evidence.ends.values()) + 0.5) / (self.evidence.fresh + 1)}
 
     def plan(self, now: Situation) -> Plan | None:
         price = now.iteration_price()

@@ -11,7 +11,6 @@ from dataclasses import field
 
 import numpy as np
 
-from ensemble.methods import draws
 from ensemble.methods.appraisal import Appraisal, jacobian_price
 from ensemble.methods.protocol import Facts
 from ensemble.methods.survey import Survey
@@ -39,6 +38,7 @@ class Ledger:
     seed: int
     limits: Limits
     facts: Facts
+    given: Array  # starts
     catalogue: Catalogue = field(default_factory=Catalogue)
     strategy: Strategy | None = None
     survey: Survey | None = None  # until it is done
@@ -66,11 +66,17 @@ class Coordinator:
         self.rows: dict[str, list[Table]] = defaultdict(list)  # for the file, in search coordinates
 
     @classmethod
-    def begin(cls, objective: Objective, method: Method, stop: Stop, seed: int) -> "Coordinator":
+    def begin(
+        cls, objective: Objective, method: Method, stop: Stop, seed: int, earlier: Array | None = None
+    ) -> "Coordinator":
+        """`earlier` holds points of an earlier run, which come before the user's start."""
         separable = method._separable(objective)
         facts = Facts(objective.linear & separable, objective.undecided & separable)
-        survey = Survey.at(draws.first_point(objective))
-        self = cls(objective, method, Ledger(seed, _limits(objective, method, stop), facts, survey=survey))
+        facts.pull = (objective.preference and objective.preference.constant) or 0.0
+        given = objective.first[None][: int(np.isfinite(objective.space.start).any())]
+        given = given if earlier is None else np.vstack([earlier, given])
+        survey = Survey.at(given[0] if len(given) else objective.first)
+        self = cls(objective, method, Ledger(seed, _limits(objective, method, stop), facts, given, survey=survey))
         self._decide()
         return self
 
@@ -101,7 +107,7 @@ class Coordinator:
         self._learn(plan.facts, leg)
         self._tabulate(plan, leg)
         before = ledger.best
-        if leg.best is not None and (before is None or leg.best.cost < before.cost):
+        if leg.best is not None and (before is None or leg.best.rank < before.rank):
             ledger.best, ledger.covariance, ledger.appraised = leg.best, None, False
         if isinstance(leg.chains, Appraisal):
             self._close(leg.chains, before)
@@ -135,14 +141,14 @@ class Coordinator:
         strategy = self.ledger.strategy
         return 1.0 if strategy is None else strategy.doubt(self._situation(0, 0))
 
-    def unseen(self) -> float:
+    def findings(self) -> dict[str, float]:
         strategy = self.ledger.strategy
-        return np.nan if strategy is None else strategy.unseen(self.ledger.catalogue)
+        return {"unseen": np.nan} | ({} if strategy is None else strategy.findings(self._situation(0, 0)))
 
     def appraisal(self, index: int, best: Point, polish: bool, unspent: int) -> Leg:
         chains = Appraisal.at(self.objective, best.u, best.r, best.cost, polish)
         leg = self._leg(index, Plan(chains, np.full(1, -1), min(unspent, 200 * (self.objective.space.n + 5))))
-        leg.target, leg.bar = -np.inf, best.cost
+        leg.target, leg.bar = -np.inf, best.rank
         return leg
 
     def _decide(self) -> None:
@@ -155,8 +161,8 @@ class Coordinator:
                 return
             done = ledger.strategy is not None and ledger.strategy.exhausted
             reason = "failed" if ledger.best is None else "finished" if done else "evaluations"
-        ledger.reason, self.fresh = reason, []
-        if ledger.best is not None and not ledger.appraised:
+        ledger.reason, self.fresh = "infeasible" if ledger.best and ledger.best.violation else reason, []
+        if ledger.best is not None and not (ledger.appraised or ledger.best.violation):
             polish = self.method._polishes and reason != "target"
             ledger.closing = self.appraisal(
                 ledger.planned, ledger.best, polish, max(ledger.limits.budget - ledger.spent, 0)
@@ -169,7 +175,7 @@ class Coordinator:
         if ledger.best is None:
             hopeless = ledger.faults >= _MOST_FAULTS or (ledger.survey is not None and ledger.survey.done)
             return "failed" if hopeless else None
-        if ledger.best.cost <= limits.target:
+        if ledger.best.rank <= (0, limits.target):
             return "target"
         return "confident" if limits.confidence is not None and self.doubt() <= 1 - limits.confidence else None
 
@@ -193,7 +199,7 @@ class Coordinator:
 
     def _leg(self, index: int, plan: Plan) -> Leg:
         ledger = self.ledger
-        bar = np.inf if ledger.best is None else ledger.best.cost
+        bar = (np.inf, np.inf) if ledger.best is None else ledger.best.rank
         spent, facts = np.zeros(len(plan.numbers), int), clone(ledger.facts)
         return Leg(
             ledger.seed,
@@ -221,8 +227,8 @@ class Coordinator:
         ledger = self.ledger
         assert ledger.best is not None and ledger.origin is not None
         return Situation(
-            self.objective, ledger.facts, ledger.catalogue, ledger.best, ledger.origin, ledger.spent, self._free(),
-            len(ledger.pending), (ledger.seed, index, purpose), self.rows,
+            self.objective, self.method, ledger.facts, ledger.catalogue, ledger.best, ledger.origin, ledger.given,
+            ledger.spent, self._free(), len(ledger.pending), (ledger.seed, index, purpose), self.rows,
         )  # fmt: skip
 
     def _take_survey(self, leg: Leg) -> None:
@@ -232,6 +238,9 @@ class Coordinator:
         ledger.starved |= leg.cut
         if leg.chains.done and ledger.best is not None:
             ledger.survey, ledger.origin = None, leg.chains.u[0]
+            if leg.facts.pull != ledger.facts.pull:  # The best point so far was costed without the preference.
+                ledger.best.cost += leg.facts.pull * float(np.linalg.norm(self.objective.offset(ledger.best.u)))
+            ledger.facts.pull, ledger.facts.penalty = leg.facts.pull, leg.facts.penalty
             ledger.strategy = self.method._strategy(self._situation(leg.index, 2))
 
     def _learn(self, given: Facts, leg: Leg) -> None:

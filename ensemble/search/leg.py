@@ -19,6 +19,13 @@ class Point:
     cost: float
     r: Array
     predicted: Array | None
+    constraints: Array  # the values of their functions
+    violation: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Any feasible point is better than any other."""
+        return self.violation, self.cost
 
 
 @record
@@ -32,7 +39,7 @@ class Leg:
     allowance: int  # the most evaluations
     steps: int  # the most steps still to take
     facts: Facts
-    bar: float  # the best cost known when it was planned
+    bar: tuple[float, float]  # the rank of the best point known when it was planned
     target: float
     note: Any  # the strategy's own
 

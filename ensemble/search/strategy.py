@@ -1,15 +1,17 @@
 """What the coordinator asks of a search, and what it lets the search see."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ensemble.errors import InputError, suggestion
 from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Chains, Facts
 from ensemble.methods.quasinewton import QuasiNewtonChains
+from ensemble.methods.wrappers import Constrained
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table, record
 from ensemble.search.leg import Leg, Point, stream
@@ -31,10 +33,12 @@ class Situation:
     """The search so far, as of the outcomes taken in."""
 
     objective: Objective
+    method: "Method"
     facts: Facts
     catalogue: Catalogue
     best: Point
     origin: Array  # the user's start, or failing that the first point at which the model worked
+    given: Array  # the starts that the user gave, or took from an earlier run, as rows
     spent: int
     free: int  # evaluations not yet spent or reserved
     pending: int  # legs planned and not yet taken in
@@ -59,10 +63,13 @@ class Situation:
         return self.objective.space.n + 3 + int(self.facts.linear.sum())
 
     def descents(self, u: Array) -> Descents:
-        """The local method that suits the problem, at points `u`."""
-        if self.objective.least_squares:
-            return MarquardtChains.at(u, self.facts.linear, Tolerances())
-        return QuasiNewtonChains.at(u)
+        return Constrained.if_need_be(self.objective, self.method._descents(self.objective, u, self.facts.linear))
+
+    def with_given(self, u: Array, first: int = 0, skip: int = 0) -> Array:
+        """Starts numbered from `first`, with the given ones, less `skip` of them, in the leading places."""
+        given = self.given[first + skip :][: len(u)]
+        u[: len(given)] = given
+        return u
 
 
 @record
@@ -89,9 +96,9 @@ class Strategy:
         """The estimated chance that more searching would find a better minimum."""
         return 1.0
 
-    def unseen(self, catalogue: Catalogue) -> float:
-        """The estimated chance that one more start ends in a new minimum; NaN if starts are not independent."""
-        return np.nan
+    def findings(self, now: Situation) -> dict[str, float]:
+        """Figures for the file's attributes, such as the chance that one more start ends in an `unseen` minimum."""
+        return {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,12 +127,32 @@ class Method:
     def _check(self, objective: Objective) -> None:
         """Refuses a problem that the method cannot take, before any work."""
 
+    def _descents(self, objective: Objective, u: Array, linear: Array) -> Descents:
+        """Its local method, at points `u`."""
+        strict = objective.constraints is not None
+        if objective.least_squares:
+            return MarquardtChains.at(u, linear, Tolerances(cost=1e-12 if strict else 1e-9))
+        return QuasiNewtonChains.at(u, accurate=strict)
+
     def _strategy(self, now: Situation) -> Strategy:
         raise NotImplementedError
+
+    @classmethod
+    def _make(cls, settings: dict[str, Any]) -> Self:
+        known = [field.name for field in fields(cls)]
+        for key in settings:
+            if key not in known:
+                raise InputError(f"The method '{cls._name}' has no setting '{key}'. {suggestion(key, known)}")
+        return cls(**settings)
 
     def _set(self, **checked: Any) -> None:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     def _settings(self) -> dict[str, Any]:
-        return {"name": self._name} | asdict(self)
+        """As they are recorded: plain values."""
+        settings = {"name": self._name} | {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            key: value._settings() if isinstance(value, Method) else "own" if callable(value) else value
+            for key, value in settings.items()
+        }

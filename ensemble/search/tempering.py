@@ -107,9 +107,7 @@ class Tempering(Strategy):
         u = draws.uniform(now.objective, now.rng, k)
         if self.schedule.move == "own":
             u[:] = now.origin
-        elif np.isfinite(now.objective.space.start).any() and not self.results:
-            u[0] = now.origin
-        return u
+        return u if self.results else now.with_given(u)
 
     def _trial(self, now: Situation) -> Plan:
         """A few free moves, to see how much the cost changes."""
@@ -204,7 +202,7 @@ class Tempering(Strategy):
     def _release(self, g: int, now: Situation) -> None:
         group = self.groups[g]
         chains = group.chains
-        if self.broadcast:
+        if self.broadcast and not now.best.violation:
             patience = max(chains.schedule.steps // 30, 2 * self._interval(chains.schedule))
             rows = broadcast(chains, now.best, patience)
             if rows.size:

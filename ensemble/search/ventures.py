@@ -41,11 +41,11 @@ def _stages(now: Situation) -> tuple[int, ...]:
     """Leading parts that grow by half. They are rungs of one ladder, so that attempts can be compared on them."""
     m, n = now.facts.size or 0, now.objective.space.n
     rungs = [int(m / 1.5**i) for i in range(int(now.rng.integers(4, 8)), 0, -1)]
-    return tuple(rows for rows in dict.fromkeys(rungs) if rows >= 1.5 * n)
+    return tuple(rows for rows in dict.fromkeys(rungs) if rows >= 1.5 * n and now.objective.plain)
 
 
 def start(now: Situation, tries: int) -> Attempt:
-    return Attempt.among(now.origin[None])
+    return Attempt.among(now.given[tries, None])
 
 
 def uniform(now: Situation, tries: int) -> Attempt:
@@ -228,7 +228,7 @@ _PRIORS = {
 
 def opening(now: Situation) -> list[str]:
     """The first moves of every search."""
-    given = ["start"] if np.isfinite(now.objective.space.start).any() else []
+    given = ["start"] * len(now.given)
     return [*given, "magnitude", "uniform"] if now.objective.least_squares else [*given, "uniform", "evolve"]
 
 
@@ -237,5 +237,7 @@ def priors(now: Situation, parents: bool, parts: list[Part]) -> dict[str, float]
     kind = 2 if not now.objective.least_squares else int(bool(parts and parts[0].amplitudes.size))
     barred = set() if parts else {"replace", "split", "graft", "swap"}
     barred |= set() if parents else set(DERIVED)
-    barred |= set() if (now.facts.size or 0) >= 4 * now.objective.space.n else {"widen", "rewind"}
+    barred |= (
+        set() if (now.facts.size or 0) >= 4 * now.objective.space.n and now.objective.plain else {"widen", "rewind"}
+    )
     return {name: shares[kind] for name, shares in _PRIORS.items() if shares[kind] and name not in barred}

@@ -18,6 +18,18 @@ class Minimum:
     hits: int
 
 
+@dataclass(frozen=True)
+class Constraint:
+    """One constraint, low ≤ value ≤ high, at the best point. A formula's value is its left side less its right."""
+
+    name: str
+    value: float
+    low: float
+    high: float
+    active: bool
+    violated: bool
+
+
 class Result:
     """What `solve`, `fit` and `load` return. It prints as a table.
 
@@ -28,6 +40,8 @@ class Result:
         errors: Standard errors by name: zero for a fixed parameter, NaN where the data do not determine one.
         covariance: The matrix that the errors come from.
         cost: The whole sum of squares, not half.
+        misfit: The cost without the preference term.
+        constraints: Each with `name`, `value`, `low`, `high`, `active` and `violated`.
         residuals: At the best point, weighted; those of priors come last.
         minima: The distinct minima, best first, each with `x`, `cost` and `hits`.
         evaluations, failures: How many times the model was run, and how many of those failed.
@@ -48,6 +62,10 @@ class Result:
         self.minima = [
             Minimum(*row) for row in zip(minima["x"], minima["cost"].tolist(), minima["hits"].tolist(), strict=True)
         ]
+        self.misfit = self.cost - float(contents.groups.get("preference", {}).get("term", 0.0))
+        table = contents.groups.get("constraints", {})
+        columns = (table[key].tolist() for key in ("name", "value", "low", "high", "active", "violated") if table)
+        self.constraints = [Constraint(*row) for row in zip(*columns, strict=True)]
         self.evaluations: int = facts["evaluations"]
         self.failures: int = facts["failures"]
         self.seed: int = facts["seed"]

@@ -1,5 +1,6 @@
 """A result in words: the verdict, the parameters, and what to make of them."""
 
+import json
 import math
 import textwrap
 
@@ -41,7 +42,7 @@ def summary(contents: Contents) -> str:
     tally = f"{facts['evaluations']:,} evaluations{failed}; method {facts['method']}; seed {facts['seed']}."
     if not math.isfinite(contents.groups["best"]["cost"]):
         return "\n".join([head, "There is no result.", tally])
-    notes = [*_quality(contents), *_minima(contents), tally]
+    notes = [*_quality(contents), *_terms(contents), *_minima(contents), tally]
     wrapped = [textwrap.fill(note, 110, subsequent_indent="  ") for note in notes]
     return printable("\n".join([head, "", *_parameters(contents), "", *wrapped]))
 
@@ -66,7 +67,12 @@ def _quality(contents: Contents) -> list[str]:
     cost, freedom = best["cost"], best["residuals"].size - np.count_nonzero(~contents.groups["parameters"]["fixed"])
     if not best["residuals"].size:
         return [f"Cost {cost:.8g}. A plain cost gives no errors."]
-    reduced = f"; reduced χ² {cost / freedom:.4g}" if freedom > 0 else ""
+    if loss := json.loads(contents.groups["settings"]["problem"]).get("loss"):
+        name = f"L{loss['constant']:g}" if loss["name"] == "lp" else loss["name"].title()
+        return [
+            f"Cost {cost:.8g} ({name} loss) from {facts['observations']:,} observations. Errors are from the scatter."
+        ]
+    reduced = f"; reduced χ² {best['residuals'] @ best['residuals'] / freedom:.4g}" if freedom > 0 else ""
     if freedom <= 0 and not facts["absolute_sigma"]:
         errors = "There are too few observations to estimate errors."
     elif not facts["appraised"]:
@@ -76,6 +82,24 @@ def _quality(contents: Contents) -> list[str]:
     else:
         errors = "Errors are rescaled by reduced χ²."
     return [f"Cost {cost:.8g} from {facts['observations']:,} observations{reduced}.", errors]
+
+
+def _terms(contents: Contents) -> list[str]:
+    facts, notes = contents.attributes, []
+    if preference := contents.groups.get("preference"):
+        misfit = contents.groups["best"]["cost"] - preference["term"]
+        notes.append(
+            f"Without the preference term, whose constant is {preference['constant']:.4g}, it is {misfit:.8g}."
+        )
+    if table := contents.groups.get("constraints"):
+        for i in np.argsort(~(table["violated"] | table["active"]), kind="stable")[:20]:
+            state = "VIOLATED" if table["violated"][i] else "active" if table["active"][i] else "not active"
+            notes.append(f"{table['name'][i]}: {state}, at {table['value'][i]:.6g}.")
+        notes += ["Errors are along the active constraints."] * bool(facts["appraised"] and table["active"].any())
+    if "covered_share" in facts:
+        share, chance = 100 * facts["covered_share"], 100 * facts["covered_probability"]
+        notes.append(f"The draws had a {chance:g}% chance of landing in any region that is {share:.3g}% of the box.")
+    return notes
 
 
 def _minima(contents: Contents) -> list[str]:

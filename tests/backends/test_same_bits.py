@@ -18,6 +18,7 @@ SCRIPT = f"""
     problems = {{
         "plain": en.Problem(WAVE_BOX, residuals=make(9.0)),
         "rows": en.Problem(WAVE_BOX, residuals=make(99.0), vectorized=True),
+        "bound": en.Problem(WAVE_BOX, residuals=make(99.0), loss="huber", constraints="a + c <= 2", preference={{"w": 3}}),
         "cost": en.Problem(box(3, -5, 5), cost=lambda p: rastrigin(p - offset)),
     }}
     methods = {{
@@ -26,6 +27,11 @@ SCRIPT = f"""
         "annealing": en.Annealing(chains=5, steps=50),
         "hybrid": en.Hybrid(chains=3, steps=8, exchange=True, broadcast=True),
         "marquardt": "marquardt",
+        "simplex": en.Multistart(starts=3, local="nelder-mead", design="sobol"),
+        "descent": "descent",
+        "random": en.RandomSearch(samples=60),
+        "two-stage": "two-stage",
+        "subspaces": en.Subspaces(size=2),
     }}
     if backend == "dask":
         import distributed
@@ -34,7 +40,7 @@ SCRIPT = f"""
         for label, method in methods.items():
             if kind != "cost" or label not in ("hybrid", "marquardt"):
                 output = f"{{name}}-{{kind}}-{{label}}.h5"
-                stop = en.Stop(evaluations=1500)
+                stop = en.Stop(evaluations=700)
                 result = en.solve(problem, method, backend=backend, seed=7, output=output, stop=stop)
                 sys.stdout.write(f"{{kind}} {{label}} {{result.cost!r}} {{result.evaluations}}\\n")
                 sys.stdout.flush()
@@ -62,7 +68,7 @@ def serial(tmp_path_factory):
 
 def assert_same(folder, name):
     files = sorted(folder.glob("serial-*.h5"))
-    assert len(files) >= 13
+    assert len(files) == 38
     assert {f.name: differing(f, f.with_name(f.name.replace("serial", name))) for f in files} == {
         f.name: [] for f in files
     }

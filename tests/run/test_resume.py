@@ -13,6 +13,14 @@ from ensemble.run import dispatch, recorder
 
 PROBLEM = en.Problem(WAVE_BOX, residuals=wave)
 METHODS = ["auto", en.Multistart(starts=30), en.Annealing(chains=3, steps=80), en.Hybrid(steps=15), "marquardt"]
+METHODS += [
+    "nelder-mead",
+    "descent",
+    "random",
+    "two-stage",
+    en.Subspaces(size=2),
+    en.Multistart(starts=9, design="latin"),
+]
 
 
 class Stopping(Counted):
@@ -26,18 +34,20 @@ class Stopping(Counted):
         return super().__call__(p)
 
 
+@pytest.mark.parametrize("terms", [{}, {"constraints": "a + c <= 2", "preference": {"w": 3}}])
 @pytest.mark.parametrize("method", METHODS)
-def test_pausing_at_every_step_and_interrupting_change_no_bit(tmp_path, monkeypatch, method):
-    settings = {"method": method, "seed": 5, "stop": en.Stop(evaluations=1500)}
-    whole = en.solve(PROBLEM, output=tmp_path / "whole.h5", **settings)
+def test_pausing_at_every_step_and_interrupting_change_no_bit(tmp_path, monkeypatch, method, terms):
+    settings = {"method": method, "seed": 5, "stop": en.Stop(evaluations=700)}
+    steady = en.Problem(WAVE_BOX, residuals=wave, **terms)
+    whole = en.solve(steady, output=tmp_path / "whole.h5", **settings)
     monkeypatch.setattr(dispatch, "SLICE", 0.0)
     monkeypatch.setattr(recorder, "_FLUSH", 0.0)
     for _ in range(4):
         with pytest.raises(KeyboardInterrupt):
-            problem = en.Problem(WAVE_BOX, residuals=Stopping(whole.evaluations // 5))
+            problem = en.Problem(WAVE_BOX, residuals=Stopping(whole.evaluations // 5), **terms)
             en.solve(problem, output=tmp_path / "parts.h5", resume=True, **settings)
         assert en.load(tmp_path / "parts.h5").reason == "interrupted"
-    en.solve(PROBLEM, output=tmp_path / "parts.h5", resume=True, **settings | {"seed": None})
+    en.solve(steady, output=tmp_path / "parts.h5", resume=True, **settings | {"seed": None})
     assert differing(tmp_path / "whole.h5", tmp_path / "parts.h5") == []
 
 

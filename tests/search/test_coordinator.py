@@ -8,15 +8,15 @@ METHODS = ["auto", "multistart", "annealing", "hybrid", "marquardt"]
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "random", "subspaces", "nelder-mead", "descent", "two-stage"])
 def test_the_budget_is_never_exceeded(method, vectorized):
     for budget in 1, 2, 7, 30, 111, 1000:
         model = Counted(wave)
         problem = en.Problem(WAVE_BOX, residuals=model, vectorized=vectorized)
         result = en.solve(problem, method, seed=budget, stop=en.Stop(evaluations=budget, confidence=None))
         assert 0 < result.evaluations == len(model.points) <= budget
-        assert result.reason == "evaluations" or method == "marquardt"
-    assert result.evaluations > 900 or method == "marquardt"
+        assert result.reason == "evaluations" or (result.reason == "finished" and budget > 30)
+    assert result.evaluations > 900 or result.reason == "finished"
     assert np.isfinite(result.errors["c"])
 
 

@@ -62,6 +62,9 @@ class BoundFormula:
         (values,) = self._values(p)
         return values if np.shape(values) == (len(p), self._size) else np.broadcast_to(values, (len(p), self._size))
 
+    def at_point(self, p: Array) -> Array:
+        return self.values(p[None])[0]
+
     def jacobian(self, p: Array) -> Array:
         assert self._slopes is not None
         columns = np.empty((*p.shape, self._size))

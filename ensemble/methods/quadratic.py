@@ -1,0 +1,80 @@
+"""The model of the cost that one Levenberg–Marquardt iteration works with, in coordinates z = norms·Δu."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from ensemble.methods.boxed import RIDGE, solve_boxed, times, with_diagonal
+from ensemble.problem.losses import Loss
+from ensemble.records import Array
+
+_MOST_REWEIGHTINGS = 100
+
+
+@dataclass
+class Quadratic:
+    """Gauss–Newton's, for a sum of squares."""
+
+    J: Array  # (k, n, m), not scaled
+    gram: Array
+    g: Array
+    norms: Array
+    damping: Array
+    low: Array
+    high: Array
+    size: Array  # of the parameters, for judging a step
+
+    def rows(self, chosen: Array) -> Self:
+        if chosen.all():
+            return self
+        arrays = {f.name: value for f in fields(self) if isinstance(value := getattr(self, f.name), np.ndarray)}
+        return replace(self, **{name: value[chosen] for name, value in arrays.items()})
+
+    def damped(self, mu: Array) -> Array:
+        return with_diagonal(self.gram, mu[:, None] * self.damping + RIDGE)
+
+    def step(self, mu: Array, low: Array, high: Array) -> Array:
+        return solve_boxed(self.damped(mu), self.g, low, high)
+
+    def fall(self, z: Array) -> Array:
+        return -np.vecdot(z, 2 * self.g + times(self.gram, z))
+
+
+@dataclass
+class Reweighted(Quadratic):
+    """Another loss, of the linearised residuals.
+
+    Reweighting converges slowly, so it is repeated here, where it takes no evaluations. An L1 fit then ends in a few
+    iterations, as a sum of squares does.
+    """
+
+    r: Array
+    loss: Loss
+    data: int  # how many of the residuals it applies to
+
+    def step(self, mu: Array, low: Array, high: Array) -> Array:
+        columns, loss = self._columns(), self.loss
+        typical = np.sqrt(np.mean(self.r[:, : self.data] ** 2, axis=1, keepdims=True)) + 1e-150
+        damping = mu[:, None] * self.damping * loss.weights(typical, 1, 0.0)
+        z, best, gained = np.zeros_like(self.g), np.zeros_like(self.g), np.zeros(len(mu))
+        for i in range(_MOST_REWEIGHTINGS):
+            r = self.r + (z[:, None, :] @ columns)[:, 0]
+            # Small residuals are let in gradually, or the first that happened to vanish would be pinned there.
+            weighted = columns * loss.weights(r, self.data, typical * max(0.7**i, 1e-10))[:, None, :]
+            H = loss.stiffness * weighted @ columns.swapaxes(1, 2)
+            H = with_diagonal(H, damping + RIDGE * H.diagonal(axis1=1, axis2=2) + 1e-300)
+            change = np.nan_to_num(solve_boxed(H, times(weighted, r) + damping * z, low - z, high - z))
+            z = np.clip(z + change, low, high)
+            gain = self.fall(z) - np.vecdot(z * z, damping)
+            best, gained = np.where((gain > gained)[:, None], z, best), np.fmax(gain, gained)
+            if (np.abs(change) <= 1e-9 * typical).all() and (i > 60 or loss.name != "lp" or loss.constant > 2):
+                break
+        return best
+
+    def fall(self, z: Array) -> Array:
+        after = self.r + (z[:, None, :] @ self._columns())[:, 0]
+        return self.loss.total(self.r, self.data) - self.loss.total(after, self.data)
+
+    def _columns(self) -> Array:
+        return np.where(self.norms[:, :, None] > 0, self.J / self.norms[:, :, None], 0.0)

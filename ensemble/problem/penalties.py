@@ -1,0 +1,36 @@
+"""Penalties for constraints. Each is a sum of squares, so that least-squares methods can take it as more residuals.
+
+With g scaled to be of order one, and equalities always as w·h²:
+
+    exterior    w·max(0, g + shift)²; with the shift as a multiplier estimate, this is the augmented Lagrangian
+    interior    −r/g, and infinite outside
+    extended    −r/g for g ≤ ε, and beyond that its tangent, −r(2ε − g)/ε²
+"""
+
+import numpy as np
+
+from ensemble.records import Array, record
+
+KINDS = "augmented", "exterior", "interior", "extended"
+
+
+@record
+class Penalty:
+    kind: str  # one of KINDS, or "raw" for the values of g themselves
+    scales: Array
+    weight: float  # w
+    shift: Array | float = 0.0
+    barrier: float = 0.0  # r
+    edge: float = -0.2  # ε
+
+    def residuals(self, g: Array, equal: Array) -> Array:
+        if self.kind == "raw":
+            return g
+        g = g / self.scales + self.shift
+        if self.kind in ("augmented", "exterior"):
+            return np.sqrt(self.weight) * np.where(equal, g, np.maximum(g, 0.0))
+        if self.kind == "interior":
+            barrier = np.where(g < 0, -1 / g, np.inf)
+        else:
+            barrier = np.where(g <= self.edge, -1 / g, -(2 * self.edge - g) / self.edge**2)
+        return np.where(equal, np.sqrt(self.weight) * g, np.sqrt(self.barrier * barrier))

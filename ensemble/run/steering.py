@@ -1,0 +1,36 @@
+"""Starting from the minima of an earlier run."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError
+from ensemble.problem.objective import Objective
+from ensemble.records import Array
+from ensemble.store.result import Result
+
+MOST_STARTS = 10
+
+
+def earlier_starts(source: Any, objective: Objective) -> Array:
+    """Its best minima, matched by name and moved into the box. Those that were inside it already come first."""
+    if isinstance(source, str | os.PathLike):
+        from ensemble.store.files import read
+
+        source = Result(read(Path(os.path.realpath(source))))
+    if not isinstance(source, Result):
+        raise InputError(f"from_run must be a Result or the path of one, not {type(source).__name__}.")
+    space, names = objective.space, list(source.parameters)
+    shared = [i for i in space.free if space.names[i] in names]
+    if not shared:
+        raise InputError(f"The earlier run has none of this one's free parameters. It has {', '.join(names[:30])}.")
+    if not np.isfinite(source.cost):
+        raise InputError("The earlier run has no result to start from.")
+    found = np.array([minimum.x for minimum in source.minima] or [source.x])
+    p = np.repeat(space.natural(objective.first)[None], len(found), axis=0)
+    p[:, shared] = found[:, [names.index(space.names[i]) for i in shared]]
+    u = np.where(np.isnan(u := space.coordinates(p)), objective.first, u)
+    moved = ~np.isclose(space.natural(u), p, rtol=1e-9, atol=0).all(axis=1)
+    return u[np.argsort(moved, kind="stable")[:MOST_STARTS]]

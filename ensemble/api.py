@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ensemble.backends import choice
+from ensemble.errors import InputError
 from ensemble.problem.curves import curve_problem
 from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
@@ -96,6 +97,8 @@ def fit(
         sigma: The standard deviations of `y`, or its covariance matrix.
         absolute_sigma: Do not rescale errors by reduced χ². Unlike in `curve_fit`, it is true if `sigma` is given.
     """
+    if "p0" in as_solve:
+        raise InputError("There is no p0. A start is optional, and goes by name: start={'a': 1.5}.")
     settings = {key: as_solve.pop(key) for key in _OF_THE_PROBLEM if key in as_solve}
     problem = curve_problem(model, x, y, start, bounds, sigma, absolute_sigma=absolute_sigma, **settings)
     return solve(problem, **as_solve)

@@ -1,5 +1,7 @@
 """The back end that starts in this process, and moves to local Dask workers if the run proves long."""
 
+import os
+import sys
 import threading
 
 from ensemble.backends import clusters
@@ -13,7 +15,12 @@ _WORTH = 4.0  # seconds of work still to come that repay the start-up of workers
 class Automatic(Serial):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self._job = job
+        self._job, self.news = job, []
+        self._written: set[str] = set()
+        self._scratch: str | None = None  # a file that the model writes again and again
+        self._watching = self._decided = False
+        if "formula" not in job.objective.problem._origin.description:
+            sys.addaudithook(self._audit)
         self._starter: threading.Thread | None = None
         self._started: Backend | None = None  # set by that thread, while the work goes on here
         self._parallel: Backend | None = None
@@ -23,9 +30,28 @@ class Automatic(Serial):
         return 1 if self._parallel is None else self._parallel.workers
 
     def forecast(self, seconds: float) -> None:
-        if self._starter is None and seconds > _WORTH and clusters.cores() > 1:
+        if self._decided or seconds < _WORTH or clusters.cores() < 2:
+            return
+        self._decided = True
+        if self._scratch is None:
             self._starter = threading.Thread(target=self._start, daemon=True)
             self._starter.start()
+        else:
+            self.news.append(
+                f"Staying on one core: the model keeps rewriting {self._scratch}, and workers would share that file. "
+                "If they can, give --workers."
+            )
+
+    def _audit(self, event: str, arguments: tuple) -> None:
+        if (
+            self._watching
+            and event == "open"
+            and arguments[2] & os.O_TRUNC
+            and isinstance(arguments[0], str | os.PathLike)
+        ):
+            path = os.fspath(arguments[0])
+            self._scratch = path if path in self._written and path != os.devnull else self._scratch
+            self._written.add(path)
 
     def submit(self, ticket: int, task: Task) -> None:
         if self._parallel is None:
@@ -36,9 +62,12 @@ class Automatic(Serial):
     def collect(self, seconds: float) -> list[tuple[int, Reply]]:
         if self._parallel is not None:
             return self._parallel.collect(seconds)
+        self._watching = not self._decided
         replies = super().collect(seconds)
+        self._watching = False
         if self._started is not None and not self._tasks:
             self._parallel, self.name, self.latency = self._started, self._started.name, self._started.latency
+            self.news.append(f"Moving to {self.workers} local workers. --backend serial stays on one core.")
         return replies
 
     def close(self) -> None:

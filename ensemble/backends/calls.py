@@ -63,7 +63,13 @@ class DirectCaller:
             except Exception as error:
                 failures[i] = _failure(error, not failures)
                 continue
-            row = self._numbers(call.kind, returned, call.p[i])
+            try:
+                row = self._numbers(call.kind, returned, call.p[i])
+            except InputError as error:
+                if call.size is None:  # The model has never worked, so this is a mistake in it, not a bad point.
+                    raise
+                failures[i] = Failure(str(error).partition(". The parameters")[0])
+                continue
             if row.size != size or call.kind != "values":
                 if row.size == 1 and not np.isfinite(row).all():  # A lone NaN stands for a failure of any length.
                     failures[i] = Failure(f"The model returned {row.item()}")

@@ -3,6 +3,7 @@
 The job travels in a worker plugin, so each worker gets it once, even one that joins late.
 """
 
+import asyncio
 import contextlib
 import pickle
 import queue
@@ -11,6 +12,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any
 
 import distributed
@@ -86,6 +88,16 @@ def _serve(name: str, task: bytes) -> bytes:
         return pickle.dumps(Reply(error=portable(error, "a Dask worker")))
 
 
+def _reply(arrival: bytes | BaseException) -> Reply:
+    if isinstance(arrival, bytes):
+        return pickle.loads(arrival)  # type: ignore[no-any-return]
+    if isinstance(arrival, distributed.KilledWorker):
+        return Reply(error=RunError(f"The same work has killed several Dask workers in turn. {_CRASH}"))
+    if isinstance(arrival, asyncio.CancelledError | CancelledError | OSError):
+        return Reply()
+    return Reply(error=RunError(f"A Dask task failed: {type(arrival).__name__}: {arrival}"))
+
+
 class Dask(Backend):
     """`tend` is called now and then, and `release` at the end, which takes an `owned` cluster down."""
 
@@ -103,7 +115,8 @@ class Dask(Backend):
         self._client, self._release, self._tend, self._owned = client, release, tend, owned
         self._key = f"ensemble-{uuid.uuid4().hex[:12]}"
         self._futures: dict[int, Any] = {}
-        self._done: queue.SimpleQueue[int] = queue.SimpleQueue()
+        self._fetches: dict[int, Any] = {}
+        self._done: queue.SimpleQueue[tuple[int, bytes | BaseException]] = queue.SimpleQueue()
         self._workers, self._counted = 0, 0.0
         self._last_seen: float | None = None
         try:
@@ -131,21 +144,26 @@ class Dask(Backend):
             _serve, self._key, pickle.dumps(task), key=f"{self._key}-{ticket}", priority=-ticket
         )
         self._futures[ticket] = future
-        future.add_done_callback(lambda _: self._done.put(ticket))
+        self._fetches[ticket] = asyncio.run_coroutine_threadsafe(
+            self._fetch(ticket, future), self._client.loop.asyncio_loop
+        )
 
     def collect(self, seconds: float) -> list[tuple[int, Reply]]:
-        tickets = []
+        arrivals = []
         with contextlib.suppress(queue.Empty):
-            tickets.append(self._done.get(timeout=seconds))
+            arrivals.append(self._done.get(timeout=seconds))
             while True:
-                tickets.append(self._done.get_nowait())
+                arrivals.append(self._done.get_nowait())
         self._check_scheduler()
         if time.monotonic() - self._counted > (1.0 if self._workers else 0.05):
             self._count()
-        futures = [self._futures.pop(ticket) for ticket in tickets]
-        return list(zip(tickets, self._fetch(futures), strict=True)) if futures else []
+        for ticket, _ in arrivals:
+            del self._futures[ticket], self._fetches[ticket]
+        return [(ticket, _reply(arrival)) for ticket, arrival in arrivals]
 
     def close(self) -> None:
+        for fetch in self._fetches.values():
+            fetch.cancel()
         with contextlib.suppress(Exception):
             if self._client.status == "running" and not self._owned:
                 self._ask(self._client.cancel, list(self._futures.values()))
@@ -167,24 +185,12 @@ class Dask(Backend):
 
         return self._client.sync(request, callback_timeout=2)
 
-    def _fetch(self, futures: list[Any]) -> list[Reply]:
-        """A result that is slow to come was lost with its worker. It is given up, and its legs are sent again."""
-        for future in futures:
-            if future.status == "error":
-                error = future.exception()
-                if isinstance(error, distributed.KilledWorker):
-                    raise RunError(f"The same work has killed several Dask workers in turn. {_CRASH}")
-                raise RunError(f"A Dask task failed: {type(error).__name__}: {error}")
-        ready = [future for future in futures if future.status == "finished"]
-
-        async def fetch() -> Any:
-            return await self._client.gather(ready, asynchronous=True)
-
+    async def _fetch(self, ticket: int, future: Any) -> None:
+        """On the client's own loop, so that a result that was lost with its worker holds nothing else up."""
         try:
-            results = dict(zip([f.key for f in ready], self._client.sync(fetch, callback_timeout=60), strict=True))
-        except Exception:
-            results = {}
-        return [pickle.loads(results[f.key]) if f.key in results else Reply() for f in futures]
+            self._done.put((ticket, await future))
+        except (Exception, asyncio.CancelledError) as error:
+            self._done.put((ticket, error))
 
     def _check_scheduler(self) -> None:
         if self._client.status != "running":

@@ -3,6 +3,9 @@
 A blocking receive spins on a core in most MPI libraries, so every wait here polls, with sleeps that grow.
 """
 
+import atexit
+import os
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,10 +13,10 @@ from typing import Any, TypeVar
 from ensemble.backends.base import Backend
 from ensemble.backends.calls import Cancelled
 from ensemble.backends.driver import Job
-from ensemble.backends.launcher import launched
+from ensemble.backends.launcher import bring_down, launched
 from ensemble.backends.threads import placement
 from ensemble.backends.worker import Reply, Task, Worker, portable
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError
 
 T = TypeVar("T")
 
@@ -23,18 +26,25 @@ _GRACE = 1.5  # seconds for ranks to leave a run that has gone wrong
 
 def world() -> Any:
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:  # Under a foreign launcher, starting MPI may abort before a word is said.
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(
             "No MPI library could be loaded. Load your cluster's MPI module, or install one: "
             f"pip install 'ensemble-optimizer[mpich]'. ({str(error).splitlines()[0]})"
         ) from None
-    if MPI.COMM_WORLD.size == 1 and launched()[1] > 1:
-        library = " ".join(MPI.Get_library_version().replace("\0", "").splitlines()[0].split())[:60]
+    vendor = MPI.get_vendor()[0]
+    foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and vendor != "Open MPI"
+    if not MPI.Is_initialized() and not foreign:
+        MPI.Init_thread()
+    if not MPI.Is_initialized() or (MPI.COMM_WORLD.size == 1 and launched()[1] > 1):
         raise InputError(
-            f"{launched()[1]} ranks were started, but each believes that it is alone: mpi4py has loaded {library}, and "
-            "the launcher belongs to another MPI library. Use that library's own mpirun (the mpich wheel's is beside "
-            "python), uninstall the mpich wheel, or give srun the right --mpi option."
+            f"Each of the {launched()[1]} ranks believes that it is alone: mpi4py has loaded {vendor}, and the "
+            "launcher belongs to another MPI library. Use that library's own mpirun (the mpich wheel's is beside python), "
+            "uninstall the mpich wheel, or give srun the right --mpi option."
         )
     return MPI.COMM_WORLD
 
@@ -66,7 +76,7 @@ def _shared(error: BaseException) -> BaseException:
     return error
 
 
-def together(comm: Any, job: Job, lead: Callable[[Backend], T]) -> T:
+def together(comm: Any, job: Job, lead: Callable[[Backend], T], patience: float) -> T:
     """Rank 0 runs `lead` while the rest serve it. Every rank returns its value, or raises its error."""
     from mpi4py.util import pkl5
 
@@ -84,7 +94,7 @@ def together(comm: Any, job: Job, lead: Callable[[Backend], T]) -> T:
     except BaseException as error:
         backend.dismiss(portable(error, "rank 0"), _GRACE)
         raise _shared(error) from None
-    backend.dismiss(value, float("inf"))
+    backend.dismiss(value, patience)
     return value
 
 
@@ -180,7 +190,10 @@ class Ranks(Backend):
                 request.wait()
             comm.Free()
         else:
-            from mpi4py.run import set_abort_status
-
             self._stranded = requests  # Their buffers must outlive this call.
-            set_abort_status(getattr(outcome, "status", 1) if isinstance(outcome, RunError | KeyboardInterrupt) else 2)
+            failed = 2 if isinstance(outcome, InputError) else int(isinstance(outcome, BaseException))
+            atexit.register(lambda: self._abort(getattr(outcome, "status", failed)))
+
+    def _abort(self, status: int) -> None:
+        print("Ending the MPI ranks that are still in the model.", file=sys.stderr)
+        bring_down(status)

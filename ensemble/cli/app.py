@@ -62,12 +62,8 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
             shared = getattr(error, "_on_every_rank", False)
             if launched()[0] == 0 or not (shared or status > 128):
                 print(printable(message + ("" if status == 2 else supervisor.how_to_resume())), file=sys.stderr)
-            if (
-                not shared
-                and launched()[1] > 1
-                and "mpi4py.MPI" in sys.modules
-                and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1
-            ):
+            mpi = sys.modules.get("mpi4py.MPI")
+            if not shared and mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
                 bring_down(status)
             raise typer.Exit(status) from None
 

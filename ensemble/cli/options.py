@@ -102,6 +102,8 @@ def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":
     from ensemble.store.summary import printable
 
     class Supervisor(Witness):
+        patience = 5.0
+
         def recording(self, path: Path) -> None:
             supervisor.tell(output=str(path), path=os.path.realpath(path))
 

@@ -51,7 +51,10 @@ class Columns:
                 raise InputError(f"The column name {name!r} must be a word, and used only once.")
         self.table, self._renamed = table, list(renamed)
         self._plain = ["x", "y", *(f"c{j + 1}" for j in range(2, table.width))]
-        header = table.header or [""] * table.width
+        header = table.header or self._plain
+        # A first column with no name among named ones is a row index, as pandas writes it.
+        self.first = int(not header[0] and not renamed and table.width > 2)
+        self._plain = ["index"] * self.first + self._plain[: table.width - self.first]
         rest = [header[j] or self._plain[j] for j in range(len(renamed), table.width)]
         self.names = [
             *renamed,
@@ -70,9 +73,9 @@ class Columns:
             near = [j for j in range(len(self._renamed), len(self.names)) if _folded(self.names[j]) == _folded(name)]
             if name not in found and name not in parameters and len(near) == 1 and near[0] not in found.values():
                 found[name] = near[0]
-        if not found and not self._renamed:  # The header is not being used, so the plain names stand.
-            found = {name: self._plain.index(name) for name in wanted if name in self._plain}
-        return found
+        plain = {name: self._plain.index(name) for name in wanted if name in self._plain and name not in parameters}
+        # Where the header is not being used, the plain names stand.
+        return plain if not self._renamed and len(plain) > len(found) and not plain.keys() & found.keys() else found
 
     def index(self, name: str, what: str) -> int:
         found = self.match([name])

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 def read_curve(columns: Columns, section: "DataSection") -> Data:
     """The axis and the measured values: the first two columns, unless the section names others."""
-    x = 0 if section.x is None else columns.index(section.x, "x")
-    y = 1 if section.y is None else columns.index(section.y, "y")
+    x = columns.first if section.x is None else columns.index(section.x, "x")
+    y = columns.first + 1 if section.y is None else columns.index(section.y, "y")
     if columns.names[x] == columns.names[y]:
         raise InputError(f"x and y in [data] are both '{columns.names[x]}'.")
     return columns.read({columns.names[x]: x, columns.names[y]: y}, section.sigma)

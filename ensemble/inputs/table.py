@@ -75,10 +75,26 @@ def read_table(path: Path) -> Table:
     first, last = _extent(dialect, rows, width, numeric)
     body = [(line, _fitted(path, dialect, line, cells, width)) for line, cells in rows[first : last + 1]]
     header = _header(dialect, rows[:first], width)
-    if not header and (above := [line for i, line in lines if i < body[0][0]]):
-        words = dialect.cells(above[-1].lstrip("#%/! \t"))  # as numpy.savetxt writes its header
-        header = words if len(words) == width and all(word.isidentifier() for word in words) else []
+    if (
+        not header
+        and (above := [line for i, line in lines if i < body[0][0]])
+        and above[-1].lstrip().startswith(COMMENTS)
+    ):
+        header = _commented_header(above[-1].lstrip("#%/! \t"), width)
     return Table(path, dialect, body, [_name(cell) for cell in header])
+
+
+def _commented_header(text: str, width: int) -> list[str]:
+    """As numpy.savetxt writes one, if each part is a single name, with or without a unit."""
+    for cells in re.split(r"\s*[,;\t]\s*", text.strip()), _words(text):
+        if len(cells) == width and all(re.sub(r"\s*[(\[].*", "", cell).isidentifier() for cell in cells):
+            return cells
+    return []
+
+
+def _words(text: str) -> list[str]:
+    """A unit in brackets belongs to the name before it, and a leading label such as "Data:" is no name."""
+    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", re.sub(r"^\s*\w+:\s", "", text))
 
 
 def _shape(dialect: Dialect, rows: list[Row]) -> tuple[int, list[int]]:
@@ -118,6 +134,11 @@ def _extent(dialect: Dialect, rows: list[Row], width: int, numeric: list[int]) -
         ):
             break
         first = next((i for i in range(strays[0], last) if fits(i)), last)
+    # A flawed first row is data too, if half of it is fractions in the right places.
+    while first and len(cells := rows[first - 1][1]) >= width:
+        if 2 * sum(bool((dialect.number(cells[j]) or 0) % 1) for j in numeric) < len(numeric):
+            break
+        first -= 1
     return first, last
 
 
@@ -140,8 +161,8 @@ def _header(dialect: Dialect, above: list[Row], width: int) -> list[str]:
     for _, cells in reversed(above[-4:]):
         if not "".join(cells).strip("-=_ +"):
             continue
-        if dialect.delimiter is None:  # A unit in brackets belongs to the name before it.
-            cells = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", " ".join(cells)) if len(cells) > width else cells
+        if dialect.delimiter is None and len(cells) > width:
+            cells = _words(" ".join(cells))
         if not _within(dialect, cells, width):
             break
         candidates.append((cells + [""] * width)[:width])

@@ -87,7 +87,8 @@ class Attempt(Chains):
         # Under a penalty that changes, a descent's cost cannot be compared with a bar.
         bar, lead = (self.bar, self.lead) if objective.constraints is None else (np.inf, np.inf)
         if not objective.least_squares:
-            return QuasiNewtonChains.at(u, bar=bar, reach=0.01, accurate=objective.constraints is not None)
+            strict = objective.constraints is not None
+            return QuasiNewtonChains.at(u, 1e-13 if strict else 1e-10, bar=bar, reach=0.01, accurate=strict)
         if self.stages:
             return MarquardtChains.at(
                 u, linear, Tolerances(cost=0.03, iterations=5, damping=_DAMPING), rows=self.stages[0]

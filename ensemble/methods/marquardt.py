@@ -194,6 +194,10 @@ class MarquardtChains(Descents):
         size = differences.sizes(space, u, self.least_size[live])
         self.least_size[live] = differences.least_sizes(context, u, norms, magnitude)
         self.floor[live] = self._cost(max(1e-7, context.facts.step**2) * magnitude[:, None])
+        if context.facts.noisy:  # Noise in the output scatters the cost in proportion to the residuals.
+            self.floor[live] += (
+                np.nan_to_num(4 * context.facts.step**2 * magnitude / (length * r.shape[1] ** 0.5)) * self.cost[live]
+            )
 
         solved = np.zeros(u.shape, bool)
         solved[:, self.linear] = self.separable[live, None]
@@ -204,7 +208,9 @@ class MarquardtChains(Descents):
         low = np.where(solved & (low < 0), -np.inf, np.maximum(share * low, -longest))
         high = np.where(solved & (high > 0), np.inf, np.minimum(share * high, longest))
         parts = J[:, :, : self.rows], gram, g, norms, damping, low, high, size
-        return Quadratic(*parts) if self.loss is None else Reweighted(*parts, r, self.loss, self.data)
+        if self.loss is None:
+            return Quadratic(*parts)
+        return Reweighted(*parts, r, self.loss, self.data, self.tolerances.accurate)
 
     def _advance(self, context: Context, live: Array, model: Quadratic) -> Steps[tuple[Array, Array]]:
         """Tries ever shorter steps until each chain has a lower cost. Returns their status, and which found none."""

@@ -52,6 +52,7 @@ class Reweighted(Quadratic):
     r: Array
     loss: Loss
     data: int  # how many of the residuals it applies to
+    exact: bool  # finish an L1 step by a linear programme
 
     def step(self, mu: Array, low: Array, high: Array) -> Array:
         columns, loss = self._columns(), self.loss
@@ -70,6 +71,11 @@ class Reweighted(Quadratic):
             best, gained = np.where((gain > gained)[:, None], z, best), np.fmax(gain, gained)
             if (np.abs(change) <= 1e-9 * typical).all() and (i > 60 or loss.name != "lp" or loss.constant > 2):
                 break
+        if self.exact and loss.constant == 1 and loss.name == "lp" and self.r.shape == (1, self.data) <= (1, 20_000):
+            vertex = best + _least_absolute(
+                columns[0], (self.r + best @ columns[0])[0], (low - best)[0], (high - best)[0]
+            )
+            best = vertex if self.fall(vertex) - np.vecdot(vertex * vertex, damping) > gained else best
         return best
 
     def fall(self, z: Array) -> Array:
@@ -78,3 +84,15 @@ class Reweighted(Quadratic):
 
     def _columns(self) -> Array:
         return np.where(self.norms[:, :, None] > 0, self.J / self.norms[:, :, None], 0.0)
+
+
+def _least_absolute(columns: Array, r: Array, low: Array, high: Array) -> Array:
+    """The step of least Σ|r + Jz|, no longer than the residuals. Reweighting can creep along a nearly level edge."""
+    from scipy import optimize, sparse
+
+    (n, m), scale = columns.shape, np.abs(r).mean() + 1e-300
+    eye, reach = sparse.identity(m), np.sqrt(m)
+    bounds = [*zip(np.maximum(low / scale, -reach), np.minimum(high / scale, reach), strict=True)] + [(0, None)] * 2 * m
+    equalities = sparse.hstack([sparse.csr_matrix(columns.T), -eye, eye])
+    found = optimize.linprog(np.r_[np.zeros(n), np.ones(2 * m)], A_eq=equalities, b_eq=-r / scale, bounds=bounds)
+    return scale * found.x[:n] if found.success else np.zeros(n)

@@ -157,7 +157,7 @@ class QuasiNewtonChains(Descents):
 
     def _judge(self, context: Context, live: Array, fall: Array, size: Array) -> Steps[None]:
         cost, earlier = self.cost[live], self.fall[live]
-        scale = np.abs(cost) + np.minimum(1e-4 * (self.first_cost[live] - cost), 1e6 * np.abs(cost) + 1e-6)
+        scale = np.abs(cost) + np.minimum(1e-4 * (self.first_cost[live] - cost), 1e2 * np.abs(cost) + 1e-6)
         # A failed search may be the fault of H, so the bare gradient gets one chance.
         restart = (fall == 0) & self.informed[live] & (earlier > self.tolerance * scale)
         settled = ((fall == 0) & ~restart) | (fall + earlier <= self.tolerance * scale)

@@ -143,6 +143,8 @@ def _columns(x: Any, size: int, wanted: Sequence[str]) -> dict[str, Array]:
     """Named columns from a mapping, a vector (`x`) or the rows of a matrix (`x` or `x1`, `x2`, ...)."""
     if hasattr(x, "keys") and not (hasattr(x, "to_numpy") and np.ndim(x) == 1):
         columns = {name: finite_array(f"Column '{name}'", x[name]).ravel() for name in wanted if name in x}
+        if not columns and len(x.keys()) == 1:
+            columns = {"x": finite_array("x", x[next(iter(x.keys()))]).ravel()}
     else:
         array = finite_array("x", x)
         rows = array if array.ndim == 2 and array.shape[1] == size > 1 else array.reshape(1, -1)

@@ -76,6 +76,10 @@ class Objective:
             return
         raise InputError(f"{fault}. The parameters were {self.describe(p)}.")
 
+    def freedom(self, residuals: int) -> int:
+        """The degrees of freedom. Observations of no weight are not among them."""
+        return residuals - sum(group.values.size for group in self.groups if not group.weight) - self.space.n
+
     def describe(self, p: Array) -> str:
         return ", ".join(f"{name} = {float(value)!r}" for name, value in zip(self.space.names, p, strict=True))
 

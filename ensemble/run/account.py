@@ -109,7 +109,7 @@ def best_group(objective: Objective, best: Point | None, covariance: Array | Non
             "predicted": np.empty(0),
             "covariance": whole,
         }
-    x, freedom = space.natural(best.u), best.r.size - space.n
+    x, freedom = space.natural(best.u), objective.freedom(best.r.size)
     if covariance is not None:
         rescale = _variance(objective, best.r, freedom)
         with np.errstate(all="ignore"):

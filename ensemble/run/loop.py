@@ -110,8 +110,11 @@ class Run:
         self.request.witness.saving()
         try:
             self.recorder.fold(last=True)
-            if self.writer is not None and broken is None:
+            if self.writer is not None and broken is None and self._best() is not None:
                 self.writer.drop_former()
+            elif self.writer is not None and self.writer.has_former():
+                self.writer.undo()
+                self.display.note(f"This run has no result, so {self.request.output} is left as it was.", always=True)
         except DiskError as error:
             broken = error
         if broken is not None:
@@ -137,11 +140,16 @@ class Run:
                 if output.values is None
                 else float(objective.values(best.u[None], output.values, self.ledger.facts.pull).cost[0])
             )
-        if not abs(cost - best.cost) <= 1e-9 * abs(best.cost) + 1e-24:
+        if not abs(cost - best.cost) <= 1e-9 * abs(best.cost) + 1e-24 + self._noise(best):
             now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
             raise resume.refusal(
                 self.request.output, f"the model has changed: at the best point it {now}, not {best.cost!r}"
             )
+
+    def _noise(self, best: Point) -> float:
+        """By how much the cost may differ from one run to the next, if the model has proved noisy."""
+        home = self.ledger.catalogue.home(self.job.objective.space, best.u, best.cost)
+        return 3 * home.floor if home and self.ledger.facts.noisy else 0.0
 
     def _search(self, dispatcher: Dispatcher) -> None:
         backend, self.searching = dispatcher.backend, time.monotonic()
@@ -191,7 +199,7 @@ class Run:
             if not leg.finished:
                 dispatcher.add(leg)
         coordinator.fresh = []
-        if not self.proven and self.ledger.absorbed > 1 and self.writer is not None:
+        if not self.proven and self.ledger.absorbed > 1 and self.ledger.best and self.writer is not None:
             self.proven = True
             self.writer.drop_former()
 
@@ -218,6 +226,8 @@ class Run:
         if seconds > 2 and self.ledger.reason is None and dispatcher.work_seconds > 0.7 * seconds:
             left = (self.ledger.limits.budget - self.ledger.spent) * dispatcher.evaluation_seconds
             backend.forecast(min(2 * seconds, left, dispatcher.until - time.monotonic()))
+        if backend.news:
+            self.display.note(backend.news.pop(0))
         if seconds > 5:
             self._advise(dispatcher)
 
@@ -274,6 +284,7 @@ class Run:
             "failures": now.failures,
             "first_failure": ledger.first_failure,
             "observations": size if objective.least_squares else 0,
+            "freedom": 0 if best is None else objective.freedom(best.r.size),
             "absolute_sigma": objective.problem._absolute_sigma and objective.loss is None,
             "appraised": covariance is not None,
             "descents": ledger.catalogue.descents,

@@ -19,6 +19,8 @@ from ensemble.search.strategy import Method
 class Witness:
     """Told of the moments that the command's supervisor must know about."""
 
+    patience = float("inf")  # seconds to wait, after the end, for MPI ranks that are still in the model
+
     def recording(self, path: Path) -> None:
         """The file exists, and can be resumed from."""
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import secrets
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,7 @@ from ensemble.search.coordinator import Coordinator
 from ensemble.store.result import Result
 
 if TYPE_CHECKING:
+    from ensemble.search.leg import Leg
     from ensemble.store.files import Writer
 
 
@@ -30,25 +32,30 @@ def execute(request: Request, open_backend: Callable[[Job], Backend], comm: Any)
             return _lead(request, job, open_backend)
         from ensemble.backends.mpi import together
 
-        return together(comm, job, lambda backend: _lead(request, job, lambda _: backend))
+        return together(comm, job, lambda backend: _lead(request, job, lambda _: backend), request.witness.patience)
 
 
 def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
     objective, method, path = request.objective, request.method, request.output
     with contextlib.ExitStack() as stack:
         writer = None if path is None else stack.enter_context(contextlib.closing(_open(request)))
-        resumed = writer is not None and request.resume and writer.path.exists()
-        if writer is not None and resumed:
+        seed, recorded = request.seed, None
+        if writer is not None and request.resume and writer.path.exists():
             from ensemble.store.files import read
 
-            contents = read(writer.path)
-            seed = contents.attributes["seed"] if request.seed is None else request.seed
-            resume.check_same(path, contents, account.opening(objective, method, seed))
-            coordinator, returned = resume.restore(path, contents, objective, method, account.STATE_VERSION)
-        else:
-            seed = secrets.randbelow(2**53) if request.seed is None else request.seed
-            contents, returned = account.opening(objective, method, seed), {}
+            recorded = read(writer.path)
+            seed = recorded.attributes["seed"] if seed is None else seed
+            if not math.isfinite(recorded.groups["best"]["cost"]):  # Nothing has worked, so nothing binds the next try.
+                recorded = None
+        seed = secrets.randbelow(2**53) if seed is None else seed
+        contents, resumed = account.opening(objective, method, seed), recorded is not None
+        returned: dict[int, Leg] = {}
+        if recorded is None:
             coordinator = Coordinator.begin(objective, method, request.stop, seed, request.earlier)
+        else:
+            resume.check_same(path, recorded, contents)
+            contents = recorded
+            coordinator, returned = resume.restore(path, contents, objective, method, account.STATE_VERSION)
         run = Run(request, job, coordinator, returned, contents, writer, resumed)
         run.complete(open_backend)
         return Result(contents)

@@ -22,6 +22,7 @@ from ensemble.search.shares import Shares
 from ensemble.search.strategy import Method, Plan, Situation, Strategy
 
 _THOROUGH = 10  # every so many fresh descents are never abandoned
+_BLIND = 8  # unscreened descents, made once the best has stood for a while
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,11 +148,13 @@ class Search(Strategy):
             if self.planned <= len(opening)
             else self.shares.choose(priors, 10 * now.iteration_price(), now.rng)
         )
+        if quiet and self.planned % 3 == 0 and self.shares["blind"].tries + self.shares["blind"].under_way < _BLIND:
+            name = "blind"
         account = self.shares[name]
         if name in ventures.FRESH:
             attempt = ventures.FRESH[name](now, account.tries + account.under_way)
             number, self.born = self.born, self.born + 1
-            if self.born % _THOROUGH:
+            if self.born % _THOROUGH and name not in ("start", "blind"):
                 attempt.bar = attempt.lead = lowest
         else:
             member = self.population.choose(now.rng)
@@ -186,9 +189,10 @@ class Search(Strategy):
 
     def _conclude(self, attempt: Attempt, number: int, name: str, now: Situation) -> None:
         assert attempt.descent is not None
+        margin = now.catalogue.margin(now.objective.space, attempt.descent, self.evidence.lowest, 1e-3)
         now.catalogue.add(now.objective.space, attempt.descent)
         cost, population, fresh = float(attempt.cost[0]), self.population, name in ventures.FRESH
-        margin, parent = 1e-3 * abs(cost) + float(attempt.descent.floor[0]), population.find(number)
+        parent = population.find(number)
         temperature = population.temperature(parent)
         stranger = parent is not None and parent is not population.members[0] and name not in ("graft", "cross")
         record = self.evidence.note(cost, margin, fresh, stranger, now.spent)

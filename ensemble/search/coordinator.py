@@ -123,7 +123,7 @@ class Coordinator:
     def retarget(self, stop: Stop) -> list[int]:
         """Puts new limits in force. Returns the legs whose plans had to change, so that work on them is void."""
         ledger, limits = self.ledger, _limits(self.objective, self.method, stop)
-        if vars(limits) == vars(ledger.limits) or ledger.reason == "failed":
+        if vars(limits) == vars(ledger.limits):
             return []
         void = [] if ledger.closing is None else [ledger.closing.index]
         ledger.limits, ledger.reason, ledger.closing, ledger.starved, ledger.reserved = limits, None, None, False, 0

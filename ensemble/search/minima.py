@@ -19,6 +19,11 @@ LEVEL = 1e-4  # costs that differ by less than this share are level
 _MOST_COMPARED = 32
 
 
+def same_place(space: Space, a: Array, b: Array) -> Array:
+    """So close that the costs need not be level, as they never are where the least cost is zero."""
+    return np.asarray((np.abs(a - b) <= 1e-4 * np.abs(b) + 1e-6 * np.minimum(space.width, 1.0)).all(axis=-1))
+
+
 @record
 class Minimum:
     u: Array
@@ -61,9 +66,17 @@ class Catalogue:
             minimum.hits += int(same.sum())
             rows = rows[~same]
 
+    def margin(self, space: Space, chains: Descents, lowest: float, share: float) -> float:
+        """By how much the cost of a lone chain must differ from the `lowest`, to be that of another minimum."""
+        cost = float(chains.cost[0])
+        home = np.isnan(chains.mark[0, 0]) and self.minima and same_place(space, chains.u[0], self.minima[0].u)
+        return max(
+            share * abs(cost) + float(chains.floor[0]), 2 * abs(cost - lowest) if home and lowest < np.inf else 0
+        )
+
     def home(self, space: Space, u: Array, cost: float) -> Minimum | None:
         """The known minimum that the best point belongs to: the nearest of those level with it."""
-        level = [minimum for minimum in self.minima[:_MOST_COMPARED] if minimum.cost - cost <= minimum.tolerance()]
+        level = [m for m in self.minima[:_MOST_COMPARED] if m.cost - cost <= m.tolerance() or same_place(space, u, m.u)]
         return min(level, key=lambda minimum: np.abs((minimum.u - u) / space.span(u)).max(), default=None)
 
     def improve(self, minimum: Minimum, u: Array, cost: float) -> None:
@@ -80,8 +93,9 @@ class Catalogue:
         if last - first > _MOST_COMPARED:
             middle = bisect_left(self.costs, cost)
             first, last = max(first, middle - _MOST_COMPARED), min(last, middle + _MOST_COMPARED)
-        for known in self.minima[first:last]:
-            if known.matches(space, chains, np.array([row]))[0]:
+        unmarked = self.minima[:8] if np.isnan(new.mark[0]) else []
+        for known in self.minima[first:last] + unmarked:
+            if known.matches(space, chains, np.array([row]))[0] or (unmarked and same_place(space, new.u, known.u)):
                 if cost < known.cost:
                     known.mark = new.mark
                     self.improve(known, new.u, cost)

@@ -114,7 +114,9 @@ class Competition(Strategy):
             self.waiting.append((chains, leg.note))
             return
         (g, before), cost = leg.note, float(chains.cost[0])
-        margin = 1e-4 * abs(before) + (0.0 if chains.descent is None else float(chains.descent.floor[0]))
+        if chains.descent is None or np.isinf(cost):
+            return
+        margin = now.catalogue.margin(now.objective.space, chains.descent, self.lowest, 1e-4)
         gain = (before - cost) / (abs(before) + abs(cost)) if cost < before - margin else 0.0
         if cost < self.lowest - margin:
             self.since, self.lowest = now.spent, cost
@@ -122,5 +124,5 @@ class Competition(Strategy):
             self.gains[g] = 0.7 * self.gains.get(g, 0.1) + gain
             if gain:
                 self.found[g], self.stirred = chains.u[0], True
-        elif chains.descent is not None:
+        else:
             now.catalogue.add(now.objective.space, chains.descent)

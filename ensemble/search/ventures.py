@@ -52,6 +52,11 @@ def uniform(now: Situation, tries: int) -> Attempt:
     return Attempt.among(draws.uniform(now.objective, now.rng, _fresh_count(now)))
 
 
+def blind(now: Situation, tries: int) -> Attempt:
+    """One unscreened start, which shows what other minima there are."""
+    return Attempt.among(draws.uniform(now.objective, now.rng, 1))
+
+
 def magnitude(now: Situation, tries: int) -> Attempt:
     return Attempt.among(draws.by_magnitude(now.objective, now.rng, _fresh_count(now)))
 
@@ -202,7 +207,7 @@ def pick(rng: np.random.Generator, weights: Array | list[float]) -> int:
 
 
 FRESH: dict[str, Callable[[Situation, int], Attempt]] = {
-    move.__name__: move for move in (start, uniform, magnitude, widen, evolve)
+    move.__name__: move for move in (start, uniform, blind, magnitude, widen, evolve)
 }
 DERIVED: dict[str, Callable[[Situation, Parent], Attempt]] = {
     move.__name__: move for move in (redraw, scan, hop, cross, rewind, replace, split, graft, swap)

@@ -62,6 +62,9 @@ class Writer:
             with contextlib.suppress(FileNotFoundError):
                 os.replace(now, aside)
 
+    def has_former(self) -> bool:
+        return self._former.exists()
+
     def drop_former(self) -> None:
         self._former.unlink(missing_ok=True)
         journal.path_of(self._former).unlink(missing_ok=True)

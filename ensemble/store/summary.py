@@ -64,7 +64,7 @@ def _parameters(contents: Contents) -> list[str]:
 
 def _quality(contents: Contents) -> list[str]:
     facts, best = contents.attributes, contents.groups["best"]
-    cost, freedom = best["cost"], best["residuals"].size - np.count_nonzero(~contents.groups["parameters"]["fixed"])
+    cost, freedom = best["cost"], facts["freedom"]
     if not best["residuals"].size:
         return [f"Cost {cost:.8g}. A plain cost gives no errors."]
     if loss := json.loads(contents.groups["settings"]["problem"]).get("loss"):
@@ -81,6 +81,8 @@ def _quality(contents: Contents) -> list[str]:
         errors = "Errors take the deviations as given: they are not rescaled by reduced χ²."
     else:
         errors = "Errors are rescaled by reduced χ²."
+        if best["residuals"].size > facts["observations"]:
+            errors += " So are the priors, which were weighed as if the data had deviations of 1. Give sigma."
     return [f"Cost {cost:.8g} from {facts['observations']:,} observations{reduced}.", errors]
 
 

@@ -2,12 +2,14 @@ import os
 import sys
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client
-from support import WAVE_BOX, box, command_json, launch, wait_until, wave, write
+from support import ROOT, WAVE_BOX, box, command_json, launch, wait_until, wave, write
 from threadpoolctl import threadpool_info
 
 import ensemble as en
+from ensemble.backends import jobqueue
 from ensemble.backends.threads import VARIABLES
 
 
@@ -75,3 +77,40 @@ def test_a_model_that_cannot_be_pickled_is_explained():
             backend="dask",
             workers=1,
         )
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="there is only one core to move to")
+@pytest.mark.parametrize(("scratch", "backend"), [("pass", "dask"), ("open('in.txt', 'w').close()", "serial")])
+def test_a_long_run_moves_to_workers_unless_they_would_share_a_file(tmp_path, scratch, backend):
+    model = f"import time\ndef r(p):\n    {scratch}\n    time.sleep(0.01)\n    return [p[0] ** 3 - 0.2, 1]"
+    write(tmp_path, m_py=model, c_toml='model.residuals = "m.py:r"\nparameters.x = {}\nstop.confidence = false')
+    assert (
+        command_json("run", "c.toml", "--evaluations", 1400 if backend == "dask" else 800, cwd=tmp_path)["backend"]
+        == backend
+    )
+
+
+def test_the_model_reaches_each_worker_once_and_the_cluster_listens_on_loopback(tmp_path):
+    class Heavy:
+        def __reduce__(self):
+            return (lambda log: open(log, "a").write(".") and (lambda p: [p[0] ** 2 - 0.3, 1])), (tmp_path / "log",)
+
+        def __call__(self, p):
+            raise AssertionError("only its copies on the workers are run")
+
+    def look(now):
+        if not hosts:
+            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            hosts.update(c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN")
+
+    hosts = set()
+    en.solve(en.Problem(box(1, 0, 1), residuals=Heavy()), en.Multistart(starts=100), workers=2, callback=look)
+    assert (tmp_path / "log").read_text() == ".." and hosts == {"127.0.0.1"}
+
+
+def test_a_cluster_file_is_checked(tmp_path):
+    for name in "slurm", "pbs", "sge":
+        assert jobqueue.read(ROOT / "cluster-configs" / f"{name}.yaml")[0] == name
+    write(tmp_path, q_yaml="jobqueue:\n  slurm:\n    coers: 4")
+    with pytest.raises(en.InputError, match=r"unknown key 'coers'.+Did you mean 'cores'"):
+        jobqueue.read(tmp_path / "q.yaml")

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import pytest
@@ -50,3 +51,19 @@ def test_split_communicators_run_their_own_fits_with_an_unpicklable_model(tmp_pa
     write(tmp_path, script_py=script)
     printed = launch(*mpirun(4), sys.executable, "script.py", cwd=tmp_path).stdout.split()
     assert sorted(printed) == ["1.000", "1.000", "2.000", "2.000"]
+
+
+def test_ranks_pinned_to_one_core_are_warned_of(tmp_path):
+    write(
+        tmp_path,
+        c_toml=CAMPAIGN,
+        model_py="import os\nos.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\nr = abs",
+    )
+    assert "2 workers on" in command("run", "c.toml", cwd=tmp_path, ranks=3).stderr
+
+
+def test_ranks_that_each_think_themselves_alone_are_explained(tmp_path):
+    """Open MPI's launcher sets these, and MPICH's library ignores them."""
+    write(tmp_path, c_toml=CAMPAIGN, model_py="r = abs")
+    env = os.environ | {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4"}
+    assert "believes that it is alone" in command("run", "c.toml", cwd=tmp_path, env=env, status=2).stderr

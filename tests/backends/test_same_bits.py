@@ -18,7 +18,7 @@ SCRIPT = f"""
     problems = {{
         "plain": en.Problem(WAVE_BOX, residuals=make(9.0)),
         "rows": en.Problem(WAVE_BOX, residuals=make(99.0), vectorized=True),
-        "bound": en.Problem(WAVE_BOX, residuals=make(99.0), loss="huber", constraints="a + c <= 2", preference={{"w": 3}}),
+        "bound": en.Problem(WAVE_BOX, residuals=make(99), loss=1.5, constraints="a + c <= 2", preference={{"w": 3}}),
         "cost": en.Problem(box(3, -5, 5), cost=lambda p: rastrigin(p - offset)),
     }}
     methods = {{

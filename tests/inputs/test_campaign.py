@@ -55,3 +55,9 @@ def test_every_kind_of_model(tmp_path, text):
 def test_wrong_keys_are_named(tmp_path, extra, words):
     with pytest.raises(en.InputError, match=words):
         campaign(tmp_path, '[model]\nresiduals = "line.py:residuals"' + A + extra)
+
+
+def test_a_row_index_is_not_taken_for_the_axis(tmp_path):
+    write(tmp_path, frame_csv=",t,h\n0,1,2\n1,2,4\n2,3,6")
+    read = campaign(tmp_path, '[model]\npredict = "line.py:curve"' + A + '\n[data]\nfile = "frame.csv"')
+    assert "t = column 2, h = column 3" in read.account

@@ -21,6 +21,8 @@ def columns(tmp_path, content):
         "Pumping test, well 4\n\nt (min)   h (m)\n1  5.0D-01\n# gauge reset\n2  -1.25\n3  4\n\nEnd of record",
         '"T","H"\n"min","°C"\n"1","0,5"\n"2","-1,25"\n"3","4"\n'.encode("cp1252"),
         "# t h\n1 0.5\n2 -1.25 # odd\n3 4\n",
+        "Data:  t  h\n1 0.5\n2 -1.25\n3 4\n",
+        "# t (min), h (m)\n1 0.5\n2 -1.25\n3 4\n",
         "site,t,h,\nA,1,0.5,\nB,1.5,NA,\nC,2,-1.25,\nD,2.5,,\nE,3,4,\n",
     ],
 )
@@ -38,6 +40,8 @@ def test_spellings_of_one_table(tmp_path, content):
         ("x y\n1 2\npump stopped here\n5 6\n7 8", "line 3"),
         ("1 2\n3 4\n5 6\n7", "line 4"),
         ("1\t2,345\n2\t3,456\n", "decimals or thousands"),
+        ("x,y\n<0.75,1.56\n1.5,2.5\n2.5,3.5", "line 2, column 1"),
+        ("x,y\n0.75,1.56,pump on\n1.5,2.5\n2.5,3.5", "line 2"),
         ("only words\nhere", "no table"),
         (b"\x89HDF\0\0\1\2\3", "not a text file"),
     ],

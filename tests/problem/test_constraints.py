@@ -9,7 +9,8 @@ from ensemble.problem.penalties import Penalty
 
 FREE, POSITIVE = (-np.inf, np.inf), (0, np.inf)
 
-# From Hock and Schittkowski, Test Examples for Nonlinear Programming Codes (1981): cost, constraints, bounds, start, optimum.
+# From Hock and Schittkowski, Test Examples for Nonlinear Programming Codes (1981).
+# Each is a cost, constraints, bounds, a start and the optimum.
 HOCK_SCHITTKOWSKI = {
     6: ("(1-a)^2", ["10*(b-a^2) == 0"], [FREE] * 2, [-1.2, 1], 0),
     7: ("log(1+a^2) - b", ["(1+a^2)^2 + b^2 == 4"], [FREE] * 2, [2, 2], -(3**0.5)),

@@ -5,7 +5,7 @@ from support import box
 
 import ensemble as en
 
-X = np.linspace(0, 10, 41)
+X = np.random.default_rng(9).uniform(0, 10, 41)
 
 
 def spoilt(seed):

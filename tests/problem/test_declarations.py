@@ -90,3 +90,16 @@ def test_only_undetermined_parameters_lose_their_errors():
         assert np.isnan([result.errors["a"], result.errors["b"]]).all()
         assert result.errors["c"] == pytest.approx(np.polyfit(x, y, 1, cov=True)[1][1, 1] ** 0.5, rel=0.06)
         assert len(result.minima) == 1
+
+
+def test_observations_of_no_weight_change_no_error():
+    x = np.arange(12.0)
+    y = 3 * x + np.random.default_rng(2).standard_normal(12)
+    groups = [en.Observations(y), en.Observations(-y, weight=0)]
+    padded = en.solve(en.Problem(box(1, 0, 9), predict=lambda p: np.tile(p * x, 2), observations=groups))
+    assert padded.errors["p0"] == pytest.approx(en.fit("a*x", x, y).errors["a"])
+
+
+def test_a_complex_value_in_part_of_the_box_is_a_failure_there():
+    result = en.solve(en.Problem(box(1, -1, 9), cost=lambda p: (float(p[0]) ** 0.5 - 2) ** 2), "random", seed=1)
+    assert result.failures > 0 and result.x == pytest.approx([4], abs=0.02)

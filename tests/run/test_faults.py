@@ -194,3 +194,10 @@ def test_a_dead_rank_ends_the_run(tmp_path):
         command_json("run", "c.toml", "--output", "run.h5", "--resume", "--seconds", 1, cwd=tmp_path)["evaluations"]
         > 50
     )
+
+
+@pytest.mark.parametrize("backend", ["dask", "mpi"])
+def test_a_stuck_worker_does_not_outlast_the_time_limit(tmp_path, backend):
+    case(tmp_path, "calls > 40", SPIN)
+    words, ranks = BACKENDS[backend]
+    assert command_json("run", "c.toml", "--seconds", 5, *words, cwd=tmp_path, ranks=ranks)["reason"] == "seconds"

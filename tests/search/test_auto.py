@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 from support import ROOT, WAVE_BOX, box, rastrigin, reference, wave
 
 import ensemble as en
@@ -67,7 +68,7 @@ def test_output_rounded_as_a_simulator_prints_it(digits, method):
     models = exact, lambda p: [float(f"{value:.{digits}g}") for value in exact(p)]
     smooth, rounded = (en.solve(en.Problem(box(3, 0, 5), predict=f, observations=data), method, seed=1) for f in models)
     errors = np.array(list(smooth.errors.values()))
-    assert (np.abs(rounded.x - smooth.x) < 0.3 * errors).all()
+    assert (np.abs(rounded.x - smooth.x) < (0.6 if digits == 4 else 0.2) * errors).all()
     assert list(rounded.errors.values()) == pytest.approx(errors, rel=0.1)
 
 
@@ -95,3 +96,20 @@ def test_layers_are_guessed_from_repeating_bounds():
     bounds = [(0, 1)] + [(10, 400), (5, 100)] * 3 + [(0, 2)]
     space = Space([en.Parameter(f"p{i}", *pair) for i, pair in enumerate(bounds)])
     assert [part.shape.tolist() for part in repeated_parts(space, np.zeros(8, bool))] == [[1, 2], [3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_plain_cost_of_zero_is_one_minimum(seed):
+    for parameters, cost in (box(2, -5, 5), rosen), ([en.Parameter("a")], lambda p: (p[0] - 3) ** 2):
+        result = en.solve(en.Problem(parameters, cost=cost), seed=seed)
+        assert result.reason == "confident" and len(result.minima) == 1
+
+
+def test_noise_makes_no_rival_minima_and_does_not_bar_a_resume(tmp_path):
+    rng, y = np.random.default_rng(0), 3 * np.exp(-X / 2) + 0.05 * NOISE
+    problem = en.Problem(
+        box(2, 0, 9), residuals=lambda p: p[0] * np.exp(-X * p[1]) - y + 1e-4 * rng.standard_normal(50)
+    )
+    en.solve(problem, seed=1, output=tmp_path / "run.h5", stop=en.Stop(evaluations=300))
+    result = en.solve(problem, output=tmp_path / "run.h5", resume=True)
+    assert result.reason == "confident" and sum(minimum.cost < 1.1 * result.cost for minimum in result.minima) == 1

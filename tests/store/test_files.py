@@ -169,3 +169,11 @@ def test_a_full_disk_keeps_the_last_good_state_and_gives_the_result(tmp_path):
     assert done.stdout.split()[1] == "0.5" and done.stderr.count("Cannot write to") == 1
     assert en.load(tmp_path / "run.h5").reason == "interrupted"
     assert launch(sys.executable, "script.py", "roomy", cwd=tmp_path).stdout.split() == ["finished", "0.5"]
+
+
+def test_a_model_that_never_works_replaces_nothing_and_can_be_mended(tmp_path):
+    good, broken = en.Problem(WAVE_BOX, residuals=wave), en.Problem(WAVE_BOX, residuals=lambda p: 1 / 0)
+    assert en.solve(broken, output=tmp_path / "run.h5", resume=True).reason == "failed"
+    assert en.solve(good, output=tmp_path / "run.h5", resume=True).reason == "confident"
+    assert en.solve(broken, output=tmp_path / "run.h5", overwrite=True).reason == "failed"
+    assert en.load(tmp_path / "run.h5").reason == "confident" and os.listdir(tmp_path) == ["run.h5"]

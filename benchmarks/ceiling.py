@@ -60,7 +60,7 @@ def schedule(method, legs):
         coordinator.fresh, plan = [], coordinator.ledger.closing or coordinator.ledger.pending[coordinator.awaited]
         if len(pool) < 100 or type(plan.chains) is not type(pool[0].chains):
             (leg,) = worker.run(Task([plan], np.inf)).legs
-            pool += [clone(leg)] * (plan.numbers[0] >= 0 and leg.chains.done)
+            pool += [clone(leg)] * bool(plan.numbers[0] >= 0 and leg.chains.done)
         else:
             known, leg = clone(pool[rng.integers(len(pool))]), clone(plan)
             leg.chains, leg.spent, leg.finished = known.chains, known.spent, True

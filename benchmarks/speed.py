@@ -8,6 +8,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -97,7 +98,9 @@ def ribbon():
         start = lmfit.Parameters()
         for p in problem.parameters:
             start.add(p.name, rng.uniform(p.low, p.high), min=p.low, max=p.high)
-        fit = lmfit.minimize(lambda p: (problem._model(np.array(p)) - data.values) / data.sigma, start)
+        fit = lmfit.minimize(
+            lambda p: (problem._model(np.array([*p.valuesdict().values()])) - data.values) / data.sigma, start
+        )
         costs.append(fit.chisqr)
     peer = time.perf_counter() - began
     print(f"40 lmfit starts: χ² {min(costs):.1f} in {peer:.0f} s")
@@ -169,8 +172,20 @@ def recording():
             print(f"{method}, {budget:,} runs of 1 ms: recording takes {sum(spent) / seconds:.1%}")
 
 
+def sensitivities():
+    from published import LAUNCH, conceptual_model
+
+    shutil.copy(LAUNCH / "aquifer/heads.csv", ".")
+    model, rng = conceptual_model("5")._model, np.random.default_rng(0)
+    points = rng.uniform(1, 2, (30, 11))  # ten zones, and the storage
+    own, runs = (
+        min(timed(function, p * shift)[0] for p in points) for function, shift in ((model.jacobian, 1), (model, 2))
+    )
+    print(f"the aquifer's Jacobian, with its run, is {12 * runs / own:.1f}× faster than by differences")
+
+
 if __name__ == "__main__":
-    benchmarks = {f.__name__: f for f in (large, million, starts, annealing, command, ribbon, recording)}
+    benchmarks = {f.__name__: f for f in (large, million, starts, annealing, command, ribbon, recording, sensitivities)}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name in sys.argv[1:] or benchmarks:

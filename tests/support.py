@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import ensemble as en
+from ensemble.inputs.campaign import read_campaign
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -116,3 +117,14 @@ def rosenbrock(p):
 
 def rastrigin(p):
     return np.sum(p**2 + 10 - 10 * np.cos(2 * np.pi * p), axis=-1)
+
+
+def builtin(folder, name, setup, parameters="", data=None, more="", **files):
+    """The problem of a campaign for a built-in model. `data` is a table's columns, or the text of its section."""
+    if isinstance(data, dict):
+        rows = [data, *zip(*np.broadcast_arrays(*data.values()), strict=True)]
+        (folder / "data.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+        data = '[data]\nfile = "data.csv"'
+    text = f'[model]\nbuiltin = "{name}"\n{more}\n{data or ""}\n[setup]\n{setup}\n[parameters]\n{parameters}'
+    write(folder, c_toml=text, **files)
+    return read_campaign(folder / "c.toml").problem

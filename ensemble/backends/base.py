@@ -15,7 +15,7 @@ class Backend:
     name: str
     latency = 0.0  # roughly what a message costs, in seconds; tasks are packed to outlast it
     deadline = math.inf  # monotonic; a back end that cannot be left to itself gives up its task then
-    news: list[str] = []  # noqa: RUF012  For the user. A back end that has any makes its own list.
+    news: list[str] = []
 
     @property
     def workers(self) -> int:

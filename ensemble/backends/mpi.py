@@ -43,7 +43,7 @@ def world() -> Any:
     if not MPI.Is_initialized() or (MPI.COMM_WORLD.size == 1 and launched()[1] > 1):
         raise InputError(
             f"Each of the {launched()[1]} ranks believes that it is alone: mpi4py has loaded {vendor}, and the "
-            "launcher belongs to another MPI library. Use that library's own mpirun (the mpich wheel's is beside python), "
+            "launcher is another library's. Use the matching mpirun (the mpich wheel's is beside python), "
             "uninstall the mpich wheel, or give srun the right --mpi option."
         )
     return MPI.COMM_WORLD

@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit
+from typer import Argument, Exit, Option
 
 
-def check(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")]) -> None:
+def check(
+    campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")],
+    from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
+) -> None:
     """Validate a campaign, run its model once, and say what a run would cost."""
     from ensemble.inputs.campaign import read_campaign
     from ensemble.run.request import Request
@@ -17,7 +20,7 @@ def check(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")]) -> None:
     read = read_campaign(campaign)
     method = make_method(read.method, read.settings)
     request = Request(
-        read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None
+        read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None, from_run
     )
     lines, sound = trial(request)
     print(printable("\n".join(filter(None, [f"{campaign} is valid.", read.account, *lines]))))

@@ -48,7 +48,9 @@ def fit(
         given = [*map(_free, parameter or []), *map(_fixed, fix or [])]
         table = Columns(read_table(data), [name.strip() for name in columns.split(",")] if columns else [])
         deviations = sigma if sigma is None or sigma.isidentifier() else _number(sigma, f"--sigma {sigma}")
-        return Campaign(*table.for_formula(parsed, given, deviations).fit(parsed, given, **_settings(loss, constraint)))
+        return Campaign(
+            *table.for_formula(parsed, given, deviations, {}).fit(parsed, given, **_settings(loss, constraint))
+        )
 
     carry_out(read, data, options)
 

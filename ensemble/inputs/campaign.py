@@ -1,15 +1,19 @@
 """A campaign file, as a problem and the settings to solve it with."""
 
 import inspect
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ensemble import models
 from ensemble.errors import InputError, check_choice
-from ensemble.inputs.groups import read_curve, read_groups
-from ensemble.inputs.modules import load_object
-from ensemble.models import BUILTINS
-from ensemble.models.base import Setup
+from ensemble.inputs.columns import Columns, Data
+from ensemble.inputs.groups import read_curve, read_groups, read_named
+from ensemble.inputs.modules import beside, load_object
+from ensemble.inputs.table import MOST_BYTES, read_table
+from ensemble.inputs.text import read_text
+from ensemble.models.base import Setup, Wanted
 from ensemble.problem.beliefs import Preference, Prior
 from ensemble.problem.formula import Formula
 from ensemble.problem.parameter import Parameter
@@ -67,14 +71,14 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
     settings["priors"] = [Prior(**section.given()) for section in file.priors]
     settings["preference"] = file.preference and Preference(**file.preference.given())
     if kind == "builtin":
-        check_choice("builtin", reference, BUILTINS)
-        data = read_groups(folder, file.data, read_curve)
-        x, y = data.columns.values()
-        return BUILTINS[reference](Setup(x, y, data.sigma, settings, declared, data.place)), data.account
+        check_choice("builtin", reference, models.BUILTINS)
+        return _builtin(folder, file, settings, declared)
     parameters = [Parameter(name, **given) for name, given in declared.items()]
     if kind == "formula":
         formula = Formula(reference)
-        data = read_groups(folder, file.data, lambda table, part: table.for_formula(formula, parameters, part.sigma))
+        data = read_groups(
+            folder, file.data, lambda table, part: table.for_formula(formula, parameters, part.sigma, part.constants)
+        )
         return data.fit(formula, parameters, **settings)
     if not parameters:
         raise InputError("[parameters] is missing. Give each one a line, such as k = { low = 0, high = 10 }.")
@@ -92,6 +96,47 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
     return problem, data.account
 
 
+def _builtin(
+    folder: Path, file: "CampaignFile", settings: dict[str, Any], declared: dict[str, Any]
+) -> tuple[Problem, str]:
+    from ensemble.inputs.schema import checked
+
+    name = str(file.model.builtin)
+    accounts: list[str] = []
+
+    def data(wanted: Wanted | None) -> Data:
+        if not file.data:
+            raise InputError(f"the {name} model needs [data] with a file.")
+        if wanted is not None and any(part.x or part.y for part in file.data):
+            raise InputError(f"the {name} model finds its columns by name, so [data] takes 'columns', not x and y.")
+        read = (
+            read_curve if wanted is None else lambda table, part: read_named(table, wanted, part.sigma, part.constants)
+        )
+        found = read_groups(folder, file.data, read)
+        accounts.insert(0, found.account)
+        return found
+
+    def table(path: str, wanted: Wanted) -> Data:
+        found = read_named(Columns(read_table(beside(folder, path))), wanted, None, {})
+        accounts.append(found.account)
+        return found
+
+    setup = Setup(
+        settings,
+        declared,
+        options=lambda schema: checked(schema, file.setup, "setup"),
+        data=data,
+        table=table,
+        text=lambda path: read_text(beside(folder, path), MOST_BYTES),
+        path=lambda path: beside(folder, path),
+        description={"setup": json.dumps(file.setup, default=str)},
+    )
+    problem = models.build(name, setup)
+    if file.data and not accounts:
+        raise InputError(f"the {name} model takes no [data].")
+    return problem, "\n".join(accounts)
+
+
 def _kind(file: "CampaignFile") -> str:
     """Which kind of model it is, once it is sure that no key would be silently ignored."""
     from ensemble.inputs.schema import KINDS
@@ -100,10 +145,11 @@ def _kind(file: "CampaignFile") -> str:
     if len(kinds) != 1:
         raise InputError(f"[model] needs exactly one of {', '.join(KINDS)}; it has {' and '.join(kinds) or 'none'}.")
     kind = kinds[0]
-    if bool(file.data) != (kind in ("predict", "formula", "builtin")):
+    if kind != "builtin" and bool(file.data) != (kind in ("predict", "formula")):
         raise InputError(f"a '{kind}' model " + ("takes no [data]." if file.data else "needs [data] with a file."))
     ignored = {"jacobian", "gradient", "vectorized"} if kind in ("problem", "formula", "builtin") else set()
     ignored |= {*_OF_THE_PROBLEM, "parameters", "priors", "preference"} if kind == "problem" else set()
+    ignored |= set() if kind == "builtin" else {"setup", "constants"} if kind == "predict" else {"setup"}
     ignored |= {"x", "y"} if kind == "formula" else set()
     given = {*file.model.given(), *file.model_fields_set, *(key for part in file.data for key in part.given())}
     if ignored & given:

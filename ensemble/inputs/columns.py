@@ -1,7 +1,7 @@
 """From names to a table's columns, and from those to the data of a fit."""
 
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,14 @@ class Data:
                 return f"line {lines[row]} of {file}"
             row -= len(lines)
         raise IndexError(row)
+
+    def with_constants(self, constants: Mapping[str, float], known: Sequence[str]) -> "Data":
+        """Adds columns that have one value throughout."""
+        for name, value in constants.items():
+            if name not in known:
+                raise InputError(f"The model has no use for the constant '{name}'. {suggestion(name, known)}")
+            self.columns[name] = np.full(len(self.lines[0][1]), check_number(name, value))
+        return self
 
     def fit(self, formula: Formula, given: Sequence[Parameter], **settings: Any) -> tuple[Problem, str]:
         """The problem of fitting a formula, and an account of how its names were taken."""
@@ -61,7 +69,7 @@ class Columns:
             *(f"c{j}" if name in renamed else name for j, name in enumerate(rest, len(renamed) + 1)),
         ]
 
-    def match(self, wanted: Sequence[str], parameters: Collection[str] = ()) -> dict[str, int]:
+    def match(self, wanted: Sequence[str], parameters: Collection[str] = (), plain: bool = True) -> dict[str, int]:
         """The columns that some of the names stand for. Letter case and accents count only where they must."""
         found = {}
         for name in wanted:
@@ -73,9 +81,11 @@ class Columns:
             near = [j for j in range(len(self._renamed), len(self.names)) if _folded(self.names[j]) == _folded(name)]
             if name not in found and name not in parameters and len(near) == 1 and near[0] not in found.values():
                 found[name] = near[0]
-        plain = {name: self._plain.index(name) for name in wanted if name in self._plain and name not in parameters}
+        if not plain:
+            return found
+        usual = {name: self._plain.index(name) for name in wanted if name in self._plain and name not in parameters}
         # Where the header is not being used, the plain names stand.
-        return plain if not self._renamed and len(plain) > len(found) and not plain.keys() & found.keys() else found
+        return usual if not self._renamed and len(usual) > len(found) and not usual.keys() & found.keys() else found
 
     def index(self, name: str, what: str) -> int:
         found = self.match([name])
@@ -83,13 +93,15 @@ class Columns:
             raise InputError(f"{what} '{name}' is not a column of {self.table.path}. {suggestion(name, self.names)}")
         return found[name]
 
-    def read(self, wanted: dict[str, int], sigma: str | float | None) -> Data:
+    def read(self, wanted: dict[str, int], sigma: str | float | None, words: Collection[str] = ()) -> Data:
         """Rows with an empty cell in a wanted column are left out, and counted."""
         table, used = self.table, dict(wanted)
         if isinstance(sigma, str):
             used["sigma "] = self.index(sigma, "sigma")
-        values = {name: table.numbers(j) for name, j in used.items()}
-        whole = np.isfinite(list(values.values())).all(axis=0)
+        values = {name: table.words(j) if name in words else table.numbers(j) for name, j in used.items()}
+        whole = np.all(
+            [column != "" if name in words else np.isfinite(column) for name, column in values.items()], axis=0
+        )
         lines = np.array([line for line, _ in table.rows])
         if not whole.any():
             raise InputError(f"Every row of {table.path} has an empty cell in a column that is used.")
@@ -107,17 +119,20 @@ class Columns:
             raise InputError(f"sigma must be above zero, but it is {np.atleast_1d(deviations)[bad[0]]:g}{place}.")
         return data
 
-    def for_formula(self, formula: Formula, given: Sequence[Parameter], sigma: Any) -> Data:
+    def for_formula(
+        self, formula: Formula, given: Sequence[Parameter], sigma: Any, constants: Mapping[str, float]
+    ) -> Data:
         path, names = self.table.path, ", ".join(self.names[:30])
-        wanted = self.match(formula.left_names + formula.names, [parameter.name for parameter in given])
+        names_used = [name for name in formula.left_names + formula.names if name not in constants]
+        wanted = self.match(names_used, [parameter.name for parameter in given])
         for name in formula.left_names:
-            if name not in wanted:
+            if name not in wanted and name not in constants:
                 hint = "" if "=" in formula.text else " Name the measured column on the left, as in 'y = ...'."
                 raise InputError(f"'{name}' is not a column of {path}, which has {names}.{hint}")
-        free = [name for name in formula.names if name not in wanted]
+        free = [name for name in formula.names if name not in wanted and name not in constants]
         if len(free) == len(formula.names) > 1 and set(free) - {p.name for p in given}:
             raise InputError(
                 f"The right side of the formula uses no column of {path}, which has {names}. "
                 "Use those names, or rename the columns with --columns."
             )
-        return self.read(wanted, sigma)
+        return self.read(wanted, sigma).with_constants(constants, formula.left_names + formula.names)

@@ -10,6 +10,7 @@ from ensemble.errors import InputError
 from ensemble.inputs.columns import Columns, Data
 from ensemble.inputs.modules import beside
 from ensemble.inputs.table import read_table
+from ensemble.models.base import Wanted
 from ensemble.problem.observations import Observations
 from ensemble.records import Array
 
@@ -26,11 +27,30 @@ def read_curve(columns: Columns, section: "DataSection") -> Data:
     return columns.read({columns.names[x]: x, columns.names[y]: y}, section.sigma)
 
 
+def read_named(columns: Columns, wanted: Wanted, sigma: str | float | None, constants: dict[str, float]) -> Data:
+    """The columns that a built-in model asks for."""
+    names = [*wanted.numbers, *wanted.optional, *wanted.words, *wanted.measured]
+    found = columns.match([name for name in names if name not in constants], plain=False)
+    measured = [name for name in wanted.measured if name in found]
+    missing = [f"'{name}'" for name in wanted.numbers if name not in found and name not in constants]
+    missing += [" or ".join(f"'{name}'" for name in wanted.measured)] * bool(wanted.measured and not measured)
+    if missing:
+        raise InputError(f"{columns.table.path} has no column {missing[0]}; it has {', '.join(columns.names[:30])}.")
+    if len(measured) > 1:
+        raise InputError(f"{columns.table.path} has both {' and '.join(measured)}. Give each a [[data]] of its own.")
+    data = columns.read(found, sigma, wanted.words).with_constants(constants, [*wanted.numbers, *wanted.optional])
+    data.columns = {name: data.columns[name] for name in names if name in data.columns}
+    for name in measured:
+        data.columns["measured"] = data.columns.pop(name)
+        data.columns["quantity"] = np.full(len(data.columns["measured"]), wanted.measured.index(name))
+    return data
+
+
 def read_groups(folder: Path, sections: list["DataSection"], read: Callable[[Columns, "DataSection"], Data]) -> Data:
     """The tables end to end. The `sigma` of the whole is a function that cuts observed values into their groups."""
     parts = [read(Columns(read_table(beside(folder, s.file)), s.columns), s) for s in sections]
     for part, section in zip(parts, sections, strict=True):
-        if list(part.columns) != list(parts[0].columns):
+        if set(part.columns) != set(parts[0].columns):
             raise InputError(
                 f"{section.file} gives the columns {', '.join(part.columns)}, but {sections[0].file} gives "
                 f"{', '.join(parts[0].columns)}. Name them alike with 'columns'."

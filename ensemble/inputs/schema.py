@@ -2,22 +2,18 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import ValidationError, field_validator
 
 from ensemble.errors import InputError, suggestion
 from ensemble.inputs.text import read_text
+from ensemble.schemas import Section
 
 MOST_BYTES = 2**20
+S = TypeVar("S", bound=Section)
+
 KINDS = "residuals", "cost", "predict", "problem", "formula", "builtin"
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-    def given(self) -> dict[str, Any]:
-        return self.model_dump(exclude_unset=True)
 
 
 class ModelSection(Section):
@@ -45,6 +41,7 @@ class DataSection(Section):
     x: str | None = None
     y: str | None = None
     sigma: str | float | None = None
+    constants: dict[str, float] = {}
     covariance: str | None = None
     weight: float = 1.0
 
@@ -84,6 +81,7 @@ class CampaignFile(Section):
     priors: list[PriorSection] = []
     preference: PreferenceSection | None = None
     parameters: dict[str, ParameterSection] = {}
+    setup: dict[str, Any] = {}
     method: dict[str, Any] = {}
     stop: StopSection = StopSection()
 
@@ -93,39 +91,51 @@ class CampaignFile(Section):
         return value if isinstance(value, list) else [value]
 
 
-_SECTIONS: dict[str, type[Section]] = {
-    "model": ModelSection,
-    "data": DataSection,
-    "parameters": ParameterSection,
-    "priors": PriorSection,
-    "preference": PreferenceSection,
-    "stop": StopSection,
-}
-
-
 def read_campaign_file(path: Path) -> CampaignFile:
     text = read_text(path, MOST_BYTES)
     try:
-        return CampaignFile.model_validate(tomllib.loads(text))
+        return checked(CampaignFile, tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Write a path with / or between single quotes." if "\\" in str(error) or "hex" in str(error) else ""
         hint = " A name is given twice." if "overwrite" in str(error) else hint
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def checked(schema: type[S], content: Any, *within: str) -> S:
+    try:
+        return schema.model_validate(content)
     except ValidationError as error:
         first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        raise InputError(f"{path}: {_explain(first)}") from None
+        raise InputError(_explain(schema, first, list(within))) from None
 
 
-def _explain(error: Any) -> str:
-    where = [str(part) for part in error["loc"] if isinstance(part, str)]
+def _section(annotation: Any) -> type[Section] | None:
+    """The section that a key holds, alone or in a list or a table."""
+    if isinstance(annotation, type) and not get_args(annotation):
+        return annotation if issubclass(annotation, Section) else None
+    return next(filter(None, map(_section, get_args(annotation))), None)
+
+
+def _explain(schema: type[Section], error: Any, where: list[str]) -> str:
+    section, parts = schema, list(error["loc"])
+    for part in parts[:-1] if error["type"] == "extra_forbidden" else parts:
+        if isinstance(part, int):
+            where[-1] += f"[{part + 1}]" * (part > 0 or schema is not CampaignFile)
+            continue
+        where.append(part)
+        if part in section.model_fields and where[-2:-1] != ["parameters"]:
+            if (inner := _section(section.model_fields[part].annotation)) is None:
+                break
+            section = inner
+    key = ".".join(where)
     if error["type"] == "extra_forbidden":
-        *within, key = where
-        section = _SECTIONS[within[0]] if within else CampaignFile
-        homes = [f"[{name}]" for name, other in _SECTIONS.items() if key in other.model_fields]
-        homes += ["the top of the file, above every section"] * (key == "seed")
-        hint = f"It belongs in {homes[0]}." if homes else suggestion(key, section.model_fields)
-        return f"unknown key '{key}'{f' in [{chr(46).join(within)}]' if within else ''}. {hint}"
-    key = ".".join(where[: 3 if where[0] == "parameters" else 2])
+        sections = {name: _section(field.annotation) for name, field in schema.model_fields.items()}
+        homes = [f"[{name}]" for name, other in sections.items() if other and parts[-1] in other.model_fields]
+        homes += ["the top of the file, above every section"] * (parts[-1] == "seed")
+        hint = f"It belongs in {homes[0]}." if homes else suggestion(parts[-1], section.model_fields)
+        return f"unknown key '{parts[-1]}'{f' in [{key}]' if key else ''}. {hint}"
     if error["type"] == "missing":
         return f"'{key}' is missing."
     if error["type"] == "model_type":

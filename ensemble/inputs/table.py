@@ -51,6 +51,9 @@ class Table:
         self._refuse_ambiguous(column)
         return values
 
+    def words(self, column: int) -> Array:
+        return np.array(["" if cells[column].lower() in MISSING else cells[column] for _, cells in self.rows], object)
+
     def _refuse_ambiguous(self, column: int) -> None:
         """1,234 is a thousand times itself in another country, unless something else in the file settles it."""
         if self.dialect.decimal == "," and self.dialect.delimiter != ";":

@@ -14,6 +14,7 @@ from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Ask, Chains, Context, Steps, amended
 from ensemble.methods.quasinewton import QuasiNewtonChains
+from ensemble.methods.simplex import Shape, SimplexChains
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 
@@ -61,6 +62,8 @@ class Appraisal(Chains):
         else:
             yield from polish.step(context)
             self.u, self.cost = polish.u.copy(), polish.cost.copy()
+            if polish.done and isinstance(polish, QuasiNewtonChains) and _may_have_kinks(objective):
+                self.polish = SimplexChains.at(self.u, context.facts.linear, Shape(1e-3, 1.0, 0.5, 2.0, 1e-10, 300))
 
     def _measure(self, context: Context, accurate: bool) -> Steps[None]:
         size = differences.first_sizes(context.space, self.u)
@@ -82,6 +85,11 @@ class Appraisal(Chains):
             first = r.shape[1] - objective.constraints.size
             normals = J[:, first:][:, objective.constraints.active(r[0, first:], general.scales)]
         self.covariance = inverse_curvature(J[:, : self.r.shape[1]], blur, np.nan_to_num(normals))
+
+
+def _may_have_kinks(objective: Objective) -> bool:
+    """A gradient method stops short at one. The simplex does not, but is of use only for a few parameters."""
+    return objective.functions["gradient"] is None and objective.space.n <= 4
 
 
 def _fine_descent(u: Array) -> Descents:

@@ -10,6 +10,7 @@ from ensemble.problem.losses import Loss
 from ensemble.records import Array
 
 _MOST_REWEIGHTINGS = 100
+_MOST_PROGRAMMED = 20_000  # residuals
 
 
 @dataclass
@@ -71,7 +72,8 @@ class Reweighted(Quadratic):
             best, gained = np.where((gain > gained)[:, None], z, best), np.fmax(gain, gained)
             if (np.abs(change) <= 1e-9 * typical).all() and (i > 60 or loss.name != "lp" or loss.constant > 2):
                 break
-        if self.exact and loss.constant == 1 and loss.name == "lp" and self.r.shape == (1, self.data) <= (1, 20_000):
+        pure_l1 = loss.name == "lp" and loss.constant == 1 and self.r.shape == (1, self.data)
+        if self.exact and pure_l1 and self.data <= _MOST_PROGRAMMED:
             vertex = best + _least_absolute(
                 columns[0], (self.r + best @ columns[0])[0], (low - best)[0], (high - best)[0]
             )

@@ -1,9 +1,21 @@
-"""The built-in forward models. Each is a file with a `build` function, and a line here."""
+"""The built-in forward models. Each is a module with a `build(setup)` function, and a line here."""
 
-from collections.abc import Callable
+import importlib
 
-from ensemble.models import ribbon
 from ensemble.models.base import Setup
 from ensemble.problem.problem import Problem
 
-BUILTINS: dict[str, Callable[[Setup], Problem]] = {"ribbon": ribbon.build}
+BUILTINS = {
+    "aquifer": "aquifer",
+    "plume": "plume",
+    "ribbon": "ribbon",
+    "source": "source",
+    "surface": "surface",
+    "well-test": "wells",
+}
+
+
+def build(name: str, setup: Setup) -> Problem:
+    problem: Problem = importlib.import_module(f"ensemble.models.{BUILTINS[name]}").build(setup)
+    problem._origin.description |= {"builtin": name}
+    return problem

@@ -11,11 +11,11 @@ midpoint rule on N nodes is exact for harmonics below 4N, so each q gets just ov
 
 import numpy as np
 
-from ensemble.errors import InputError
-from ensemble.models.base import Setup
+from ensemble.models.base import Setup, refuse
 from ensemble.problem.curves import observations
 from ensemble.problem.problem import Origin, Problem
 from ensemble.records import Array
+from ensemble.schemas import Section
 
 PARAMETERS = [
     ("background", 0, 0.4),
@@ -67,16 +67,11 @@ class Ribbon:
 
 
 def build(setup: Setup) -> Problem:
-    bad = np.flatnonzero(setup.x <= 0)
-    if bad.size:
-        raise InputError(
-            f"The ribbon model needs q above zero, but it is {setup.x[bad[0]]:g} at {setup.place(int(bad[0]))}."
-        )
-    problem = Problem(
-        setup.parameters(PARAMETERS),
-        predict=Ribbon(setup.x),
-        observations=observations(setup.y, setup.sigma),
-        **setup.settings,
-    )
-    problem._origin = Origin({"builtin": "ribbon"}, {"q": setup.x}, ["background", "scale"])
+    setup.options(Section)
+    rows = setup.data(None)
+    (name, q), (_, measured) = rows.columns.items()
+    refuse(rows, q <= 0, name, "the ribbon model needs q above zero")
+    groups = observations(measured, rows.sigma)
+    problem = Problem(setup.parameters(PARAMETERS), predict=Ribbon(q), observations=groups, **setup.settings)
+    problem._origin = Origin({}, {"q": q}, ["background", "scale"])
     return problem

@@ -57,6 +57,14 @@ class Observations:
             self._factor = cholesky_factor("covariance", self.covariance, self.values.size)
             self.sigma = np.sqrt(np.diag(self.covariance))
 
+    def _cost_gradient(self, predicted: Array) -> Array:
+        """The slope of the group's sum of squares in each predicted value."""
+        if self._factor is not None:
+            from scipy.linalg import cho_solve
+
+            return np.asarray(2 * self.weight * cho_solve((self._factor, True), predicted - self.values))
+        return 2 * self._whiten(self._whiten(predicted - self.values))
+
     def _whiten(self, differences: Array) -> Array:
         """Differences from the data, along the last axis, as independent residuals of unit deviation."""
         if self._factor is not None:

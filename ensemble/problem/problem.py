@@ -29,6 +29,7 @@ class Origin:
     description: dict[str, Any] = field(default_factory=dict)  # kept in the file's /model
     columns: dict[str, Array] = field(default_factory=dict)  # the independent variables
     linear: list[str] | None = None  # parameters in which it is jointly affine, if that is known
+    account: Callable[[Array], str] | None = None  # what `check` says of a run, beside its cost
 
 
 class Problem:

@@ -16,18 +16,21 @@ from ensemble.run.request import Request
 def trial(request: Request) -> tuple[list[str], bool]:
     """Lines for the user, and whether all is well."""
     objective, space = request.objective, request.objective.space
-    worker, p = Worker(Job(objective, None, request.timeout, request.retries), "serial"), space.natural(objective.first)
+    u = objective.first if request.earlier is None else request.earlier[0]
+    worker, p = Worker(Job(objective, None, request.timeout, request.retries), "serial"), space.natural(u)
     lines = [f"{space.n} free parameters of {len(space.names)}. The model was run at {objective.describe(p)}."]
     with contextlib.closing(worker), threads.limited(threads.blas_threads()), np.errstate(all="ignore"):
         reply = worker.run(Task(call=Call("values", p[None], None)))
         assert reply.output is not None
         rows, failures = reply.output
-        values = None if rows is None else objective.values(objective.first[None], rows)
+        values = None if rows is None else objective.values(u[None], rows)
         if values is None or np.isinf(values.cost[0]):
             cause = (failures[0].detail or failures[0].message) if failures else "Its output is not finite."
             return [*lines, f"It failed there. A run would go on to other points.\n{cause.rstrip()}"], False
         residuals = f" from {values.r.shape[1]:,} residuals" if objective.least_squares else ""
         lines.append(f"It took {_duration(reply.seconds)}, and gave cost {values.cost[0]:.8g}{residuals}.")
+        if (account := objective.problem._origin.account) is not None:
+            lines.append(account(p))
         verdicts = []
         if "formula" not in objective.problem._origin.description:
             kinds = [kind for kind in ("jacobian", "gradient") if objective.functions[kind] is not None]

@@ -22,7 +22,8 @@ from ensemble.search.shares import Shares
 from ensemble.search.strategy import Method, Plan, Situation, Strategy
 
 _THOROUGH = 10  # every so many fresh descents are never abandoned
-_BLIND = 8  # unscreened descents, made once the best has stood for a while
+# Once the best has stood for a while, all but one of so many attempts are unscreened descents, up to a number of them.
+_BLIND, _BLIND_ON_A_COST = (2, 8), (4, 150)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,13 +70,13 @@ class Evidence:
             self.fresh, self.ends[level] = self.fresh + 1, self.ends.get(level, 0) + 1
         return bool(new)
 
-    def doubt(self, n: int, spent: int) -> float:
+    def doubt(self, n: int, spent: int, least: int) -> float:
         """Falls a hundredfold over a stretch without gain, whose length grows as the best minimum is found more rarely.
 
         The rule is empirical: `benchmarks/stopping.py` counts how often it is right.
         """
         repeats = max(self.fresh_hits + self.other_hits / 2 - 1, 0) / (self.fresh + 1)
-        stretch = (n + 1) * (min(100 / min(repeats, 1), 2500) if repeats else 5000)
+        stretch = (n + 1) * max(min(100 / min(repeats, 1), 2500) if repeats else 5000, least)
         return float(0.01 ** ((spent - self.since) / max(stretch, 2 * self.since)))
 
 
@@ -98,7 +99,9 @@ class Search(Strategy):
         return max(self.floor, min(index // 8, 20_000))
 
     def doubt(self, now: Situation) -> float:
-        return self.evidence.doubt(now.objective.space.n, now.spent)
+        # On a rugged plain cost, chains often agree on a ripple beside the lowest, so agreement counts for less.
+        least = 0 if now.objective.least_squares else min(100 * now.catalogue.distinct**2, 5000)
+        return self.evidence.doubt(now.objective.space.n, now.spent, least)
 
     def findings(self, now: Situation) -> dict[str, float]:
         """Good–Turing: the share of fresh starts that ended where no other did."""
@@ -135,7 +138,7 @@ class Search(Strategy):
         self.planned += 1
         members, lowest = self.population.members, self.evidence.lowest
         quiet = now.spent - self.evidence.since > max(self.evidence.since, 30 * now.iteration_price())
-        if quiet and self.planned % 2 and (rival := self.population.unsettled()):
+        if quiet and self.planned % 2 == 0 and (rival := self.population.unsettled()):
             rival.settled = True
             self.shares["settle"].under_way += 1
             return Attempt.among(rival.u[None].copy()), rival.number, "settle"
@@ -148,7 +151,8 @@ class Search(Strategy):
             if self.planned <= len(opening)
             else self.shares.choose(priors, 10 * now.iteration_price(), now.rng)
         )
-        if quiet and self.planned % 3 == 0 and self.shares["blind"].tries + self.shares["blind"].under_way < _BLIND:
+        blind, (every, most) = self.shares["blind"], _BLIND if now.objective.least_squares else _BLIND_ON_A_COST
+        if quiet and self.planned % every and blind.tries + blind.under_way < most:
             name = "blind"
         account = self.shares[name]
         if name in ventures.FRESH:

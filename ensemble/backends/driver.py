@@ -63,7 +63,7 @@ def _step(objective: Objective, leg: Leg, context: Context) -> Generator[Call, O
         p = objective.space.natural(ask.u)
         output = (yield Call(ask.kind, p, leg.facts.size)) if k else Output(None, {})
         context.remaining -= k
-        leg.spent += np.bincount(ask.chain, minlength=len(leg.spent))
+        leg.spent += np.bincount(ask.chain, minlength=leg.spent.size)
         reply = (
             _values(objective, leg, ask, p, output) if ask.kind == "values" else _slopes(objective, leg, ask, p, output)
         )

@@ -90,7 +90,7 @@ class AnnealingChains(Chains):
 
     @property
     def done(self) -> bool:
-        return self.clock >= self.until or not self.live.size
+        return self.clock >= self.until or (self.schedule.patience is not None and not self.live.size)
 
     @property
     def wide(self) -> bool:
@@ -113,7 +113,8 @@ class AnnealingChains(Chains):
             u, cost = yield from self._evaluate(context, proposal.u, live)
             accepted = self._metropolis(context, live, cost, self.cost[self._rows(live)], proposal.hastings)
             i = accepted.nonzero()[0]
-            self.u[live[i]], self.cost[live[i]] = u.take(i, axis=0), cost[i]
+            moved = live[i]
+            self.u[moved], self.cost[moved] = u.take(i, axis=0), cost[i]
             self._after(context, live, proposal, cost, accepted)
         self.clock += 1
 
@@ -155,8 +156,9 @@ class AnnealingChains(Chains):
         gain = self.best_cost[rows] - self.cost[rows]
         improved = live[gain > 0]
         self.idle[rows] += 1
-        self.best_u[improved], self.best_cost[improved], self.idle[improved] = self.u[improved], self.cost[improved], 0
-        self.known = np.minimum(self.known, self.best_cost)
+        if improved.size:
+            self.best_u[improved], self.best_cost[improved] = self.u.take(improved, axis=0), self.cost[improved]
+            self.known, self.idle[improved] = np.minimum(self.known, self.best_cost), 0
         return gain
 
     def _after(self, context: Context, live: Array, proposal: moves.Proposal, proposed: Array, accepted: Array) -> None:
@@ -169,8 +171,8 @@ class AnnealingChains(Chains):
             # Each parameter takes the credit or the blame by its share of the step.
             unit = proposal.unit
             rate = 0.15 * (accepted - _ACCEPTANCE) * unit.shape[1] / (np.vecdot(unit, unit) + 1e-300)
-            change = np.exp(np.clip(unit * unit * rate[:, None], -0.2, 0.4))
-            self.radius[rows] = np.clip(self.radius[rows] * change, 1e-14, max(1.0, 10 * schedule.radius))
+            radius = self.radius[rows] * np.exp(np.minimum(unit * unit * rate[:, None], 0.4))
+            self.radius[rows] = np.minimum(radius + 1e-15, max(1.0, 10 * schedule.radius))
         if self.clock < schedule.burn_in:
             return
         if schedule.cooling == "self-regulated":

@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.records import Array
 
 RIDGE = 1e-13  # keeps normal equations of unit diagonal solvable when columns coincide
-_PASSES, _MOST_PASSES = 3, 30
+_PASSES, _MOST_PASSES = 4, 30
 
 
 def normal_equations(columns: Array, r: Array) -> tuple[Array, Array, Array]:

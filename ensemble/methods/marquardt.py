@@ -117,10 +117,10 @@ class MarquardtChains(Descents):
         J = yield from self._jacobian(context, live)
         model = self._quadratic(context, live, J)
         tolerances, cost, status = self.tolerances, self.cost[live], self.status[live]
-        promise = model.fall(model.step(np.zeros(len(live)), *self._room(context, live, model.norms)))
+        promise = model.promise(*self._room(context, live, model.norms), roughly=len(self.u) > 1)
         gradient = 2 * np.linalg.norm(np.where((model.low == 0) | (model.high == 0), 0, model.g * model.norms), axis=1)
         self.first_gradient[live] = first = np.where(self.iterations[live] == 0, gradient, self.first_gradient[live])
-        settled = (promise <= tolerances.cost * cost) | (cost <= 1e-16 * self.floor[live])
+        settled = (np.abs(promise) <= tolerances.cost * cost) | (cost <= 1e-16 * self.floor[live])
         settled |= (gradient < tolerances.gradient) | (gradient < tolerances.gradient_fall * first)
         status[settled & (status == RUNNING)] = CONVERGED
         status[(status == RUNNING) & self._trapped(cost, promise)] = ABANDONED

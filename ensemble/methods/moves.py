@@ -25,7 +25,7 @@ class Proposal(NamedTuple):
 
 def gaussian(context: Context, at: Origin) -> Proposal:
     z = context.rng.standard_normal(at.u.shape)
-    return Proposal(context.space.reflect(at.u + at.radius * at.span * z), z)
+    return Proposal(context.space.reflect(at.u + at.radius * z * at.span), z)
 
 
 def sphere(context: Context, at: Origin) -> Proposal:

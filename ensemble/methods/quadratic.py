@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ensemble.methods.boxed import RIDGE, solve_boxed, times, with_diagonal
+from ensemble.methods.boxed import RIDGE, solve_boxed, solve_held, times, with_diagonal
 from ensemble.problem.losses import Loss
 from ensemble.records import Array
 
@@ -37,6 +37,13 @@ class Quadratic:
 
     def step(self, mu: Array, low: Array, high: Array) -> Array:
         return solve_boxed(self.damped(mu), self.g, low, high)
+
+    def promise(self, low: Array, high: Array, roughly: bool) -> Array:
+        """The most that a step can gain. `roughly` heeds only the bounds that are met already, for an upper limit."""
+        if roughly and type(self) is Quadratic:
+            held = ((low == 0) & (self.g > 0)) | ((high == 0) & (self.g < 0))
+            return -np.vecdot(solve_held(with_diagonal(self.gram, RIDGE), self.g, held), self.g)
+        return self.fall(self.step(np.zeros(len(low)), low, high))
 
     def fall(self, z: Array) -> Array:
         return -np.vecdot(z, 2 * self.g + times(self.gram, z))

@@ -23,7 +23,7 @@ from ensemble.search.strategy import Method, Plan, Situation, Strategy
 
 _THOROUGH = 10  # every so many fresh descents are never abandoned
 # Once the best has stood for a while, all but one of so many attempts are unscreened descents, up to a number of them.
-_BLIND, _BLIND_ON_A_COST = (2, 8), (4, 150)
+_BLIND, _BLIND_ON_A_COST = (2, 8), (2, 40)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +100,7 @@ class Search(Strategy):
 
     def doubt(self, now: Situation) -> float:
         # On a rugged plain cost, chains often agree on a ripple beside the lowest, so agreement counts for less.
-        least = 0 if now.objective.least_squares else min(100 * now.catalogue.distinct**2, 5000)
+        least = 0 if now.objective.least_squares else min(700 + 200 * now.catalogue.distinct, 5000)
         return self.evidence.doubt(now.objective.space.n, now.spent, least)
 
     def findings(self, now: Situation) -> dict[str, float]:

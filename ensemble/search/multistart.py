@@ -94,7 +94,7 @@ def batch_size(now: Situation, chains: int) -> int:
     """Arrays large enough to hide Python's overhead, many enough to share out, and small enough for the cache."""
     size = now.objective.space.n * (now.facts.size or 1)
     if now.objective.vectorized:
-        return int(np.clip(-(-chains // 8), 1, max(min(2000, 250_000 // size), 1)))
+        return int(np.clip(-(-chains // 6), 1, max(min(2000, 250_000 // size), 1)))
     return int(np.clip(chains // 200, 1, max(min(100, 250_000 // size), 1)))
 
 

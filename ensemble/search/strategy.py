@@ -131,7 +131,7 @@ class Method:
         """Its local method, at points `u`."""
         strict = objective.constraints is not None
         if objective.least_squares:
-            return MarquardtChains.at(u, linear, Tolerances(cost=1e-12 if strict else 1e-9))
+            return MarquardtChains.at(u, linear, Tolerances(cost=1e-12 if strict else 1e-8))
         return QuasiNewtonChains.at(u, 1e-13 if strict else 1e-10, accurate=strict)
 
     def _strategy(self, now: Situation) -> Strategy:

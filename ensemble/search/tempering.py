@@ -137,7 +137,7 @@ class Tempering(Strategy):
             self._send_on(g)
 
     def _interval(self, schedule: Schedule) -> int:
-        return self.interval or max(schedule.steps // 200, 2 if self.hybrid else 10)
+        return self.interval or max(schedule.steps // 100, 2 if self.hybrid else 10)
 
     def _send_on(self, g: int) -> None:
         assert self.ladder is not None

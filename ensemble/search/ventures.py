@@ -53,8 +53,12 @@ def uniform(now: Situation, tries: int) -> Attempt:
 
 
 def blind(now: Situation, tries: int) -> Attempt:
-    """One unscreened start, which shows what other minima there are."""
-    return Attempt.among(draws.uniform(now.objective, now.rng, 1))
+    """One unscreened start, which shows what other minima there are.
+
+    Descents on a plain cost are dear, so there every other try sweeps the box for a low spot instead.
+    """
+    sweep = tries % 2 and not now.objective.least_squares
+    return Attempt.among(draws.uniform(now.objective, now.rng, _count(now, 50) if sweep else 1))
 
 
 def magnitude(now: Situation, tries: int) -> Attempt:

@@ -11,6 +11,7 @@ from ensemble.errors import InputError
 from ensemble.store.contents import FORMAT_VERSION, Contents
 
 _BY_PARAMETER = {"x", "start", "covariance", "low", "high", "log", "fixed", "prior_mean", "prior_deviation"}
+_SHORT_WORDS = {"/legs/worker", "/exchanges/kind"}
 _REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
 _CHUNK_BYTES = 1 << 20
 _MOST_BYTES = 1 << 36
@@ -41,6 +42,15 @@ def _write(group: Any, items: dict[str, Any]) -> None:
     for name, value in items.items():
         if isinstance(value, dict):
             _write(group.create_group(name, track_order=True), value)
+        elif (
+            f"{group.name}/{name}" in _SHORT_WORDS and value.size
+        ):  # Text of a fixed width is written many times faster.
+            codes = {word: i for i, word in enumerate(dict.fromkeys(value))}
+            words = np.array([word.encode(errors="replace") for word in codes])
+            column = words[np.fromiter(map(codes.get, value), int, len(value))]
+            group.create_dataset(
+                name, data=column.view(h5py.string_dtype(length=words.itemsize)), chunks=True, fletcher32=True
+            )
         elif isinstance(value, str) or np.asarray(value).dtype.kind == "O":
             group.create_dataset(name, data=value, dtype=h5py.string_dtype())
         elif np.ndim(value) and value.size:

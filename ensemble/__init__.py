@@ -13,6 +13,7 @@ from ensemble.version import __version__
 if TYPE_CHECKING:
     from ensemble.api import fit, load, solve
     from ensemble.errors import InputError, RunError
+    from ensemble.inputs.program import Program
     from ensemble.problem.beliefs import Preference, Prior
     from ensemble.problem.observations import Observations
     from ensemble.problem.parameter import Parameter
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("fit", "load", "solve"),
     "errors": ("InputError", "RunError"),
+    "inputs.program": ("Program",),
     "problem.beliefs": ("Preference", "Prior"),
     "problem.observations": ("Observations",),
     "problem.parameter": ("Parameter",),
@@ -45,8 +47,8 @@ _HOMES = {
 
 __all__ = [
     "Annealing", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead", "Observations",
-    "Parameter", "Preference", "Prior", "Problem", "RandomSearch", "Result", "RunError", "Stop", "Subspaces",
-    "TwoStage", "__version__", "fit", "load", "solve",
+    "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Result", "RunError", "Stop",
+    "Subspaces", "TwoStage", "__version__", "fit", "load", "solve",
 ]  # fmt: skip
 
 

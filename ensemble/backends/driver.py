@@ -61,6 +61,8 @@ def _step(objective: Objective, leg: Leg, context: Context) -> Generator[Call, O
             leg.cut = True
             return
         p = objective.space.natural(ask.u)
+        if objective.space.rounds:  # The method carries on with the values as written.
+            ask.u[...] = objective.space.coordinates(p)
         output = (yield Call(ask.kind, p, leg.facts.size)) if k else Output(None, {})
         context.remaining -= k
         leg.spent += np.bincount(ask.chain, minlength=leg.spent.size)

@@ -1,5 +1,6 @@
 """A worker: takes a task, and gives a reply. The same on every back end."""
 
+import contextlib
 import time
 import traceback
 from collections.abc import Callable
@@ -35,12 +36,14 @@ class Worker:
     def __init__(self, job: Job, name: str, check: Callable[[], None] = lambda: None) -> None:
         self.job, self.name = job, name
         self.current: Leg | None = None  # in hand
-        self._isolated = None
+        self._closing = contextlib.ExitStack()
+        if (workspace := job.objective.problem._origin.workspace) is not None:
+            self._closing.enter_context(workspace.lease())
         caller: Caller = DirectCaller(job.objective, check)
         if job.timeout is not None:
             from ensemble.backends.isolation import IsolatedCaller
 
-            caller = self._isolated = IsolatedCaller(job.objective, job.timeout, check)
+            caller = self._closing.enter_context(contextlib.closing(IsolatedCaller(job.objective, job.timeout, check)))
         self._call = with_retries(job.objective, caller, job.retries)
 
     def run(self, task: Task) -> Reply:
@@ -65,8 +68,7 @@ class Worker:
             return Reply(error=portable(error, self.name))
 
     def close(self) -> None:
-        if self._isolated is not None:
-            self._isolated.close()
+        self._closing.close()
 
     def _advance(self, leg: Leg, deadline: float) -> Leg:
         self.current, leg.worker = leg, self.name

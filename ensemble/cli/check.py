@@ -5,19 +5,20 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from ensemble.cli.options import read_any
+
 
 def check(
     campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")],
     from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
 ) -> None:
     """Validate a campaign, run its model once, and say what a run would cost."""
-    from ensemble.inputs.campaign import read_campaign
     from ensemble.run.request import Request
     from ensemble.run.trial import trial
     from ensemble.search.registry import make_method
     from ensemble.store.summary import printable
 
-    read = read_campaign(campaign)
+    read = read_any(campaign)
     method = make_method(read.method, read.settings)
     request = Request(
         read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None, from_run

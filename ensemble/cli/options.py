@@ -60,13 +60,21 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     return whole
 
 
+def read_any(path: Path) -> "Campaign":
+    """A campaign, or a PEST control file."""
+    from ensemble.inputs import campaign, pest
+
+    return pest.read_control_file(path) if path.suffix.lower() == ".pst" else campaign.read_campaign(path)
+
+
 def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:
     from ensemble import api
 
-    requests = []
+    requests, campaigns = [], []
 
     def prepare() -> "Request":
-        requests.append(_request(read(), source, options))
+        campaigns.append(read())
+        requests.append(_request(campaigns[0], source, options))
         return requests[0]
 
     with _output_kept_clear():
@@ -74,6 +82,9 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) ->
     unsaved = result._contents.attributes.get("unsaved")
     if launched()[0] == 0:
         print_result(result, requests[0].output, options.json)
+        if campaigns[0].afterwards is not None and result.minima:
+            predicted = result._contents.groups["best"]["predicted"]
+            print(campaigns[0].afterwards(requests[0].output, result.x, predicted), file=sys.stderr)
         if unsaved:
             print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
     if unsaved or not result.minima:

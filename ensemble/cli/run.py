@@ -5,17 +5,15 @@ from typing import Annotated
 
 from typer import Argument
 
-from ensemble.cli.options import Options, carry_out, with_options
+from ensemble.cli.options import Options, carry_out, read_any, with_options
 
 
 @with_options
 def run(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")], options: Options) -> None:
-    """Run a campaign file.
+    """Run a campaign file, or a PEST control file (.pst).
 
     \b
     ensemble run campaign.toml --workers 8
     mpirun -n 64 ensemble run campaign.toml --output run.h5 --resume
     """
-    from ensemble.inputs.campaign import read_campaign
-
-    carry_out(lambda: read_campaign(campaign), campaign, options)
+    carry_out(lambda: read_any(campaign), campaign, options)

@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from ensemble.inputs.schema import CampaignFile
 
 _OF_THE_PROBLEM = "absolute_sigma", "loss", "loss_scale", "constraints", "penalty"
+_OF_A_PROGRAM = "templates", "instructions", "folder", "scratch", "delimiters", "minimize"
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Campaign:
     stop: Stop = field(default_factory=Stop)
     timeout: float | None = None
     retries: int = 0
+    afterwards: Callable[[Path, Array, Array], str] | None = None  # of the output, the best point and its predictions
 
 
 def read_campaign(path: Path) -> Campaign:
@@ -74,6 +78,8 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
         check_choice("builtin", reference, models.BUILTINS)
         return _builtin(folder, file, settings, declared)
     parameters = [Parameter(name, **given) for name, given in declared.items()]
+    if kind == "command":
+        return _command(folder, file, parameters, settings)
     if kind == "formula":
         formula = Formula(reference)
         data = read_groups(
@@ -137,6 +143,33 @@ def _builtin(
     return problem, "\n".join(accounts)
 
 
+def _command(
+    folder: Path, file: "CampaignFile", parameters: list[Parameter], settings: dict[str, Any]
+) -> tuple[Problem, str]:
+    from ensemble.inputs.program import Program
+
+    model = file.model
+    if bool(file.data) == (model.minimize is not None):
+        raise InputError("a 'command' model needs either [data] to fit, or a formula to minimize.")
+    program = Program(
+        model.command or [],
+        templates=model.templates,
+        instructions=model.instructions,
+        folder=beside(folder, model.folder),
+        scratch=model.scratch and beside(folder, os.path.expandvars(model.scratch)),
+        delimiters=model.delimiters,
+    )
+    if not file.data:
+        return program._problem(parameters, minimize=model.minimize, **settings), ""
+    wanted = Wanted([], words=["name"], measured=["value"])
+    data = read_groups(folder, file.data, lambda table, part: read_named(table, wanted, part.sigma, {}))
+    if "name" not in data.columns:
+        raise InputError(f"{file.data[0].file} has no column 'name'.")
+    return program._problem(
+        parameters, data.columns["name"].tolist(), data.sigma(data.columns["measured"]), **settings
+    ), data.account
+
+
 def _kind(file: "CampaignFile") -> str:
     """Which kind of model it is, once it is sure that no key would be silently ignored."""
     from ensemble.inputs.schema import KINDS
@@ -145,9 +178,10 @@ def _kind(file: "CampaignFile") -> str:
     if len(kinds) != 1:
         raise InputError(f"[model] needs exactly one of {', '.join(KINDS)}; it has {' and '.join(kinds) or 'none'}.")
     kind = kinds[0]
-    if kind != "builtin" and bool(file.data) != (kind in ("predict", "formula")):
+    if kind not in ("builtin", "command") and bool(file.data) != (kind in ("predict", "formula")):
         raise InputError(f"a '{kind}' model " + ("takes no [data]." if file.data else "needs [data] with a file."))
-    ignored = {"jacobian", "gradient", "vectorized"} if kind in ("problem", "formula", "builtin") else set()
+    ignored = {"jacobian", "gradient", "vectorized"} if kind in ("problem", "formula", "builtin", "command") else set()
+    ignored |= {"x", "y", "constants"} if kind == "command" else {*_OF_A_PROGRAM}
     ignored |= {*_OF_THE_PROBLEM, "parameters", "priors", "preference"} if kind == "problem" else set()
     ignored |= set() if kind == "builtin" else {"setup", "constants"} if kind == "predict" else {"setup"}
     ignored |= {"x", "y"} if kind == "formula" else set()

@@ -13,7 +13,7 @@ from ensemble.schemas import Section
 MOST_BYTES = 2**20
 S = TypeVar("S", bound=Section)
 
-KINDS = "residuals", "cost", "predict", "problem", "formula", "builtin"
+KINDS = "residuals", "cost", "predict", "problem", "formula", "builtin", "command"
 
 
 class ModelSection(Section):
@@ -23,6 +23,13 @@ class ModelSection(Section):
     problem: str | None = None
     formula: str | None = None
     builtin: str | None = None
+    command: list[str] | None = None
+    templates: dict[str, str] = {}
+    instructions: dict[str, str] = {}
+    folder: str = "."
+    scratch: str | None = None
+    delimiters: str = ""
+    minimize: str | None = None
     jacobian: str | None = None
     gradient: str | None = None
     vectorized: bool = False

@@ -13,8 +13,7 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with every kind of line end as a newline."""
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = b"" if path.stat().st_size > most_bytes else file.read(most_bytes + 1)
@@ -22,6 +21,12 @@ def read_text(path: Path, most_bytes: int) -> str:
             raise InputError(f"{path} is larger than the limit of {most_bytes // 2**20} MB.")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    return data
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """The file's text, with every kind of line end as a newline."""
+    data = read_bytes(path, most_bytes)
     text = _decode(data)
     if "\0" in text or data.startswith(b"PK\3\4"):
         raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")

@@ -50,7 +50,8 @@ def evaluate(context: Context, points: Array, chain: Array) -> Steps[Array]:
 
 def forward(context: Context, u: Array, r: Array | None, chain: Array, size: Array, columns: Array) -> Steps[tuple]:
     """The residuals, which are evaluated in the same batch if `r` is None, and the wanted columns (k, len, m)."""
-    moved = inward(context.space, u, context.facts.step * size)
+    space = context.space
+    moved = space.snap(inward(space, u, space.step(u, context.facts.step * size)))
     points = shifted(u, moved, columns)
     if r is None:
         rows = yield from evaluate(context, np.concatenate([u[:, None, :], points], axis=1), chain)
@@ -60,7 +61,7 @@ def forward(context: Context, u: Array, r: Array | None, chain: Array, size: Arr
     slopes -= r[:, None, :]
     slopes /= (moved - u)[:, columns, None]
     # Beside a region where the model fails, the other side may serve.
-    back = context.space.clip(2 * u - moved)
+    back = space.snap(space.clip(2 * u - moved))
     i, j = np.nonzero(~np.isfinite(slopes.sum(axis=2)) & (back != u)[:, columns] & np.isfinite(r[:, :1]))
     if i.size and context.remaining > i.size:
         others = shifted(u, back, columns)[i, j]
@@ -72,9 +73,10 @@ def forward(context: Context, u: Array, r: Array | None, chain: Array, size: Arr
 def central(context: Context, u: Array, r: Array, chain: Array, size: Array) -> Steps[Array]:
     """Second-order differences; near a bound, both points lie on its inner side."""
     space, columns = context.space, np.arange(u.shape[1])
-    h = np.minimum(context.facts.step ** (2 / 3) * size * (0.5 if context.facts.noisy else 1), space.width / 4)
-    first = inward(space, u, h)
-    second = np.where((u - h >= space.low) & (u + h <= space.high), u - h, space.clip(2 * first - u))
+    h = space.step(u, context.facts.step ** (2 / 3) * size * (0.5 if context.facts.noisy else 1))
+    h = np.minimum(h, space.width / 4)
+    first = space.snap(inward(space, u, h))
+    second = space.snap(np.where((u - h >= space.low) & (u + h <= space.high), u - h, space.clip(2 * first - u)))
     a, b = (first - u)[:, :, None], (second - u)[:, :, None]
     rows = yield from evaluate(context, np.concatenate([shifted(u, x, columns) for x in (first, second)], 1), chain)
     rows -= r[:, None, :]

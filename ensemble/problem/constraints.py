@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError
 from ensemble.problem.formula import Formula
 from ensemble.records import Array
 
@@ -72,7 +73,9 @@ class Constraints:
 
 def _sources(i: int, item: Any, names: Sequence[str], probe: Array) -> list[_Source]:
     if isinstance(item, str):
-        return _written(item, names)
+        return written_constraints(item, names, lambda p: p)
+    if isinstance(item, _Source):
+        return [item]
     name = f"constraint {i}"
     if hasattr(item, "A") and hasattr(item, "lb"):
         matrix = np.atleast_2d(item.A.toarray() if hasattr(item.A, "toarray") else np.asarray(item.A, float))
@@ -98,20 +101,28 @@ def _sources(i: int, item: Any, names: Sequence[str], probe: Array) -> list[_Sou
         raise InputError(f"The bounds of {name} must have {size} values each.") from None
 
 
-def _written(text: str, names: Sequence[str]) -> list[_Source]:
-    """'a <= b <= c' is two constraints. The value of each is its left side less its right."""
+def written_constraints(text: str, names: Sequence[str], values: Callable[[Array], Array]) -> list[_Source]:
+    """'a <= b <= c' is two constraints. The value of each is its left side less its right.
+
+    `values` gives those of the `names`, from the parameters.
+    """
     pieces = [piece.strip() for piece in re.split(r"(<=|>=|==|<|>|=|≤|≥)", text)]
     if len(pieces) < 3:
         raise InputError(f"The constraint '{text}' has no <=, >= or ==.")
     sources = []
     for left, sign, right in zip(pieces[:-1:2], pieces[1::2], pieces[2::2], strict=True):
         try:
-            for name in Formula(left).names + Formula(right).names:
-                if name not in names:
-                    raise InputError(f"'{name}' is not a parameter. {suggestion(name, names)}")
-            formula = Formula(f"({left}) - ({right})").bind(names, {}, 1)
+            for side in left, right:  # First alone, so that an error points into the user's own text.
+                Formula(side)
+            formula = Formula(f"({left}) - ({right})").of(names)
         except InputError as error:
             raise InputError(f"In the constraint '{text[:80]}': {error}") from None
         low, high = -np.inf if sign[0] in "<≤" else 0.0, np.inf if sign[0] in ">≥" else 0.0
-        sources.append(_Source(f"{left} {sign} {right}", formula.at_point, np.array([low]), np.array([high])))
+        sources.append(
+            _Source(f"{left} {sign} {right}", partial(_composed, formula, values), np.array([low]), np.array([high]))
+        )
     return sources
+
+
+def _composed(outer: Callable[[Array], Array], inner: Callable[[Array], Array], p: Array) -> Array:
+    return outer(inner(p))

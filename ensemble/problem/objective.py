@@ -27,7 +27,10 @@ class Objective:
     """A problem as the methods see it."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.space = problem, Space(problem.parameters)
+        self.problem, self.space = (
+            problem,
+            Space(problem.parameters, problem._origin.written, problem._origin.least_steps),
+        )
         self.least_squares, self.vectorized = problem._kind != "cost", problem._vectorized
         self.groups, self.priors, self.loss = problem._groups, problem._priors, problem._loss
         self.constraints, self.preference = problem._constraints, problem._preference

@@ -30,6 +30,10 @@ class Origin:
     columns: dict[str, Array] = field(default_factory=dict)  # the independent variables
     linear: list[str] | None = None  # parameters in which it is jointly affine, if that is known
     account: Callable[[Array], str] | None = None  # what `check` says of a run, beside its cost
+    # Of an external program:
+    written: Callable[[Array], Array] | None = None  # parameters (..., n), as rounded in its input files
+    least_steps: Callable[[Array], Array] | None = None  # for differences, in natural units
+    workspace: Any = None  # has `lease`, for a worker's life, and `sweep`, for the run's end
 
 
 class Problem:

@@ -5,7 +5,7 @@
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,9 +16,14 @@ _DECADES = 300.0  # keeps an unbounded log parameter a finite, positive float
 _HUGE = 1e300
 _TILED = 16_384
 
+Rule = Callable[[Array], Array]
+
 
 class Space:
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
+    def __init__(
+        self, parameters: Sequence[Parameter], written: Rule | None = None, least_steps: Rule | None = None
+    ) -> None:
+        self._written, self._least_steps = written, least_steps
         self.names = [p.name for p in parameters]
         self.free = np.flatnonzero([not p.fixed for p in parameters])
         self.n = len(self.free)
@@ -42,6 +47,7 @@ class Space:
         part = copy.copy(self)
         part.n, part.log, part.start, part._tiled = len(columns), self.log[columns], self.start[columns], None
         part.low, part.high, part.bounded = low, high, self.bounded[columns] | (high - low < _DECADES)
+        part._written = part._least_steps = None
         part.width = np.where(part.bounded, high - low, np.inf)
         return part
 
@@ -55,7 +61,28 @@ class Space:
             return self.clip(self._coordinates(np.clip(p[..., self.free], self._low, self._high)))
 
     def natural(self, u: Array) -> Array:
-        """Whole parameter vectors, fixed ones included, for points `u` of shape (..., n)."""
+        """Whole parameter vectors, fixed ones included, for points `u` of shape (..., n), as the model gets them."""
+        p = self._exact(u)
+        if self._written is not None:
+            p[..., self.free] = np.clip(self._written(p)[..., self.free], self._low, self._high)
+        return p
+
+    @property
+    def rounds(self) -> bool:
+        return self._written is not None
+
+    def snap(self, u: Array) -> Array:
+        """The nearest points that the model can be given."""
+        return self.coordinates(self.natural(u)) if self.rounds else u
+
+    def step(self, u: Array, h: Array) -> Array:
+        """A difference step of at least `h`, and long enough for the model's input files."""
+        if self._least_steps is None:
+            return h
+        p = self._exact(u)
+        return np.maximum(h, self._least_steps(p)[..., self.free] / self.slope(p))
+
+    def _exact(self, u: Array) -> Array:
         free = u.copy()
         if self._logs.size:
             j = self._logs

@@ -38,6 +38,8 @@ def execute(request: Request, open_backend: Callable[[Job], Backend], comm: Any)
 def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
     objective, method, path = request.objective, request.method, request.output
     with contextlib.ExitStack() as stack:
+        if (workspace := request.problem._origin.workspace) is not None:
+            stack.callback(workspace.sweep)
         writer = None if path is None else stack.enter_context(contextlib.closing(_open(request)))
         seed, recorded = request.seed, None
         if writer is not None and request.resume and writer.path.exists():

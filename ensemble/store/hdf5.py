@@ -20,9 +20,9 @@ _MOST_BYTES = 1 << 36
 def image(contents: Contents) -> memoryview:
     buffer = io.BytesIO()
     with h5py.File(buffer, "w", libver=("v110", "v110")) as file:  # the first layout whose metadata is all checksummed
-        for name in list(contents.groups):
-            _write(file.create_group(name, track_order=True), contents.table(name))
-        file.attrs.update(contents.attributes)
+        groups = {name: contents.table(name) for name in list(contents.groups)}
+        file.attrs.update(contents.attributes)  # First, so that the head of the file shows it to be ours.
+        _write(file, groups)
         blobs = {
             "bytes": np.frombuffer(b"".join(contents.state), np.uint8),
             "sizes": np.array([*map(len, contents.state)]),

@@ -55,7 +55,7 @@ def test_hock_schittkowski(number, method):
     cost, constraints, bounds, start, optimum = HOCK_SCHITTKOWSKI[number]
     names = "abcdefg"[: len(start)]
     parameters = [en.Parameter(name, *pair, start=s) for name, pair, s in zip(names, bounds, start, strict=True)]
-    problem = en.Problem(parameters, cost=Formula(cost).bind(list(names), {}, 1).at_point, constraints=constraints)
+    problem = en.Problem(parameters, cost=Formula(cost).of(list(names)), constraints=constraints)
     result = en.solve(problem, method, seed=1, stop=en.Stop(evaluations=2500 * len(start)))
     assert result.cost == pytest.approx(optimum, abs=1e-5)
     assert all(c.low - 1e-6 <= c.value <= c.high + 1e-6 for c in result.constraints)

@@ -1,6 +1,6 @@
 """Formulas: parsed into a graph of arithmetic, differentiated exactly, and evaluated on arrays. Never `eval`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -42,6 +42,16 @@ class Formula:
                 continue
         return found
 
+    def of(self, known: Sequence[str]) -> Callable[[Array], Array]:
+        """The right side, as a function of a vector of the `known` names. Letter case counts only where it must."""
+        places = {name.lower(): i for i, name in reversed(list(enumerate(known)))}
+        for name in self.names:
+            if name not in known and name.lower() not in places:
+                raise InputError(f"'{name}' is not a parameter. {suggestion(name, known)}")
+        rows = np.array([known.index(name) if name in known else places[name.lower()] for name in self.names], int)
+        program = Program(self._graph, [self._right], self.names, {})
+        return lambda values: np.ravel(program(values[None, rows])[0])
+
     def bind(self, parameters: Sequence[str], columns: Mapping[str, Array], size: int) -> "BoundFormula":
         values = Program(self._graph, [self._right], parameters, columns)
         try:
@@ -61,9 +71,6 @@ class BoundFormula:
     def values(self, p: Array) -> Array:
         (values,) = self._values(p)
         return values if np.shape(values) == (len(p), self._size) else np.broadcast_to(values, (len(p), self._size))
-
-    def at_point(self, p: Array) -> Array:
-        return self.values(p[None])[0]
 
     def jacobian(self, p: Array) -> Array:
         assert self._slopes is not None

@@ -52,7 +52,7 @@ def stop(evaluations):
 
 JOBS = {
     "computing": (BOX, computing, en.Multistart(starts=50), en.Stop()),
-    "auto": (BOX, sleeping, en.Auto(chains=64), stop(30_000)),
+    "auto": (BOX, sleeping, en.Auto(chains=128), stop(40_000)),
     "multistart": (BOX, sleeping, en.Multistart(starts=400), en.Stop()),
     "annealing": (BOX, sleeping, en.Annealing(chains=64, steps=150), en.Stop()),
     "jacobian": ([en.Parameter(f"p{i}", -5, 5, start=2) for i in range(12)], simulator, "marquardt", en.Stop()),

@@ -22,7 +22,8 @@ from ensemble.methods.wrappers import Constrained, Within
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 
-_DAMPING = 3e-4  # bolder than a lone descent's, since straying into another basin does no harm here
+# Bolder than a lone descent along what the data determine, and warier of flinging a weak parameter across the box.
+_DAMPING: dict[str, Any] = {"damping": 3e-4, "caution": 30.0}
 
 
 @record
@@ -90,11 +91,9 @@ class Attempt(Chains):
             strict = objective.constraints is not None
             return QuasiNewtonChains.at(u, 1e-13 if strict else 1e-10, bar=bar, reach=0.01, accurate=strict)
         if self.stages:
-            return MarquardtChains.at(
-                u, linear, Tolerances(cost=0.03, iterations=5, damping=_DAMPING), rows=self.stages[0]
-            )
+            return MarquardtChains.at(u, linear, Tolerances(cost=0.03, iterations=5, **_DAMPING), rows=self.stages[0])
         tolerance = 1e-6 if objective.constraints is None else 1e-12
-        return MarquardtChains.at(u, linear, Tolerances(cost=tolerance, damping=_DAMPING), bar=bar, lead=lead)
+        return MarquardtChains.at(u, linear, Tolerances(cost=tolerance, **_DAMPING), bar=bar, lead=lead)
 
     def _screen(self, context: Context) -> Steps[Array]:
         u, linear, rows = self.candidates, np.flatnonzero(context.facts.linear), self.stages[0] if self.stages else None

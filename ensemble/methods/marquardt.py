@@ -39,6 +39,7 @@ class Tolerances:
     longest: float = np.inf  # the longest step, in search coordinates
     accurate: bool = False  # central differences
     damping: float = 1e-2  # the first μ
+    caution: float = 1.0  # raises the floor of D, which holds back parameters of little effect
 
 
 @record
@@ -202,7 +203,11 @@ class MarquardtChains(Descents):
         solved = np.zeros(u.shape, bool)
         solved[:, self.linear] = self.separable[live, None]
         reach = np.where(space.bounded, space.width, np.maximum(space.span(u), self.least_size[live]))
-        damping = np.where(solved, 0.0, np.clip(np.nan_to_num((length[:, None] / (reach * norms)) ** 2), 1.0, 1e200))
+        damping = np.where(
+            solved,
+            0.0,
+            np.clip(np.nan_to_num((self.tolerances.caution * length[:, None] / (reach * norms)) ** 2), 1.0, 1e200),
+        )
         low, high = self._room(context, live, norms)
         share, longest = _APPROACH[self.pressed[live]], self.tolerances.longest * np.where(norms > 0, norms, 1.0)
         low = np.where(solved & (low < 0), -np.inf, np.maximum(share * low, -longest))

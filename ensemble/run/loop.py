@@ -238,7 +238,7 @@ class Run:
         if not workers:
             advice = "Waiting for Dask workers."
         elif hasattr(self.request.method, "chains") and self.ledger.strategy and legs < workers and used < 0.6:
-            advice = f"Workers sit idle for want of chains. Raise chains (--chains) to about {4 * workers}."
+            advice = f"Workers sit idle for want of chains. Raise chains (--chains) to about {8 * workers}."
         if advice is not None and advice[:10] not in self.advised:
             self.advised.add(advice[:10])
             self.display.note(advice)

@@ -32,7 +32,7 @@ class Auto(Method):
 
     Args:
         chains: The least number of descents that may be under way at once. It grows by itself as the run goes on.
-            More keep more workers busy, but each then starts from older news. Four for each worker is enough.
+            More keep more workers busy, but each then starts from older news. Give eight for each worker.
     """
 
     _name = "auto"
@@ -96,7 +96,7 @@ class Search(Strategy):
     surveyed: float = np.inf  # the lowest cost at the last of them
 
     def ahead(self, index: int) -> int:
-        return max(self.floor, min(index // 8, 20_000))
+        return max(self.floor, min(index // 16, 20_000))
 
     def doubt(self, now: Situation) -> float:
         # On a rugged plain cost, chains often agree on a ripple beside the lowest, so agreement counts for less.
@@ -172,7 +172,7 @@ class Search(Strategy):
     def _stage_bar(self, rows: int) -> float:
         """Only the better fits of a leading part are widened further."""
         costs = sorted(self.stage_costs.get(rows, ()))
-        return costs[int(0.5 * len(costs))] * 1.2 if len(costs) > 2 else np.inf
+        return costs[int(0.7 * len(costs))] * 1.2 if len(costs) > 2 else np.inf
 
     def absorb(self, leg: Leg, now: Situation) -> None:
         chains = leg.chains

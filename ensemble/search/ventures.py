@@ -40,7 +40,7 @@ def _mixed(now: Situation, k: int) -> Array:
 def _stages(now: Situation) -> tuple[int, ...]:
     """Leading parts that grow by half. They are rungs of one ladder, so that attempts can be compared on them."""
     m, n = now.facts.size or 0, now.objective.space.n
-    rungs = [int(m / 1.5**i) for i in range(int(now.rng.integers(4, 8)), 0, -1)]
+    rungs = [int(m / 1.5**i) for i in range(int(now.rng.integers(5, 7)), 0, -1)]
     return tuple(rows for rows in dict.fromkeys(rungs) if rows >= 1.5 * n and now.objective.plain)
 
 
@@ -221,13 +221,13 @@ DERIVED: dict[str, Callable[[Situation, Parent], Attempt]] = {
 _PRIORS = {
     "uniform": (0.6, 0.6, 0.5),
     "magnitude": (0.6, 0.5, 0.2),
-    "widen": (1.5, 0.6, 0.0),
+    "widen": (5.0, 0.6, 0.0),
     "evolve": (0.0, 0.0, 30.0),
     "redraw": (1.0, 0.5, 0.5),
     "scan": (1.0, 0.7, 0.5),
     "hop": (1.0, 0.4, 2.0),
     "cross": (0.5, 0.2, 1.0),
-    "rewind": (0.3, 0.0, 0.0),
+    "rewind": (3.0, 0.0, 0.0),
     "replace": (1.0, 4.0, 0.0),
     "split": (0.3, 2.0, 0.0),
     "graft": (0.3, 1.5, 0.0),

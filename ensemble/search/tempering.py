@@ -18,7 +18,7 @@ from ensemble.search.leg import Leg
 from ensemble.search.minima import LEVEL
 from ensemble.search.strategy import Plan, Situation, Strategy
 
-MOST_TRACED = 100_000
+MOST_TRACED = 50_000
 _MOST_QUENCHED = 8
 _TRIAL_MOVES = 5
 

@@ -22,6 +22,7 @@ class Data:
     sigma: Any
     lines: list[tuple[str, Array]]  # that the rows came from, file by file
     account: str  # what was read, for the user to check
+    left_out: int = 0  # rows with an empty cell
 
     def place(self, row: int) -> str:
         for file, lines in self.lines:
@@ -113,7 +114,7 @@ class Columns:
             account += f" Left out {(~whole).sum():,} with an empty cell, first at line {lines[~whole][0]}."
         columns = {name: column[whole] for name, column in values.items()}
         deviations = columns.pop("sigma ") if isinstance(sigma, str) else sigma and check_number("sigma", sigma, 0)
-        data = Data(columns, deviations, [(str(table.path), lines[whole])], account)
+        data = Data(columns, deviations, [(str(table.path), lines[whole])], account, int((~whole).sum()))
         if deviations is not None and (bad := np.flatnonzero(np.atleast_1d(deviations) <= 0)).size:
             place = f" at {data.place(int(bad[0]))}" if isinstance(sigma, str) else ""
             raise InputError(f"sigma must be above zero, but it is {np.atleast_1d(deviations)[bad[0]]:g}{place}.")

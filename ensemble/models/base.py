@@ -21,6 +21,7 @@ Value = float | str  # a number, or the name of a parameter
 class Rows(Protocol):
     columns: dict[str, Array]
     sigma: Any
+    left_out: int
 
     def place(self, row: int) -> str: ...
 

@@ -89,6 +89,8 @@ def _weather(setup: Setup, o: Options) -> dict[str, Any]:
         return hour | {"stability": [_CLASSES[o.wind.stability.upper()]], "hour": np.ones(1)}
     wanted = Wanted(["speed", "direction"], ["hour", "temperature", "mixing_height"], ["stability"])
     rows = setup.table(str(o.weather), wanted)
+    if rows.left_out and "hour" not in rows.columns:
+        raise InputError(f"{o.weather} has rows with an empty cell, so it needs an 'hour' column to number the rest.")
     count = len(rows.columns["speed"])
     usual = {"hour": np.arange(1.0, count + 1), "temperature": np.full(count, 293.15)}
     rows.columns = table = usual | {"mixing_height": np.full(count, dispersion.NO_LID)} | rows.columns

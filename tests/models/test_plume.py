@@ -82,5 +82,7 @@ def test_calm_hours_and_unknown_classes(tmp_path):
     assert problem(weather)._model(p) == pytest.approx(problem(weather, hour=1)._model(p) / 2)
     with pytest.raises(en.InputError, match=r"line 2 of .*data\.csv: that hour is calm"):
         problem(weather, hour=2)
+    with pytest.raises(en.InputError, match="needs an 'hour' column"):
+        problem("NA,10,C\n" + weather, hour=1)
     with pytest.raises(en.InputError, match=r"stability is G at line 3 of .*w\.csv"):
         problem(weather.replace("F", "G"))

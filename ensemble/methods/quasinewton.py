@@ -164,6 +164,9 @@ class QuasiNewtonChains(Descents):
         slow = (cost - self.bar > 20 * (fall + earlier)) & (self.iterations[live] >= 3)
         tired = self.iterations[live] >= self.most_iterations
         status = np.select([settled, slow, tired], [CONVERGED, ABANDONED, EXHAUSTED], RUNNING)
+        # Without bounds, a start of the wrong size takes steps too short to gain anything, which proves no minimum.
+        idle = (self.first_cost[live] - cost <= 1e-8 * np.abs(cost)) & ~context.space.bounded.all()
+        status[settled & idle] = ABANDONED
         travelled = np.linalg.norm(self.s[live], axis=1)
         self.reach[live] = np.where(travelled > 0, 2 * travelled, self.reach[live])
         self.informed[live[restart]] = False

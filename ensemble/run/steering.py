@@ -15,7 +15,7 @@ MOST_STARTS = 10
 
 
 def earlier_starts(source: Any, objective: Objective) -> Array:
-    """Its best minima, matched by name and moved into the box. Those that were inside it already come first."""
+    """Its best minima, matched by name and moved into the box."""
     if isinstance(source, str | os.PathLike):
         from ensemble.store.files import read
 
@@ -31,6 +31,5 @@ def earlier_starts(source: Any, objective: Objective) -> Array:
     found = np.array([minimum.x for minimum in source.minima] or [source.x])
     p = np.repeat(space.natural(objective.first)[None], len(found), axis=0)
     p[:, shared] = found[:, [names.index(space.names[i]) for i in shared]]
-    u = np.where(np.isnan(u := space.coordinates(p)), objective.first, u)
-    moved = ~np.isclose(space.natural(u), p, rtol=1e-9, atol=0).all(axis=1)
-    return u[np.argsort(moved, kind="stable")[:MOST_STARTS]]
+    u = space.coordinates(p[:MOST_STARTS])
+    return np.where(np.isnan(u), objective.first, u)

@@ -21,7 +21,8 @@ _MOST_COMPARED = 32
 
 def same_place(space: Space, a: Array, b: Array) -> Array:
     """So close that the costs need not be level, as they never are where the least cost is zero."""
-    return np.asarray((np.abs(a - b) <= 1e-4 * np.abs(b) + 1e-6 * np.minimum(space.width, 1.0)).all(axis=-1))
+    reach = np.minimum(1e-3 * np.abs(b), 1e-4 * space.width) + 1e-6 * np.minimum(space.width, 1.0)
+    return np.asarray((np.abs(a - b) <= reach).all(axis=-1))
 
 
 @record

@@ -12,7 +12,7 @@ from synthetic import observe  # noqa: E402
 TRUTH = {"x": 4000, "y": 7000, "z": -5000, "t0": 12, "vp": 8000}
 
 if __name__ == "__main__":
-    x, y = np.repeat(np.random.default_rng(3).uniform(0, 20_000, (2, 6)).round(), 2, axis=1)
+    x, y = np.repeat(np.random.default_rng(3).uniform(0, 20_000, (2, 12)).round(), 2, axis=1)
     observe(
-        HERE / "campaign.toml", HERE / "arrivals.csv", {"x": x, "y": y, "phase": ["P", "S"] * 6}, "time", TRUTH, 0.01
+        HERE / "campaign.toml", HERE / "arrivals.csv", {"x": x, "y": y, "phase": ["P", "S"] * 12}, "time", TRUTH, 0.01
     )

@@ -11,7 +11,9 @@ from ensemble.backends.launcher import end_job_on_error as _end_job_on_error
 from ensemble.version import __version__
 
 if TYPE_CHECKING:
-    from ensemble.api import fit, load, solve
+    from ensemble import plot
+    from ensemble.analysis.result import Result
+    from ensemble.api import fit, load, profile, sample, solve
     from ensemble.errors import InputError, RunError
     from ensemble.inputs.program import Program
     from ensemble.problem.beliefs import Preference, Prior
@@ -25,10 +27,9 @@ if TYPE_CHECKING:
     from ensemble.search.single import Descent, Marquardt, NelderMead
     from ensemble.search.stop import Stop
     from ensemble.search.subspaces import Subspaces
-    from ensemble.store.result import Result
 
 _HOMES = {
-    "api": ("fit", "load", "solve"),
+    "api": ("fit", "load", "profile", "sample", "solve"),
     "errors": ("InputError", "RunError"),
     "inputs.program": ("Program",),
     "problem.beliefs": ("Preference", "Prior"),
@@ -42,17 +43,19 @@ _HOMES = {
     "search.single": ("Descent", "Marquardt", "NelderMead"),
     "search.subspaces": ("Subspaces",),
     "search.stop": ("Stop",),
-    "store.result": ("Result",),
+    "analysis.result": ("Result",),
 }
 
 __all__ = [
     "Annealing", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead", "Observations",
     "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Result", "RunError", "Stop",
-    "Subspaces", "TwoStage", "__version__", "fit", "load", "solve",
+    "Subspaces", "TwoStage", "__version__", "fit", "load", "plot", "profile", "sample", "solve",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("ensemble.plot")
     for home, names in _HOMES.items():
         if name in names:
             return globals().setdefault(name, getattr(importlib.import_module(f"ensemble.{home}"), name))

@@ -1,22 +1,22 @@
-"""`solve`, `fit` and `load`."""
+"""`solve`, `fit` and `load`; and for a finished fit, `profile` and `sample`."""
 
 import os
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ensemble.analysis.result import Result
 from ensemble.backends import choice
 from ensemble.errors import InputError
 from ensemble.problem.curves import curve_problem
 from ensemble.problem.problem import Problem
+from ensemble.run import session, study
 from ensemble.run.progress import Progress
 from ensemble.run.request import Request
-from ensemble.run.session import execute
 from ensemble.search.stop import Stop
 from ensemble.search.strategy import Method
-from ensemble.store.result import Result
 
 _DEFAULT_STOP = Stop()
 _OF_THE_PROBLEM = "loss", "loss_scale", "priors", "constraints", "penalty", "preference"
@@ -63,7 +63,9 @@ def solve(
     return carry_out(lambda: Request(problem, method, *settings), backend, workers)
 
 
-def carry_out(prepare: Callable[[], Request], backend: Any, workers: int | None) -> Result:
+def carry_out(
+    prepare: Callable[[], Request], backend: Any, workers: int | None, lead: Callable[..., Result] = session.lead
+) -> Result:
     """Under MPI, an error in `prepare` on any rank is raised on all."""
     comm = choice.communicator(backend)
 
@@ -71,10 +73,14 @@ def carry_out(prepare: Callable[[], Request], backend: Any, workers: int | None)
         return prepare(), choice.opener(backend, workers)
 
     if comm is None:
-        return execute(*checked(), None)
-    from ensemble.backends.mpi import agree
+        request, opener = checked()
+    else:
+        from ensemble.backends.mpi import agree
 
-    return execute(*agree(comm, checked), comm)
+        request, opener = agree(comm, checked)
+    result = session.execute(request, opener, comm, lead)
+    result._problem = request.problem
+    return result
 
 
 def fit(
@@ -106,6 +112,81 @@ def fit(
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in a file, also while its run is going."""
-    from ensemble.store.files import read
+    from ensemble.store import files
 
-    return Result(read(Path(os.path.realpath(Path(path).expanduser()))))
+    return Result(files.read(path), files.resolved(path))
+
+
+def profile(
+    run: Result | str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    parameters: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    backend: Any = "serial",
+    workers: int | None = None,
+    stop: Stop = _DEFAULT_STOP,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool | None = None,
+) -> Result:
+    """Finds profile-likelihood intervals. It returns the result with its `profiles`, and adds them to its file.
+
+    Args:
+        run: A result, or its file.
+        problem: The one that was solved. It is known already if the result came from this process, or fits a formula.
+        parameters: The names to profile. By default, all that are free.
+        level: The intervals' confidence.
+        stop: Its `evaluations` and `seconds` apply. If the run has a file, the same call goes on from a stop or a kill.
+
+    The other arguments are those of `solve`.
+    """
+    plan = partial(study.profiling, parameters=parameters, level=level)
+    return carry_out(
+        lambda: study.request(_result(run), problem, plan, None, stop, timeout, retries, progress),
+        backend,
+        workers,
+        study.lead,
+    )
+
+
+def sample(
+    run: Result | str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    temperatures: int = 3,
+    thin: int | None = None,
+    seed: int | None = None,
+    backend: Any = "serial",
+    workers: int | None = None,
+    stop: Stop = _DEFAULT_STOP,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool | None = None,
+) -> Result:
+    """Samples the posterior. It returns the result with its `posterior`, and adds that to its file.
+
+    Args:
+        draws: For each chain, after its warm-up.
+        chains: How many give draws. Each is the coldest of a ladder of its own.
+        temperatures: The chains on each ladder, which exchange states. With 1, there is no exchange.
+        thin: The steps for each draw. By default, half the number of free parameters, and at least 2.
+        seed: By default, the run's.
+
+    The other arguments are those of `profile`.
+    """
+    plan = partial(study.sampling, draws=draws, chains=chains, temperatures=temperatures, thin=thin)
+    return carry_out(
+        lambda: study.request(_result(run), problem, plan, seed, stop, timeout, retries, progress),
+        backend,
+        workers,
+        study.lead,
+    )
+
+
+def _result(run: Any) -> Result:
+    if not isinstance(run, Result | str | os.PathLike):
+        raise InputError(f"The first argument must be a Result or the path of one, not {type(run).__name__}.")
+    return run if isinstance(run, Result) else load(run)

@@ -15,7 +15,7 @@ from ensemble.backends.calls import Call, Failure, Output
 from ensemble.methods.protocol import Ask, Context
 from ensemble.problem.objective import Objective, Values
 from ensemble.records import Array, join
-from ensemble.search.leg import MOST_FAILURES_KEPT, Leg, Point, stream
+from ensemble.search.leg import MOST_FAILURES_KEPT, MOST_SEEN, SEEING_LEGS, Leg, Point, stream
 
 
 @dataclass
@@ -82,6 +82,8 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
     values = objective.values(ask.u, rows, facts.pull)
     if len(p):
         _note_best(objective, leg, ask.u, values)
+        if objective.space.n == 2 and leg.index < SEEING_LEGS:
+            _note_seen(leg, ask.u, values.cost)
         if values.cost.max() == np.inf:
             bad = np.flatnonzero(np.isinf(values.cost))
             _record_failures(objective, leg, p, bad[~np.isfinite(rows[bad]).all(axis=1)], output)
@@ -100,6 +102,12 @@ def _note_best(objective: Objective, leg: Leg, u: Array, values: Values) -> None
         predicted = None if objective.observed is None else values.predicted[i].copy()
         rows = values.r[i].copy(), predicted, values.constraints[i].copy()
         leg.best = Point(u[i].copy(), float(values.cost[i]), *rows, violation)
+
+
+def _note_seen(leg: Leg, u: Array, cost: Array) -> None:
+    seen = np.empty((0, 3)) if leg.seen is None else leg.seen
+    if room := MOST_SEEN - len(seen):
+        leg.seen = np.concatenate([seen, np.concatenate([u[:room], cost[:room, None]], axis=1)])
 
 
 def _slopes(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) -> Array:

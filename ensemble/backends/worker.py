@@ -30,6 +30,7 @@ class Reply:
     output: Output | None = None
     seconds: float = 0.0
     error: BaseException | None = None
+    worker: str = ""
 
 
 class Worker:
@@ -47,7 +48,7 @@ class Worker:
         self._call = with_retries(job.objective, caller, job.retries)
 
     def run(self, task: Task) -> Reply:
-        reply, began = Reply(), time.monotonic()
+        reply, began = Reply(worker=self.name), time.monotonic()
         with np.errstate(all="ignore"):
             if task.call is not None:
                 reply.output = self._call(task.call)

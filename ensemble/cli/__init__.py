@@ -11,7 +11,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        if sys.argv[1:2] in (["run"], ["fit"], ["check"]) and "--help" not in sys.argv:
+        if sys.argv[1:2] in (["run"], ["fit"], ["check"], ["profile"], ["sample"]) and "--help" not in sys.argv:
             supervisor.supervise()
         from ensemble.cli.app import app
 

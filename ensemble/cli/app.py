@@ -8,8 +8,9 @@ from typing import Annotated, Any
 import typer
 
 from ensemble.backends.launcher import bring_down, launched
-from ensemble.cli import check, fit, run, show, supervisor
+from ensemble.cli import check, fit, report, run, show, studies, supervisor
 from ensemble.errors import InputError, RunError
+from ensemble.plain import printable
 from ensemble.version import __version__
 
 app = typer.Typer(
@@ -36,6 +37,7 @@ def _top(
     \b
     ensemble fit decay.csv "y = a*exp(-x/tau) + c"
     ensemble run campaign.toml --workers 8
+    ensemble report decay.h5
     mpirun -n 64 ensemble run campaign.toml --output run.h5 --resume
     """
 
@@ -48,8 +50,6 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
         except (InputError, RunError, KeyboardInterrupt, SystemExit) as error:
-            from ensemble.store.summary import printable
-
             if isinstance(error, KeyboardInterrupt):
                 message, status = "Interrupted.", getattr(error, "status", 130)
             elif isinstance(error, SystemExit):
@@ -70,5 +70,5 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in run.run, fit.fit, check.check, show.show:
+for _command in fit.fit, run.run, check.check, show.show, report.report, studies.profile, studies.sample:
     app.command()(_with_plain_errors(_command))

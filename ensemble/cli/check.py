@@ -5,18 +5,23 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from ensemble.cli.options import read_any
+from ensemble.cli.running import read_any
+from ensemble.plain import printable
 
 
 def check(
     campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")],
     from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
 ) -> None:
-    """Validate a campaign, run its model once, and say what a run would cost."""
+    """Validate a campaign, run its model once, and say what a run would cost.
+
+    \b
+    ensemble check campaign.toml
+    ensemble check campaign.toml --from run.h5
+    """
     from ensemble.run.request import Request
     from ensemble.run.trial import trial
     from ensemble.search.registry import make_method
-    from ensemble.store.summary import printable
 
     read = read_any(campaign)
     method = make_method(read.method, read.settings)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ensemble.cli.options import Options, carry_out, with_options
+from ensemble.cli.options import Options, with_options
+from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
 
 if TYPE_CHECKING:

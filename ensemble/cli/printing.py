@@ -3,20 +3,20 @@
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from ensemble.plain import printable
 
 if TYPE_CHECKING:
-    from ensemble.store.result import Result
+    from ensemble.analysis.result import Result
 
 
-def print_result(result: "Result", path: Path, as_json: bool) -> None:
-    from ensemble.store.summary import printable
-
+def print_result(result: "Result", path: Path, as_json: bool, full: bool = False) -> None:
     facts = result._contents.attributes
     if not as_json:
         workers = f"{facts['workers']} worker{'s' * (facts['workers'] != 1)}"
         where = f" ({facts['backend']}, {workers})" if facts["backend"] not in ("", "serial") else ""
-        print(f"{result}\n{facts['seconds']:.1f} s{where}. Results: {printable(str(path))}")
+        print(f"{result.summary(full)}\n\n{facts['seconds']:.1f} s{where}. Results: {printable(str(path))}")
         return
     fields = {
         "parameters": {name: _finite(value) for name, value in result.parameters.items()},
@@ -32,7 +32,32 @@ def print_result(result: "Result", path: Path, as_json: bool) -> None:
         "workers": facts["workers"],
         "output": str(path),
     }
-    print(json.dumps(fields, allow_nan=False))
+    print(json.dumps(fields | _studies(result), allow_nan=False))
+
+
+def _studies(result: "Result") -> dict[str, Any]:
+    """Only those that have been made."""
+    profiles = {
+        name: {
+            "low": _finite(p.low),
+            "high": _finite(p.high),
+            "low_end": p.low_end,
+            "high_end": p.high_end,
+            "level": p.level,
+        }
+        for name, p in result.profiles.items()
+    }
+    posterior = {
+        name: {
+            "mean": draws.mean(),
+            "deviation": draws.std(ddof=1),
+            "r_hat": _finite(found.r_hat[name]),
+            "ess": found.ess[name],
+        }
+        for found in filter(None, [result.posterior])
+        for name, draws in found.draws.items()
+    }
+    return {key: value for key, value in (("profiles", profiles), ("posterior", posterior)) if value}
 
 
 def _finite(value: float) -> float | None:

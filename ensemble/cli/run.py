@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from ensemble.cli.options import Options, carry_out, read_any, with_options
+from ensemble.cli.options import Options, with_options
+from ensemble.cli.running import carry_out, read_any
 
 
 @with_options

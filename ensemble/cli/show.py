@@ -1,22 +1,57 @@
 """ensemble show"""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from ensemble.cli.printing import print_result
+from ensemble.errors import InputError
+from ensemble.plain import printable
 
 
 def show(
     file: Annotated[Path, Argument(metavar="RUN.h5")],
+    full: Annotated[bool, Option("--full", help="Add minima, correlations, chains, failures and settings.")] = False,
     json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+    minima: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the distinct minima.")] = None,
+    trace: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the chains' steps.")] = None,
+    failures: Annotated[Path | None, Option(metavar="FILE.csv", help="Export where the model failed.")] = None,
+    profiles: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the profiles' points.")] = None,
+    posterior: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the posterior's draws.")] = None,
+    geojson: Annotated[Path | None, Option(metavar="FILE", help="Export an aquifer, plume or source map.")] = None,
+    crs: Annotated[str | None, Option(metavar="EPSG:N", help="The map's coordinate system.")] = None,
 ) -> None:
-    """Print the result in a file, also while its run is going."""
-    from ensemble.api import load
-    from ensemble.store.summary import printable
+    """Print the result in a file, also while its run is going, or export from it.
 
+    An export named - goes to standard output.
+
+    \b
+    ensemble show run.h5 --full
+    ensemble show run.h5 --minima minima.csv --trace trace.csv
+    """
+    from ensemble.analysis import blocks, details
+    from ensemble.api import load
+
+    given = {"minima": minima, "trace": trace, "failures": failures, "profiles": profiles, "posterior": posterior}
+    exports = {name: path for name, path in (given | {"map": geojson}).items() if path is not None}
+    if crs is not None and geojson is None:
+        raise InputError("--crs goes with --geojson.")
+    if Path("-") in exports.values() and (json or full or list(exports.values()).count(Path("-")) > 1):
+        raise InputError("Only one thing can go to standard output. Name a file for the export.")
     result = load(file)
-    print_result(result, file, json)
-    if result.failures and not json:
-        print(printable(f"\nThe first failure. {result._contents.attributes['first_failure']}"))
+    for name, path in exports.items():
+        if name == "map":
+            result.to_geojson(path, crs)
+        else:
+            result.to_csv(path, name)
+        if path != Path("-"):
+            empty = name == "trace" and not result.trace["cost"].size
+            print(
+                printable(f"Wrote {path}.{' This method keeps no trace, so it has no rows.' * empty}"), file=sys.stderr
+            )
+    if json or full or not exports:
+        print_result(result, file, json, full)
+    if result.failures and not (json or full or exports):
+        print(f"\n{blocks.as_text(details.first_failure(result))}")

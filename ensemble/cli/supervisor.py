@@ -42,10 +42,11 @@ def how_to_resume() -> str:
     if "output" not in _known:
         return ""
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
-    if not any(word.partition("=")[0] == "--output" for word in words):
-        words += ["--output", _known["output"]]
+    if not _known["again"]:
+        named = any(word.partition("=")[0] == "--output" for word in words)
+        words += ["--resume"] if named else ["--output", _known["output"], "--resume"]
     launcher = f"mpirun -n {launched()[1]} " if launched()[1] > 1 else ""
-    command = launcher + shlex.join(["ensemble", *words, "--resume"])
+    command = launcher + shlex.join(["ensemble", *words])
     return f"\nThe work so far is in {_known['output']}. To resume:\n  {command}"
 
 
@@ -144,7 +145,9 @@ def _after_death(code: int, number: int | None) -> int:
     else:
         who = f"Rank {launched()[0]}" if launched()[1] > 1 else "The run"
         message = f"Error: {who} {cause_of_death(code)}. If the model crashes, set a timeout, and that is survived."
-        message += " The output can be resumed with --resume." if launched()[0] else ""
+        message += (
+            " The output can be resumed with --resume." if launched()[0] and sys.argv[1] in ("run", "fit") else ""
+        )
     if message:
         print(message + how_to_resume(), file=sys.stderr)
     return 1 if number is None else 128 + number

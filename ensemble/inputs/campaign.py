@@ -42,12 +42,13 @@ class Campaign:
     timeout: float | None = None
     retries: int = 0
     afterwards: Callable[[Path, Array, Array], str] | None = None  # of the output, the best point and its predictions
+    text: str = ""  # of its file
 
 
 def read_campaign(path: Path) -> Campaign:
-    from ensemble.inputs.schema import read_campaign_file
+    from ensemble.inputs.schema import MOST_BYTES, read_campaign_file
 
-    file = read_campaign_file(path)
+    file = read_campaign_file(path, text := read_text(path, MOST_BYTES))
     try:
         settings, limits = dict(file.method), file.stop.given()
         name = settings.pop("name", "auto")
@@ -55,9 +56,8 @@ def read_campaign(path: Path) -> Campaign:
             settings["move"] = load_object(path.parent, settings["move"])
         make_method(name, settings)
         stop = Stop(**limits | ({"confidence": None} if limits.get("confidence") is False else {}))
-        return Campaign(
-            *_problem(path.parent, file), file.seed, name, settings, stop, file.model.timeout, file.model.retries
-        )
+        faults = file.model.timeout, file.model.retries
+        return Campaign(*_problem(path.parent, file), file.seed, name, settings, stop, *faults, text=text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

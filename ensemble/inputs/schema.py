@@ -7,7 +7,6 @@ from typing import Any, TypeVar, get_args
 from pydantic import ValidationError, field_validator
 
 from ensemble.errors import InputError, suggestion
-from ensemble.inputs.text import read_text
 from ensemble.schemas import Section
 
 MOST_BYTES = 2**20
@@ -98,8 +97,7 @@ class CampaignFile(Section):
         return value if isinstance(value, list) else [value]
 
 
-def read_campaign_file(path: Path) -> CampaignFile:
-    text = read_text(path, MOST_BYTES)
+def read_campaign_file(path: Path, text: str) -> CampaignFile:
     try:
         return checked(CampaignFile, tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

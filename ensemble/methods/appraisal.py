@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ensemble.methods import differences
+from ensemble.methods.degeneracy import Curvature, combinations
 from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Ask, Chains, Context, Steps, amended
 from ensemble.methods.quasinewton import QuasiNewtonChains
 from ensemble.methods.simplex import Shape, SimplexChains
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, record
+from ensemble.records import Array, Table, record
 
 
 def jacobian_price(objective: Objective, accurate: bool) -> int:
@@ -31,6 +32,7 @@ class Appraisal(Chains):
     polish: Descents | None
     covariance: Array | None = None  # in search coordinates, not rescaled; NaN for undetermined parameters
     finished: bool = False
+    combinations: Table | None = None  # of the undetermined parameters
 
     @classmethod
     def at(cls, objective: Objective, u: Array, r: Array, cost: float, polish: bool) -> "Appraisal":
@@ -84,7 +86,10 @@ class Appraisal(Chains):
         if objective.constraints is not None and general is not None:
             first = r.shape[1] - objective.constraints.size
             normals = J[:, first:][:, objective.constraints.active(r[0, first:], general.scales)]
-        self.covariance = inverse_curvature(J[:, : self.r.shape[1]], blur, np.nan_to_num(normals))
+        curvature = _curvature(J[:, : self.r.shape[1]], blur, np.nan_to_num(normals))
+        self.covariance = curvature.covariance
+        if curvature.undetermined.any():
+            self.combinations = yield from combinations(context, self.u[0], self.r[0], curvature)
 
 
 def _may_have_kinks(objective: Objective) -> bool:
@@ -96,8 +101,8 @@ def _fine_descent(u: Array) -> Descents:
     return QuasiNewtonChains.at(u, tolerance=1e-14, reach=1e-4, accurate=True)
 
 
-def inverse_curvature(J: Array, blur: float, normals: Array) -> Array:
-    """(JᵀJ)⁻¹ from the columns of J as rows, (n, m), whose relative error is about `blur`.
+def _curvature(J: Array, blur: float, normals: Array) -> Curvature:
+    """From the columns of J as rows, (n, m), whose relative error is about `blur`.
 
     It is taken along the active constraints, whose gradients are the columns of `normals`.
     """
@@ -117,7 +122,5 @@ def inverse_curvature(J: Array, blur: float, normals: Array) -> Array:
     _, values, directions = np.linalg.svd(R @ along)
     seen, directions = values > blur * values.max(initial=0), directions[: len(values)] @ along.T
     root = directions[seen] / values[seen, None] / norms
-    covariance = root.T @ root
     undetermined = np.linalg.norm(directions[~seen], axis=0) > max(1e-4, 10 * blur)
-    covariance[undetermined], covariance[:, undetermined] = np.nan, np.nan
-    return covariance
+    return Curvature(root, directions[~seen], norms, undetermined)

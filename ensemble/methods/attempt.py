@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.methods import separation
+from ensemble.methods.descents import usual_descents
 from ensemble.methods.evolution import Evolution
 from ensemble.methods.local import Descents
 from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Ask, Chains, Context, Steps
-from ensemble.methods.quasinewton import QuasiNewtonChains
 from ensemble.methods.wrappers import Constrained, Within
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
@@ -85,15 +85,9 @@ class Attempt(Chains):
         return Within.around(u, inner, j, space.low[j], space.high[j])
 
     def _unconstrained(self, objective: Objective, u: Array, linear: Array) -> Descents:
-        # Under a penalty that changes, a descent's cost cannot be compared with a bar.
-        bar, lead = (self.bar, self.lead) if objective.constraints is None else (np.inf, np.inf)
-        if not objective.least_squares:
-            strict = objective.constraints is not None
-            return QuasiNewtonChains.at(u, 1e-13 if strict else 1e-10, bar=bar, reach=0.01, accurate=strict)
-        if self.stages:
+        if self.stages and objective.least_squares:
             return MarquardtChains.at(u, linear, Tolerances(cost=0.03, iterations=5, **_DAMPING), rows=self.stages[0])
-        tolerance = 1e-6 if objective.constraints is None else 1e-12
-        return MarquardtChains.at(u, linear, Tolerances(cost=tolerance, **_DAMPING), bar=bar, lead=lead)
+        return usual_descents(objective, u, linear, Tolerances(cost=1e-6, **_DAMPING), self.bar, self.lead, reach=0.01)
 
     def _screen(self, context: Context) -> Steps[Array]:
         u, linear, rows = self.candidates, np.flatnonzero(context.facts.linear), self.stages[0] if self.stages else None

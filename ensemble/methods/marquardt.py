@@ -93,7 +93,7 @@ class MarquardtChains(Descents):
 
     def begin(self, context: Context, r: Array | None = None) -> Steps[None]:
         """Evaluates the starts, unless their residuals are given, and solves for their linear parameters."""
-        self.loss, self.data = context.objective.loss, (context.facts.size or 0) - context.objective.appended
+        self.loss, self.data = context.objective.loss, context.data
         u, chain, linear = self.u, np.arange(len(self.u)), np.array(self.linear, int)
         if r is None:
             u = separation.zeroed(context, u, linear)

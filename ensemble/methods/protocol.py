@@ -86,6 +86,11 @@ class Context:
     def __post_init__(self) -> None:
         self.space = self.objective.space
 
+    @property
+    def data(self) -> int:
+        """How many of the residuals are the data's."""
+        return (self.facts.size or 0) - self.objective.appended
+
 
 @record
 class Chains:

@@ -46,7 +46,7 @@ def gradient(context: Context, u: Array, cost: Array, chain: Array, size: Array,
     elif objective.least_squares:
         r, _ = yield Ask(u, chain)
         J = yield from differences.jacobian(context, u, r, chain, size, accurate)
-        data = (context.facts.size or 0) - objective.appended
+        data = context.data
         g = 2 * times(J, r if objective.loss is None else r * objective.loss.weights(r, data, 1e-300))
     else:
         g = (yield from differences.jacobian(context, u, cost[:, None], chain, size, accurate))[:, :, 0]

@@ -137,3 +137,12 @@ class Constrained(Wrapper):
             penalty.barrier, penalty.edge = penalty.barrier / 10, penalty.edge / 10**0.4
         self.breach, self.misfit, self.rounds = float(error.max()), float(misfit), self.rounds + 1
         return (met and (steady or not barrier)) or stuck or self.rounds >= _MOST_ROUNDS
+
+
+def feasible_costs(context: Context, u: Array, chain: Array) -> Steps[Array]:
+    """The true costs at some points, and infinity at those that break a constraint."""
+    constraints, general = context.objective.constraints, context.facts.penalty
+    r, cost = yield Ask(u, chain, penalty=general and replace(general, kind="raw"))
+    if constraints is None:
+        return np.asarray(cost)
+    return np.where(constraints.violation(r[:, r.shape[1] - constraints.size :]) > 0, np.inf, cost)

@@ -45,12 +45,19 @@ def formula_problem(
     bad = np.flatnonzero(~np.isfinite(observed))
     if bad.size:
         raise InputError(f"The left side of the formula is {observed[bad[0]]} at {place(int(bad[0]))}.")
-    model = formula.bind([p.name for p in parameters], used, observed.size)
+    return bound_problem(formula, used, parameters, observations(observed, sigma), **settings)
+
+
+def bound_problem(
+    formula: Formula, used: dict[str, Array], parameters: list[Parameter], groups: list[Observations], **settings: Any
+) -> Problem:
+    """The right side of a formula, in the columns that it uses, against some observations."""
+    model = formula.bind([p.name for p in parameters], used, sum(group.values.size for group in groups))
     problem = Problem(
         parameters,
         predict=model.values,
         jacobian=model.jacobian if model.differentiable else None,
-        observations=observations(observed, sigma),
+        observations=groups,
         vectorized=True,
         **settings,
     )
@@ -115,13 +122,13 @@ def curve_problem(
     return problem
 
 
-def observations(y: Array, sigma: Any) -> Observations | list[Observations]:
+def observations(y: Array, sigma: Any) -> list[Observations]:
     """`sigma` may be a covariance matrix, or a function that makes groups of `y`."""
     if callable(sigma):
         return list(sigma(y))
     if y.ndim == 1 and y.size > 1 and np.shape(sigma) == (y.size, y.size):
-        return Observations(y, covariance=sigma)
-    return Observations(y, sigma)
+        return [Observations(y, covariance=sigma)]
+    return [Observations(y, sigma)]
 
 
 def _parameters(start: Any, bounds: Any) -> dict[str, Parameter]:

@@ -39,8 +39,10 @@ class Loss:
         """By how much the loss's curvature exceeds that of the weighted squares, which would then overshoot."""
         return max(self.constant - 1, 1.0) if self.name == "lp" else 1.0
 
-    def variance(self, r: Array, freedom: int) -> float:
-        """What multiplies (JᵀJ)⁻¹ in the covariance: E[ψ²]/E[ψ']², with ψ = ρ'/2 (Huber, 1981).
+    def scatter(self, r: Array, freedom: int) -> tuple[float, float]:
+        """What multiplies (JᵀJ)⁻¹ in the covariance, and the rise in cost at one standard error.
+
+        They are E[ψ²]/E[ψ']² and E[ψ²]/E[ψ'], with ψ = ρ'/2 (Huber, 1981).
 
         Below p = 2 the sample mean of ψ' is unstable, so there the errors are taken to have a Gaussian core, whose
         deviation comes from the median residual.
@@ -48,10 +50,13 @@ class Loss:
         c = self.constant
         if self.name == "lp" and c < 2:
             core = 1.4826 * np.median(np.sort(np.abs(r))[r.size - freedom :] if c == 1 else np.abs(r))
-            return float(core**2 * math.sqrt(math.pi) * math.gamma(c - 0.5) / (2 * math.gamma((c + 1) / 2) ** 2))
+            variance = float(core**2 * math.sqrt(math.pi) * math.gamma(c - 0.5) / (2 * math.gamma((c + 1) / 2) ** 2))
+            square = c * c / 4 * (2 * core**2) ** (c - 1) * math.gamma(c - 0.5) / math.sqrt(math.pi)
+            return variance, math.sqrt(square * variance)
         (w,) = self.weights(r[None], r.size, 1e-300)
         slope = {"lp": (c - 1) * w, "huber": np.abs(r) <= c, "cauchy": w * (2 * w - 1)}[self.name].mean()
-        return float(np.sum((w * r) ** 2) / freedom / slope**2) if slope > 0 else math.nan
+        square = np.sum((w * r) ** 2) / freedom if slope > 0 else math.nan
+        return float(square / slope**2), float(square / slope)
 
 
 def make_loss(loss: Any, scale: Any) -> Loss | None:

@@ -18,11 +18,30 @@ from ensemble.search.strategy import Method
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.version import __version__
 
-STATE_VERSION = 1  # Raise it when a record changes its fields. Older runs then still open, but cannot be resumed.
+# Raise it when a record changes its fields, other than by gaining one with a plain default. Older runs then still open,
+# but cannot be resumed.
+STATE_VERSION = 1
 
 
 def opening(objective: Objective, method: Method, seed: int) -> Contents:
     """The contents of a run that has done nothing yet."""
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "state_version": STATE_VERSION,
+        "version": __version__,
+        "seed": seed,
+        "method": method._name,
+        "trace_stride": 1,
+        "outcomes": 0,
+        "seconds": 0.0,
+    }
+    groups = declarations(objective)
+    groups["settings"] = {"method": json.dumps(method._settings())} | groups["settings"]
+    return Contents(attributes, groups | empty_tables(len(objective.space.names)))
+
+
+def declarations(objective: Objective) -> dict[str, dict[str, Any]]:
+    """The groups that say what the problem is."""
     problem, parameters = objective.problem, objective.problem.parameters
     declared = {key: np.array([getattr(p, key) for p in parameters]) for key in ("low", "high", "log", "fixed")}
     declared["start"] = np.array([p.start for p in parameters], float)
@@ -42,23 +61,12 @@ def opening(objective: Objective, method: Method, seed: int) -> Contents:
         "penalty": problem._penalty,
         "preference": problem._preference and vars(problem._preference),
     }
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "state_version": STATE_VERSION,
-        "version": __version__,
-        "seed": seed,
-        "method": method._name,
-        "trace_stride": 1,
-        "outcomes": 0,
-        "seconds": 0.0,
-    }
-    groups: dict[str, dict[str, Any]] = {
+    return {
         "parameters": {"name": np.array(objective.space.names, object)} | declared,
         "data": _data(objective),
         "model": dict(problem._origin.description),
-        "settings": {"method": json.dumps(method._settings()), "problem": json.dumps(shape)},
+        "settings": {"problem": json.dumps(shape)},
     }
-    return Contents(attributes, groups | empty_tables(len(parameters)))
 
 
 def invocation(stop: Stop, timeout: float | None, retries: int) -> dict[str, str]:
@@ -91,7 +99,7 @@ def new_rows(coordinator: Coordinator) -> dict[str, Table]:
     """Takes the rows that the coordinator has made since the last call."""
     tables = {name: dict(join(parts)) for name, parts in coordinator.rows.items() if parts}
     coordinator.rows.clear()
-    for name, key in ("legs", "start"), ("legs", "x"), ("trace", "x"):
+    for name, key in ("legs", "start"), ("legs", "x"), ("trace", "x"), ("history", "x"), ("landscape", "x"):
         if name in tables:
             tables[name][key] = coordinator.objective.space.natural(tables[name][key])
     return tables
@@ -124,7 +132,14 @@ def _variance(objective: Objective, r: Array, freedom: int) -> float:
         return 1.0
     if freedom <= 0:
         return np.nan
-    return float(r @ r) / freedom if objective.loss is None else objective.loss.variance(r, freedom)
+    return float(r @ r) / freedom if objective.loss is None else objective.loss.scatter(r, freedom)[0]
+
+
+def combinations_group(objective: Objective, best: Point | None, found: Table | None) -> Table:
+    if best is None or found is None:
+        return {}
+    error = np.sqrt(found["variance"] * _variance(objective, best.r, objective.freedom(best.r.size)))
+    return {key: found[key] for key in ("kind", "group", "weights", "value")} | {"error": error}
 
 
 def added_terms(objective: Objective, best: Point | None, facts: Facts) -> dict[str, dict[str, Any]]:

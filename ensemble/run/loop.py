@@ -17,6 +17,8 @@ from ensemble.errors import InputError
 from ensemble.methods.appraisal import Appraisal, jacobian_price
 from ensemble.records import Array
 from ensemble.run import account, resume
+from ensemble.run.activity import Activity
+from ensemble.run.advice import Adviser
 from ensemble.run.dispatch import Dispatcher
 from ensemble.run.progress import Display, Progress
 from ensemble.run.recorder import DiskError, Recorder
@@ -54,7 +56,7 @@ class Run:
         self.aside: Leg | None = None
         self.began, self.earlier = time.monotonic(), contents.attributes["seconds"]
         self.proven = resumed  # the model has worked, so the file is worth more than any that it replaced
-        self.advised: set[str] = set()
+        self.adviser, self.activity = Adviser(self.display), Activity()
 
     def complete(self, open_backend: Callable[[Job], Backend]) -> None:
         with self.shield, contextlib.ExitStack() as stack:
@@ -65,8 +67,12 @@ class Run:
             try:
                 backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
                 self.dispatcher = Dispatcher(self.job, backend, self._report)
+                anchor, best = self.request.anchor, self._best()
+                if anchor is None and self.resumed and best is not None:
+                    anchor = resume.anchor(self.request.output, best, self.ledger, self.job.objective)
+                if anchor is not None:
+                    self._check_model(backend, anchor)
                 if self.resumed:
-                    self._check_model(backend)
                     for index in self.coordinator.retarget(self.request.stop):
                         self.returned.pop(index, None)
                     self._open_record()
@@ -93,6 +99,7 @@ class Run:
     def _open_record(self) -> None:
         request = self.request
         self.recorder.contents.groups["settings"] |= account.invocation(request.stop, request.timeout, request.retries)
+        self.recorder.contents.groups["settings"] |= request.provenance
         if self.writer is None:
             return
         if not self.resumed:
@@ -121,35 +128,17 @@ class Run:
             self.recorder.contents.attributes["unsaved"] = True
             self.display.note(str(broken), always=True)
 
-    def _check_model(self, backend: Backend) -> None:
-        best, objective = self._best(), self.job.objective
-        if best is None:
-            return
-        output, ticket = None, -1
+    def _check_model(self, backend: Backend, anchor: resume.Anchor) -> None:
+        objective, output, ticket = self.job.objective, None, -1
         while output is None:
             ticket -= 1
-            backend.submit(ticket, Task(call=Call("values", objective.space.natural(best.u[None]), None)))
+            backend.submit(ticket, Task(call=Call("values", objective.space.natural(anchor.u[None]), None)))
             while not (replies := self.shield.exposed(backend.collect, _WAIT)):
                 pass
             if (error := replies[0][1].error) is not None:
                 raise error
             output = replies[0][1].output
-        with np.errstate(all="ignore"):
-            cost = (
-                math.inf
-                if output.values is None
-                else float(objective.values(best.u[None], output.values, self.ledger.facts.pull).cost[0])
-            )
-        if not abs(cost - best.cost) <= 1e-9 * abs(best.cost) + 1e-24 + self._noise(best):
-            now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
-            raise resume.refusal(
-                self.request.output, f"the model has changed: at the best point it {now}, not {best.cost!r}"
-            )
-
-    def _noise(self, best: Point) -> float:
-        """By how much the cost may differ from one run to the next, if the model has proved noisy."""
-        home = self.ledger.catalogue.home(self.job.objective.space, best.u, best.cost)
-        return 3 * home.floor if home and self.ledger.facts.noisy else 0.0
+        anchor.check(objective, output, self.ledger.facts.pull)
 
     def _search(self, dispatcher: Dispatcher) -> None:
         backend, self.searching = dispatcher.backend, time.monotonic()
@@ -162,13 +151,20 @@ class Run:
         while not self.coordinator.finished and self.halt is None:
             dispatcher.send()
             self._tick(dispatcher)
-            dispatcher.receive(self.shield.exposed(backend.collect, _WAIT))
+            self._receive(dispatcher)
             self._absorb(dispatcher)
             late = time.monotonic() >= (backend.deadline if dispatcher.busy else dispatcher.until)
             if late and not self.coordinator.finished:
                 self.halt = "seconds"
         if self.halt is not None:
             self._appraise_aside(dispatcher)
+
+    def _receive(self, dispatcher: Dispatcher) -> None:
+        replies = self.shield.exposed(dispatcher.backend.collect, _WAIT)
+        for _, reply in replies:
+            if reply.seconds:
+                self.activity.add(reply.worker, reply.seconds, self.earlier + time.monotonic() - self.began)
+        dispatcher.receive(replies)
 
     def _report(self, leg: Leg) -> None:
         if leg.index == _ASIDE:
@@ -216,7 +212,7 @@ class Run:
         dispatcher.add(self.coordinator.appraisal(_ASIDE, best, False, unspent))
         while not (self.aside and self.aside.finished) and time.monotonic() < backend.deadline:
             dispatcher.send()
-            dispatcher.receive(self.shield.exposed(backend.collect, _WAIT))
+            self._receive(dispatcher)
 
     def _tick(self, dispatcher: Dispatcher) -> None:
         backend, seconds = dispatcher.backend, time.monotonic() - self.began
@@ -229,19 +225,8 @@ class Run:
         if backend.news:
             self.display.note(backend.news.pop(0))
         if seconds > 5:
-            self._advise(dispatcher)
-
-    def _advise(self, dispatcher: Dispatcher) -> None:
-        workers, legs = dispatcher.backend.workers, len(self.ledger.pending)
-        used = dispatcher.work_seconds / ((time.monotonic() - self.searching) * max(workers, 1))
-        advice = None
-        if not workers:
-            advice = "Waiting for Dask workers."
-        elif hasattr(self.request.method, "chains") and self.ledger.strategy and legs < workers and used < 0.6:
-            advice = f"Workers sit idle for want of chains. Raise chains (--chains) to about {8 * workers}."
-        if advice is not None and advice[:10] not in self.advised:
-            self.advised.add(advice[:10])
-            self.display.note(advice)
+            legs = len(self.ledger.pending) if hasattr(self.request.method, "chains") and self.ledger.strategy else None
+            self.adviser.look(dispatcher, time.monotonic() - self.searching, legs)
 
     def _loose_legs(self) -> list[Leg]:
         """Work that the coordinator has not taken in. It counts only while the search has no ending of its own."""
@@ -274,9 +259,10 @@ class Run:
     def _update(self) -> dict[str, Any]:
         objective, ledger, best = self.job.objective, self.ledger, self._best()
         now, backend = self._progress(best, self._loose_legs()), self.dispatcher and self.dispatcher.backend
-        covariance = ledger.covariance if best is ledger.best else None
+        covariance, combinations = ledger.covariance if best is ledger.best else None, ledger.combinations
         if self.aside is not None and isinstance(self.aside.chains, Appraisal):
-            covariance = self.aside.chains.covariance
+            covariance, combinations = self.aside.chains.covariance, self.aside.chains.combinations
+        ended = self.coordinator.finished or self.halt is not None
         size = 0 if best is None else best.r.size - objective.priors.size
         attributes = {
             "reason": ledger.reason if self.coordinator.finished else self.halt or "running",
@@ -296,9 +282,10 @@ class Run:
         groups = {
             "best": account.best_group(objective, best, covariance),
             "minima": account.minima_group(objective, ledger.catalogue, best),
-        }
+            "combinations": account.combinations_group(objective, best, None if covariance is None else combinations),
+        } | (self.coordinator.products() if ended else {})
         return {
             "attributes": attributes | self.coordinator.findings(),
             "replace": groups | account.added_terms(objective, best, ledger.facts),
-            "append": account.new_rows(self.coordinator),
+            "append": account.new_rows(self.coordinator) | self.activity.rows(ended),
         }

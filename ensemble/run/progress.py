@@ -5,8 +5,8 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from ensemble.plain import printable
 from ensemble.records import Array
-from ensemble.store.summary import printable
 
 
 @dataclass(frozen=True)

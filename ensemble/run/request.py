@@ -10,6 +10,7 @@ from ensemble.errors import InputError, check_count, check_flag, check_number
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
+from ensemble.run.resume import Anchor
 from ensemble.run.steering import earlier_starts
 from ensemble.search.registry import make_method
 from ensemble.search.stop import Stop
@@ -44,6 +45,8 @@ class Request:
     from_run: Any = None
     numbered: bool = False  # if the output is taken, use the next free name
     witness: Witness = field(default_factory=Witness)
+    provenance: dict[str, str] = field(default_factory=dict)  # the command and the campaign, for the file's /settings
+    anchor: Anchor | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):

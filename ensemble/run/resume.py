@@ -1,47 +1,84 @@
 """Taking up a recorded run: check that it is the same run, then replay the legs that came back after its snapshot."""
 
 import json
+import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.backends.calls import Output
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
+from ensemble.records import Array
 from ensemble.search.coordinator import Coordinator, Ledger
-from ensemble.search.leg import Leg
+from ensemble.search.leg import Leg, Point
 from ensemble.search.strategy import Method
 from ensemble.store import codec
 from ensemble.store.contents import Contents
 
+_RESTORE = ". Restore that, or choose another output"
 
-def refusal(path: Path, difference: str) -> InputError:
-    return InputError(f"Cannot resume {path}: {difference}. Restore that, or choose another output.")
+
+class Anchor(NamedTuple):
+    """A recorded point, at which the model must still give the recorded cost."""
+
+    u: Array
+    cost: float
+    slack: float
+    refusal: str  # how the message begins, if it does not
+    cure: str = ""
+
+    def check(self, objective: Objective, output: Output, pull: float) -> None:
+        with np.errstate(all="ignore"):
+            cost = (
+                math.inf
+                if output.values is None
+                else float(objective.values(self.u[None], output.values, pull).cost[0])
+            )
+        if not abs(cost - self.cost) <= self.slack:
+            now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
+            change = f"the model has changed: at the best point it {now}, not {self.cost!r}"
+            raise InputError(f"{self.refusal}: {change}{self.cure}.")
+
+
+def anchor(path: Path, best: Point, ledger: Ledger, objective: Objective) -> Anchor:
+    """The cost of a model that has proved noisy may differ from one run to the next."""
+    home = ledger.catalogue.home(objective.space, best.u, best.cost)
+    noise = 3 * home.floor if home and ledger.facts.noisy else 0.0
+    return Anchor(best.u, best.cost, 1e-9 * abs(best.cost) + 1e-24 + noise, f"Cannot resume {path}", _RESTORE)
 
 
 def check_same(path: Path, recorded: Contents, given: Contents) -> None:
-    if difference := _difference(recorded, given):
-        raise refusal(path, difference)
+    if difference := _other_run(recorded, given):
+        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
 
 
-def _difference(recorded: Contents, given: Contents) -> str | None:
+def _other_run(recorded: Contents, given: Contents) -> str | None:
     for key in "seed", "method":
         if recorded.attributes[key] != given.attributes[key]:
             return f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
-    then, now = recorded.groups["parameters"], given.groups["parameters"]
+    return other_problem(recorded, given.groups) or _changed_setting("method", recorded.groups, given.groups)
+
+
+def other_problem(recorded: Contents, given: dict[str, dict[str, Any]]) -> str | None:
+    """The first way in which the given problem is not the recorded one."""
+    then, now = recorded.groups["parameters"], given["parameters"]
     if list(then["name"]) != list(now["name"]):
         return f"its parameters were {', '.join(then['name'])}, not {', '.join(now['name'])}"
     for key in now:
         if (i := _first_change(then[key], now[key])) is not None:
             return f"parameter '{now['name'][i]}' had {key} = {then[key][i]}, not {now[key][i]}"
-    for part in "method", "problem":
-        then, now = (json.loads(contents.groups["settings"][part]) for contents in (recorded, given))
-        for key in then:
-            if then[key] != now.get(key):
-                return f"its {part} had {key} = {then[key]}, not {now.get(key)}"
-    return _changed_group("model", recorded.groups, given.groups) or _changed_group(
-        "data", recorded.groups, given.groups
+    return (
+        _changed_setting("problem", recorded.groups, given)
+        or _changed_group("model", recorded.groups, given)
+        or _changed_group("data", recorded.groups, given)
     )
+
+
+def _changed_setting(part: str, recorded: dict[str, Any], given: dict[str, Any]) -> str | None:
+    then, now = (json.loads(groups["settings"][part]) for groups in (recorded, given))
+    return next((f"its {part} had {k} = {then[k]}, not {now.get(k)}" for k in then if then[k] != now.get(k)), None)
 
 
 def _changed_group(name: str, then: dict[str, Any], now: dict[str, Any], place: str = "") -> str | None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ensemble.analysis.result import Result
 from ensemble.backends import threads
 from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
@@ -16,26 +17,25 @@ from ensemble.run import account, resume
 from ensemble.run.loop import Run
 from ensemble.run.request import Request
 from ensemble.search.coordinator import Coordinator
-from ensemble.store.result import Result
 
 if TYPE_CHECKING:
     from ensemble.search.leg import Leg
     from ensemble.store.files import Writer
 
 
-def execute(request: Request, open_backend: Callable[[Job], Backend], comm: Any) -> Result:
-    """With several MPI ranks, every one calls this and gets the result."""
+def execute(request: Request, open_backend: Callable[[Job], Backend], comm: Any, lead: Callable[..., Result]) -> Result:
+    """With several MPI ranks, every one calls this and gets the result, and the first alone calls `lead`."""
     move = getattr(request.method, "move", None)
     job = Job(request.objective, move if callable(move) else None, request.timeout, request.retries)
     with threads.limited(threads.blas_threads()):
         if comm is None or comm.size == 1:
-            return _lead(request, job, open_backend)
+            return lead(request, job, open_backend)
         from ensemble.backends.mpi import together
 
-        return together(comm, job, lambda backend: _lead(request, job, lambda _: backend), request.witness.patience)
+        return together(comm, job, lambda backend: lead(request, job, lambda _: backend), request.witness.patience)
 
 
-def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
+def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
     objective, method, path = request.objective, request.method, request.output
     with contextlib.ExitStack() as stack:
         if (workspace := request.problem._origin.workspace) is not None:
@@ -60,17 +60,17 @@ def _lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) ->
             coordinator, returned = resume.restore(path, contents, objective, method, account.STATE_VERSION)
         run = Run(request, job, coordinator, returned, contents, writer, resumed)
         run.complete(open_backend)
-        return Result(contents)
+        return Result(contents, None if writer is None else writer.path)
 
 
 def _open(request: Request) -> "Writer":
+    from ensemble.store import lock
     from ensemble.store.files import Writer
 
     if request.numbered:
         first: Path = request.output
         for number in itertools.count(2):
-            lock = request.output.with_name(request.output.name + ".lock")
-            if not (request.output.exists() or lock.exists()):
+            if not (request.output.exists() or lock.path_of(request.output).exists()):
                 break
             request.output = first.with_stem(f"{first.stem}-{number}")
     writer = Writer(request.output)

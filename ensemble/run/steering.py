@@ -1,15 +1,14 @@
 """Starting from the minima of an earlier run."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ensemble.analysis.result import Result
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
-from ensemble.store.result import Result
 
 MOST_STARTS = 10
 
@@ -19,7 +18,7 @@ def earlier_starts(source: Any, objective: Objective) -> Array:
     if isinstance(source, str | os.PathLike):
         from ensemble.store.files import read
 
-        source = Result(read(Path(os.path.realpath(source))))
+        source = Result(read(source))
     if not isinstance(source, Result):
         raise InputError(f"from_run must be a Result or the path of one, not {type(source).__name__}.")
     space, names = objective.space, list(source.parameters)
@@ -29,6 +28,7 @@ def earlier_starts(source: Any, objective: Objective) -> Array:
     if not np.isfinite(source.cost):
         raise InputError("The earlier run has no result to start from.")
     found = np.array([minimum.x for minimum in source.minima] or [source.x])
+    found = found if source.better is None else np.vstack([source.better.x, found])
     p = np.repeat(space.natural(objective.first)[None], len(found), axis=0)
     p[:, shared] = found[:, [names.index(space.names[i]) for i in shared]]
     u = space.coordinates(p[:MOST_STARTS])

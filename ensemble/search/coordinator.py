@@ -8,6 +8,7 @@ Every run is a survey, then the strategy's legs, then an appraisal of the best p
 
 from collections import defaultdict
 from dataclasses import field
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class Ledger:
     faults: int = 0
     first_failure: str = ""
     reason: str | None = None
+    combinations: Table | None = None  # beside the covariance
 
 
 class Coordinator:
@@ -109,6 +111,9 @@ class Coordinator:
         before = ledger.best
         if leg.best is not None and (before is None or leg.best.rank < before.rank):
             ledger.best, ledger.covariance, ledger.appraised = leg.best, None, False
+            if not leg.best.violation:
+                counts = {"evaluations": np.array([ledger.spent]), "cost": np.array([leg.best.cost])}
+                self.rows["history"].append(counts | {"x": leg.best.u[None].copy()})
         if isinstance(leg.chains, Appraisal):
             self._close(leg.chains, before)
             return
@@ -144,6 +149,9 @@ class Coordinator:
     def findings(self) -> dict[str, float]:
         strategy = self.ledger.strategy
         return {"unseen": np.nan} | ({} if strategy is None else strategy.findings(self._situation(0, 0)))
+
+    def products(self) -> dict[str, dict[str, Any]]:
+        return {} if self.ledger.strategy is None else self.ledger.strategy.products(self._situation(0, 0))
 
     def appraisal(self, index: int, best: Point, polish: bool, unspent: int) -> Leg:
         chains = Appraisal.at(self.objective, best.u, best.r, best.cost, polish)
@@ -273,11 +281,14 @@ class Coordinator:
         if leg.numbers[0] >= 0:
             self.rows["trace"] += [rows | {"chain": leg.numbers[rows["chain"]]} for rows in leg.trace]
         self.rows["failures"] += leg.failures
+        if leg.seen is not None:
+            self.rows["landscape"].append({"x": leg.seen[:, :2], "cost": leg.seen[:, 2]})
 
     def _close(self, appraisal: Appraisal, before: Point | None) -> None:
         ledger = self.ledger
         assert before is not None and ledger.best is not None
         ledger.closing, ledger.covariance, ledger.appraised = None, appraisal.covariance, True
+        ledger.combinations = appraisal.combinations
         if home := ledger.catalogue.home(self.objective.space, before.u, before.cost):
             ledger.catalogue.improve(home, ledger.best.u, ledger.best.cost)
 

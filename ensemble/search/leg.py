@@ -9,6 +9,7 @@ from ensemble.methods.protocol import Chains, Facts
 from ensemble.records import Array, Table, record
 
 MOST_FAILURES_KEPT = 10_000
+MOST_SEEN, SEEING_LEGS = 100, 200
 
 
 @record
@@ -55,6 +56,7 @@ class Leg:
     first_failure: str = ""  # in full: the parameters and the traceback
     seconds: float = 0.0
     worker: str = ""
+    seen: Array | None = None  # with two free parameters, the first points and their costs, as rows, for drawing
 
     @property
     def evaluations(self) -> int:

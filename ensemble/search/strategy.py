@@ -7,10 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ensemble.errors import InputError, suggestion
+from ensemble.methods.descents import usual_descents
 from ensemble.methods.local import Descents
-from ensemble.methods.marquardt import MarquardtChains, Tolerances
 from ensemble.methods.protocol import Chains, Facts
-from ensemble.methods.quasinewton import QuasiNewtonChains
 from ensemble.methods.wrappers import Constrained
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table, record
@@ -100,6 +99,10 @@ class Strategy:
         """Figures for the file's attributes, such as the chance that one more start ends in an `unseen` minimum."""
         return {}
 
+    def products(self, now: Situation) -> dict[str, dict[str, Any]]:
+        """Groups of its own for the file, as far as it has got."""
+        return {}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
@@ -129,10 +132,7 @@ class Method:
 
     def _descents(self, objective: Objective, u: Array, linear: Array) -> Descents:
         """Its local method, at points `u`."""
-        strict = objective.constraints is not None
-        if objective.least_squares:
-            return MarquardtChains.at(u, linear, Tolerances(cost=1e-12 if strict else 1e-8))
-        return QuasiNewtonChains.at(u, 1e-13 if strict else 1e-10, accurate=strict)
+        return usual_descents(objective, u, linear)
 
     def _strategy(self, now: Situation) -> Strategy:
         raise NotImplementedError

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.records import Table, join, length, take
 
 FORMAT_VERSION = 1
-MOST_ROWS = {"trace": 200_000, "exchanges": 200_000, "failures": 10_000}
+MOST_ROWS = {"trace": 200_000, "exchanges": 200_000, "failures": 10_000, "activity": 500_000}
 
 
 def empty_tables(n: int) -> dict[str, Table]:
@@ -19,6 +19,9 @@ def empty_tables(n: int) -> dict[str, Table]:
         "trace": dict(chain=whole, step=whole, x=x, cost=real, proposed=real, accepted=flag, temperature=real),
         "exchanges": dict(kind=text, step=whole, chain=whole, partner=whole, accepted=flag),
         "failures": dict(x=x, message=text),
+        "history": dict(evaluations=whole, cost=real, x=x),
+        "landscape": dict(x=x, cost=real),
+        "activity": dict(worker=text, begin=real, end=real, busy=real),
     }
 
 

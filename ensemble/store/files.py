@@ -15,8 +15,14 @@ from ensemble.store import hdf5, journal, lock
 from ensemble.store.contents import Contents
 
 
-def read(path: Path) -> Contents:
+def resolved(path: str | os.PathLike[str]) -> Path:
+    """The file itself, beside which its journal and lock lie."""
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def read(given: str | os.PathLike[str]) -> Contents:
     """Safe while a writer is at work: the journal is read first, so it is never newer than the file."""
+    path = resolved(given)
     was_held = lock.is_held(path)
     try:
         data = journal.path_of(path).read_bytes()
@@ -40,7 +46,7 @@ def seal(path: Path) -> None:
 
 class Writer:
     def __init__(self, path: Path) -> None:
-        self.path = Path(os.path.realpath(path))
+        self.path = resolved(path)
         self._journal: BinaryIO | None = None
         self._spare = self.path.with_name(self.path.name + ".part")
         self._former = self.path.with_name(self.path.name + ".former")

@@ -8,10 +8,11 @@ import h5py
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.store.contents import FORMAT_VERSION, Contents
+from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 
-_BY_PARAMETER = {"x", "start", "covariance", "low", "high", "log", "fixed", "prior_mean", "prior_deviation"}
-_SHORT_WORDS = {"/legs/worker", "/exchanges/kind"}
+_BY_PARAMETER = {"x", "start", "covariance", "weights", "low", "high", "log", "fixed", "prior_mean", "prior_deviation"}
+_USERS = {"data", "model"}  # groups whose names are not ours
+_SHORT_WORDS = {"/legs/worker", "/activity/worker", "/exchanges/kind"}
 _REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
 _CHUNK_BYTES = 1 << 20
 _MOST_BYTES = 1 << 36
@@ -30,7 +31,7 @@ def image(contents: Contents) -> memoryview:
         _write(file.create_group("state"), blobs)
         names = file["parameters/name"]
         names.make_scale("parameter")
-        for group in "parameters", "best", "minima", "legs", "trace", "failures":
+        for group in sorted(groups.keys() - _USERS):
             for key in sorted(_BY_PARAMETER & set(file[group])):
                 dataset = file[group][key]
                 for axis in (0, 1) if key == "covariance" else (dataset.ndim - 1,):
@@ -91,6 +92,7 @@ def _contents(path: Path, file: Any) -> Contents:
         raise ValueError(f"it has no /{min(missing)}")
     state = groups.pop("state", {"bytes": np.empty(0, np.uint8), "sizes": []})
     parts = np.split(state["bytes"], np.cumsum(state["sizes"], dtype=int))[:-1]
+    groups = empty_tables(len(groups["parameters"]["name"])) | groups  # An earlier release kept fewer tables.
     return Contents(attributes, groups, [part.tobytes() for part in parts])
 
 

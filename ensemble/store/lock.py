@@ -22,7 +22,7 @@ _BEAT = 2.0
 _SILENCE = 20.0  # seconds without a beat that mark an owner elsewhere as dead
 
 
-def _path_of(output: Path) -> Path:
+def path_of(output: Path) -> Path:
     return output.with_name(output.name + ".lock")
 
 
@@ -65,7 +65,7 @@ def _lives_here(owner: dict[str, Any]) -> bool | None:
 
 def is_held(output: Path) -> bool:
     """A quick guess, for readers."""
-    seen = _inspect(_path_of(output))
+    seen = _inspect(path_of(output))
     if seen is None:
         return False
     alive = _lives_here(seen[0])
@@ -74,7 +74,7 @@ def is_held(output: Path) -> bool:
 
 class Lock:
     def __init__(self, output: Path) -> None:
-        self._output, self._path = output, _path_of(output)
+        self._output, self._path = output, path_of(output)
         self._owner = {
             "machine": _machine(),
             "pid": os.getpid(),

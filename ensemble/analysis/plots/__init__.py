@@ -1,0 +1,1 @@
+"""The plots. `ensemble.plot` names the public ones."""

@@ -1,0 +1,144 @@
+"""From the options of a command to a run, and from that to its output and exit status."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from typer import Exit
+
+from ensemble.backends.launcher import launched
+from ensemble.cli import supervisor
+from ensemble.cli.options import Machine, Options
+from ensemble.cli.printing import print_result
+from ensemble.errors import InputError, check_choice
+from ensemble.plain import printable
+
+if TYPE_CHECKING:
+    from ensemble.inputs.campaign import Campaign
+    from ensemble.run.request import Request, Witness
+
+
+def read_any(path: Path) -> "Campaign":
+    """A campaign, or a PEST control file."""
+    from ensemble.inputs import campaign, pest
+
+    return pest.read_control_file(path) if path.suffix.lower() == ".pst" else campaign.read_campaign(path)
+
+
+def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:
+    from ensemble import api
+
+    requests, campaigns = [], []
+
+    def prepare() -> "Request":
+        campaigns.append(read())
+        requests.append(_request(campaigns[0], source, options))
+        return requests[0]
+
+    with output_kept_clear():
+        result = api.carry_out(prepare, backend(options), options.workers)
+    unsaved = result._contents.attributes.get("unsaved")
+    if launched()[0] == 0:
+        print_result(result, requests[0].output, options.json)
+        if campaigns[0].afterwards is not None and result.minima:
+            predicted = result._contents.groups["best"]["predicted"]
+            print(campaigns[0].afterwards(requests[0].output, result.x, predicted), file=sys.stderr)
+        if unsaved:
+            print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
+    if unsaved or not result.minima:
+        raise Exit(1)
+
+
+def backend(options: Machine) -> Any:
+    from ensemble.backends.choice import Queue, Scheduler
+
+    check_choice("back end", options.backend, ["auto", "serial", "dask", "mpi"])
+    remote = [f"--{name}" for name in ("scheduler", "cluster") if getattr(options, name) is not None]
+    if len(remote) > 1:
+        raise InputError("Choose either --scheduler or --cluster, not both.")
+    if options.backend in ("serial", "mpi") and (remote or options.workers not in (None, 1)):
+        raise InputError(f"{(remote or ['--workers'])[0]} means Dask, but --backend is {options.backend}.")
+    if launched()[1] > 1 and (remote or options.backend in ("serial", "dask")):
+        raise InputError(f"{launched()[1]} ranks would each do the whole run. Use --backend mpi, or start only one.")
+    if options.scheduler is not None:
+        return Scheduler(options.scheduler)
+    return options.backend if options.cluster is None else Queue(options.cluster)
+
+
+def limits(options: Machine) -> dict[str, Any]:
+    return {key: getattr(options, key) for key in ("evaluations", "seconds") if getattr(options, key) is not None}
+
+
+def witness(again: bool = False) -> "Witness":
+    """`again` says that the very same command takes the work up, with no --resume."""
+    from ensemble.run.request import Witness
+
+    class Supervisor(Witness):
+        patience = 5.0
+
+        def recording(self, path: Path) -> None:
+            supervisor.tell(output=str(path), path=os.path.realpath(path), again=again)
+
+        def saving(self) -> None:
+            supervisor.tell(saving=True)
+
+    return Supervisor()
+
+
+def _provenance(campaign: "Campaign", source: Path) -> dict[str, str]:
+    """A name that is not valid Unicode cannot go into HDF5 as it is."""
+    texts = {"command": json.dumps(sys.argv[1:]), "folder": os.getcwd(), "data": campaign.account}
+    texts |= {"source": str(source.resolve())} if sys.argv[1:2] == ["run"] else {}
+    texts |= {"campaign": campaign.text} if campaign.text else {}
+    return {key: text.encode(errors="replace").decode() for key, text in texts.items()}
+
+
+def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":
+    from ensemble.run.request import Request
+    from ensemble.search.registry import make_method
+
+    if options.resume and options.output is None:
+        raise InputError("--resume needs --output: the file of the run to take up.")
+    if options.output is not None and options.output.resolve() == source.resolve():
+        raise InputError(f"--output {options.output} is the input file.")
+    name = options.method or campaign.method
+    settings = campaign.settings if name == campaign.method else {}
+    request = Request(
+        problem=campaign.problem,
+        method=make_method(name, settings if options.chains is None else settings | {"chains": options.chains}),
+        seed=campaign.seed if options.seed is None else options.seed,
+        stop=dataclasses.replace(campaign.stop, **limits(options)),
+        output=options.output or Path(source.stem + ".h5"),
+        resume=options.resume,
+        overwrite=options.overwrite,
+        timeout=campaign.timeout if options.timeout is None else options.timeout,
+        retries=campaign.retries,
+        progress=None,
+        callback=None,
+        from_run=options.from_run,
+        numbered=options.output is None and not options.overwrite,
+        witness=witness(),
+        provenance=_provenance(campaign, source),
+    )
+    if campaign.account and launched()[0] == 0:
+        print(printable(campaign.account), file=sys.stderr)
+    return request
+
+
+@contextlib.contextmanager
+def output_kept_clear() -> Iterator[None]:
+    """What a model prints goes to standard error, so that standard output holds the result alone."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)

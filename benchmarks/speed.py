@@ -117,6 +117,10 @@ def _many(count):
 def million():
     (tenth, _, _), (whole, megabytes, minima) = apart(_many, 100_000), apart(_many, 1_000_000)
     print(f"a million starts: {whole / tenth:.1f}× the time of 100,000; {megabytes:.0f} MB; {minima} minima")
+    seconds, _ = timed(subprocess.run, [sys.executable, "-m", "ensemble", "report", "run.h5"], check=True)
+    print(
+        f"its report: {seconds:.1f} s, {seconds / whole:.2f} of the run; {Path('run.html').stat().st_size / 1e6:.2f} MB"
+    )
 
 
 def _large(ours):

@@ -1,4 +1,4 @@
-"""Plots of a `Result`. None runs the model.
+"""Plots of a `Result`. They need only what its file holds.
 
 Each is `plot(result, ax=None)`, and returns the matplotlib axes that it drew on. A plot with several panels cuts them
 from the place of a single `ax`, or takes an array of as many. One that does not apply to the run raises `InputError`.

@@ -30,7 +30,7 @@ def first_failure(result: "Result") -> list[Block]:
 def _minima(result: "Result") -> list[Block]:
     count = len(result.minima)
     more = [Note(f"These are the lowest {_MOST_ROWS} of {count:,}.")] * (count > _MOST_ROWS)
-    return [Heading("Minima"), summary.minima(result, _MOST_ROWS), *more] if count > 1 else []
+    return [Heading("Minima"), summary.minima(result, result.minima[:_MOST_ROWS]), *more] if count > 1 else []
 
 
 def _matrix(result: "Result", corner: str, matrix: Array) -> list[Block]:

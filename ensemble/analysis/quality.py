@@ -51,13 +51,21 @@ def threshold(contents: Contents, level: float, parameters: int = 1) -> float:
     return unit(contents) * parameters * float(special.fdtri(parameters, contents.attributes["freedom"], level))
 
 
-def rivals(contents: Contents, level: float) -> int:
-    """How many of the minima after the best lie within the joint confidence region of all the free parameters."""
-    cost = contents.groups["minima"]["cost"]
-    if len(cost) < 2:
-        return 0
-    rise = np.nan_to_num(threshold(contents, level, int((~contents.groups["parameters"]["fixed"]).sum())))
-    return int(np.count_nonzero(cost[1:] <= cost[0] + rise + 1e-9 * abs(cost[0])))
+def rivals(contents: Contents, level: float) -> Array:
+    """The places of the other minima that lie within the joint confidence region of all the free parameters.
+
+    One that is about where the errors say that its cost would be lies in the best one's own basin, and is left out.
+    """
+    minima, errors = contents.groups["minima"], np.sqrt(np.diag(contents.groups["best"]["covariance"]))
+    if len(minima["cost"]) < 2:
+        return np.empty(0, int)
+    rise, free = minima["cost"] - minima["cost"][0], int((~contents.groups["parameters"]["fixed"]).sum())
+    close = rise <= np.nan_to_num(threshold(contents, level, free)) + 1e-9 * abs(minima["cost"][0])
+    if (known := errors > 0).any():
+        with np.errstate(all="ignore"):
+            apart = (((minima["x"] - minima["x"][0])[:, known] / errors[known]) ** 2).max(axis=1)
+        close &= apart > 1 + 2 * rise / unit(contents)
+    return 1 + np.flatnonzero(close[1:])
 
 
 def goodness(contents: Contents) -> Goodness:

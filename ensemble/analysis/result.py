@@ -97,7 +97,7 @@ class Result:
     def rivals(self) -> list[Minimum]:
         """The other minima that the data cannot rule out with 95% confidence. For a plain cost, those as low."""
         if quality.has_residuals(self._contents):
-            return self.minima[1 : 1 + quality.rivals(self._contents, 0.95)]
+            return [self.minima[i] for i in quality.rivals(self._contents, 0.95)]
         return [other for other in self.minima[1:] if other.cost - self.cost <= 1e-6 * abs(self.cost) + 1e-12]
 
     @cached_property

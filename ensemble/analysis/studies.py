@@ -56,8 +56,7 @@ def profiles(contents: Contents) -> dict[str, Profile]:
     found = {}
     for i, j in enumerate(rows["parameter"]):
         words, own = (rows["low_end"][i], rows["high_end"][i]), points["parameter"] == j
-        endless = 0.0 if declared["log"][j] else -np.inf, np.inf
-        low, high = (endless[s] if words[s] == "open" else float(rows[key][i]) for s, key in enumerate(("low", "high")))
+        low, high = float(rows["low"][i]), float(rows["high"][i])
         threshold = float(rows["least"][i] + rows["threshold"][i])
         curve = points["x"][own, j], points["cost"][own]
         found[declared["name"][j]] = Profile(low, high, *words, float(rows["level"][i]), threshold, *curve)

@@ -11,7 +11,7 @@ from ensemble.analysis.digits import number, value_and_error
 from ensemble.store.contents import Contents
 
 if TYPE_CHECKING:
-    from ensemble.analysis.result import Result
+    from ensemble.analysis.result import Minimum, Result
 
 _VERDICTS = {
     "confident": ("good", "The search is confident that this is the best fit."),
@@ -46,7 +46,7 @@ def cautions(result: "Result") -> list[Block]:
 
 
 def rivals(result: "Result") -> list[Block]:
-    return [minima(result, 1 + min(len(result.rivals), 5))] if result.rivals else []
+    return [minima(result, [result.minima[0], *result.rivals[:5]])] if result.rivals else []
 
 
 def body(result: "Result") -> list[Block]:
@@ -59,14 +59,19 @@ def body(result: "Result") -> list[Block]:
     return [_parameters(result), *map(Note, notes), *_posterior(result)]
 
 
-def minima(result: "Result", count: int) -> Grid:
+def minima(result: "Result", shown: list["Minimum"]) -> Grid:
     declared = result._contents.groups["parameters"]
-    shown = np.flatnonzero(~declared["fixed"])[:_MOST_COLUMNS]
+    columns = np.flatnonzero(~declared["fixed"])[:_MOST_COLUMNS]
     rows = [
-        [str(rank), f"{minimum.cost:.7g}", f"{minimum.hits:,}", *map(number, minimum.x[shown])]
-        for rank, minimum in enumerate(result.minima[:count], 1)
+        [
+            str(result.minima.index(minimum) + 1),
+            f"{minimum.cost:.7g}",
+            f"{minimum.hits:,}",
+            *map(number, minimum.x[columns]),
+        ]
+        for minimum in shown
     ]
-    return Grid([["minimum", "cost", "hits", *declared["name"][shown]], *rows], ">")
+    return Grid([["minimum", "cost", "hits", *declared["name"][columns]], *rows], ">")
 
 
 def _parameters(result: "Result") -> Grid:

@@ -46,7 +46,9 @@ def combinations(context: Context, u: Array, r: Array, curvature: Curvature) -> 
         kind = "other" if len(seen) else "no effect"
         if len(seen) and len(unseen) and number < _MOST_PROBED and context.remaining >= 2:
             direction = np.cos(np.arange(len(unseen))) @ unseen / scale
-            kind = yield from _shape(context, p, r, members, direction, scale)
+            powers = np.abs(_reduced(seen, scale * free[members]))
+            plausible = bool(free[members].all() and np.all((powers == 0) | ((powers > 0.1) & (powers < 10))))
+            kind = yield from _shape(context, p, r, members, direction, scale, plausible)
         weights, value, variance = np.ones((1, members.size)), np.full(1, np.nan), np.full(1, np.nan)
         if kind in ("sum", "product"):
             x = free[members]
@@ -69,12 +71,17 @@ def _groups(projector: Array, undetermined: Array) -> list[Array]:
     return [members[labels == label] for label in range(count)]
 
 
-def _shape(context: Context, p: Array, r: Array, members: Array, direction: Array, scale: Array) -> Steps[str]:
-    """`direction` is unseen, and `scale` is how fast each member alone changes the residuals, both in natural units."""
+def _shape(
+    context: Context, p: Array, r: Array, members: Array, direction: Array, scale: Array, product: bool
+) -> Steps[str]:
+    """`direction` is unseen, and `scale` is how fast each member alone changes the residuals, both in natural units.
+
+    `product` says that the powers would be modest. With extreme ones, almost any pair passes for a product.
+    """
     space, columns = context.space, context.space.free[members]
     x, powers = p[columns], direction / p[columns]
     paths = {"sum": lambda t: x + t * direction * np.abs(x * scale).max() / np.abs(direction * scale).max()}
-    if np.isfinite(powers).all() and np.abs(powers).max() < 10 * np.abs(powers).min():
+    if product:
         paths["product"] = lambda t: x * np.exp(t * powers / np.abs(powers).max())
         if np.ptp(powers) < 1e-5 * np.abs(powers).max():  # A ray from the origin is straight both ways: a ratio.
             del paths["sum"]

@@ -3,7 +3,8 @@
 The coldest chain of each ladder gives the draws. Ladders share nothing, so that R̂ can compare them. Each chain learns a
 mean and a covariance while it warms up, and then holds them. Its steps take turns: a random walk shaped by that
 covariance; a fresh draw from a Student t around that mean, which on a nearly Gaussian posterior is nearly independent;
-and now and then a jump by the difference between two known minima.
+and now and then a jump by the difference between two known minima. The mean and the covariance are of the offset from
+the nearest of those, so that they fit one basin, not the gap between several.
 """
 
 from dataclasses import field
@@ -44,6 +45,7 @@ class Ladders(Chains):
     temperature: Array
     rungs: int
     minima: Array
+    scale: Array  # of each coordinate, in telling which minimum is nearest
     warm: int  # steps
     thin: int
     mean: Array
@@ -70,7 +72,7 @@ class Ladders(Chains):
         k, n = self.u.shape
         if self.clock < 0:
             cost = yield from self._costs(context, self.u)
-            self.u, self.cost = np.where(np.isinf(cost[:, None]), self.mean, self.u), cost
+            self.u, self.cost = np.where(np.isinf(cost[:, None]), self._home(self.u), self.u), cost
         elif self.clock < _WINDOWS[0] * self.warm:  # Each axis alone finds its scale, be it decades off.
             axis = self.root[:, :, self.clock % n]
             moved = yield from self._try(context, self.u + 2.4 * axis * context.rng.standard_normal((k, 1)))
@@ -91,6 +93,12 @@ class Ladders(Chains):
         elif (self.clock - self.warm) % self.thin == 0:
             self.draws.append(np.column_stack([self.u[:: self.rungs], self.cost[:: self.rungs]]))
 
+    def _home(self, u: Array) -> Array:
+        if len(self.minima) == 1:
+            return self.minima
+        apart = (u[:, None] - self.minima) / self.scale
+        return np.asarray(self.minima[np.vecdot(apart, apart).argmin(axis=1)])
+
     def _costs(self, context: Context, u: Array) -> Steps[Array]:
         """A point outside the box is refused without a run."""
         cost, inside = np.full(len(u), np.inf), np.flatnonzero((context.space.clip(u) == u).all(axis=1))
@@ -106,11 +114,12 @@ class Ladders(Chains):
         return np.asarray(moved)
 
     def _draw_afresh(self, context: Context) -> Steps[None]:
-        k, n = self.u.shape
+        (k, n), home = self.u.shape, self._home(self.u)
         new = context.rng.standard_normal((k, n)) / np.sqrt(context.rng.chisquare(_TAILS, (k, 1)) / _TAILS)
-        old = np.linalg.solve(self.root, (self.u - self.mean)[:, :, None])[:, :, 0]
+        old = np.linalg.solve(self.root, (self.u - home - self.mean)[:, :, None])[:, :, 0]
         hastings = (_TAILS + n) / 2 * np.log((_TAILS + np.vecdot(new, new)) / (_TAILS + np.vecdot(old, old)))
-        yield from self._try(context, self.mean + times(self.root, new), hastings)
+        u = home + self.mean + times(self.root, new)
+        yield from self._try(context, u, np.where((self._home(u) == home).all(axis=1), hastings, -np.inf))
 
     def _swap(self, rng: np.random.Generator) -> None:
         rung = np.arange(len(self.u)) % self.rungs
@@ -126,7 +135,7 @@ class Ladders(Chains):
         """The window's covariance is found in the old one's terms, and drawn toward it after few moves."""
         ends, n = (_WINDOWS * self.warm).astype(int), self.u.shape[1]
         if ends[0] < self.clock <= ends[-1] and self.clock % (1 + self.warm // 1000) == 0:
-            self.window.append(self.u.copy())
+            self.window.append(self.u - self._home(self.u))
         if self.clock not in ends[1:] or len(self.window) < 2:
             return
         states, self.window = np.stack(self.window, axis=2), []

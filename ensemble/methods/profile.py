@@ -54,11 +54,11 @@ class Walk(Chains):
 
     @property
     def end(self) -> float:
-        """The coordinate at which the interval ends."""
-        if self.ending in ("open", "unfinished"):
-            return self.side * np.inf if self.ending == "open" else np.nan
-        if self.ending != "closed":
+        """The coordinate at which the interval ends. It is infinite for one that reaches the side of the box."""
+        if self.ending == "wall":
             return float(self.inside[-1].u[self.column])
+        if self.ending != "closed":
+            return np.nan if self.ending == "unfinished" else self.side * np.inf
         return float(self.inside[0].u[self.column] + self.side * _crossing(self.inside[-1], self.outside[-1]))
 
     def need(self, context: Context) -> int:
@@ -123,10 +123,19 @@ class Walk(Chains):
 
     def _stride(self, context: Context) -> None:
         before, last = self.inside[-2:]
-        if last.offset >= self.horizon and not self._has_bound(context):
-            self.ending, self.over = "open", True
-        stride = last.offset - before.offset
-        self.offset = last.offset + stride * _PACE / max(last.rise - before.rise, _PACE / 3)
+        gain = last.rise - before.rise
+        endless = abs(gain) < min(0.02, 1 - last.rise) and self._others_run_off(context)
+        if endless or (last.offset >= self.horizon and not self._has_bound(context)):
+            self.ending, self.over = "bound" if self._has_bound(context) else "open", True
+        stride = (last.offset - before.offset) * _PACE / max(gain, _PACE / 3)
+        self.offset = last.offset + (min(stride, 1 + last.offset / 5) if context.space.log[self.column] else stride)
+
+    def _others_run_off(self, context: Context) -> bool:
+        """Along such a valley, rounding would in the end raise the cost, and pass for a limit."""
+        space, first, second, last = context.space, self.inside[0].u, self.inside[1].u, self.inside[-1].u
+        far = np.where(space.log, np.abs(last - first) > 3, np.abs(last) > 1e3 * np.maximum(abs(first), abs(second)))
+        unbounded = ~np.where(last > first, space.has_high, space.has_low)
+        return bool(np.delete(far & unbounded, self.column).any())
 
     def _narrow(self) -> None:
         near, far = self.inside[-1], self.outside[-1]

@@ -106,7 +106,7 @@ def sampling(
                 f"The data do not determine '{space.names[space.free[j]]}', and nothing bounds it, so it has no "
                 "posterior. Fit again with both bounds or a prior on it, or with it fixed."
             )
-    minima: Array = contents.groups["minima"]["x"][: 1 + min(quality.rivals(contents, 0.9999), 7)]
+    minima: Array = contents.groups["minima"]["x"][[0, *quality.rivals(contents, 0.9999)[:7]]]
     return Sampling(
         **around,
         residuals=contents.attributes["freedom"] + space.n if quality.rescaled(contents) else 0,

@@ -88,7 +88,11 @@ class Walks(Strategy):
         stations.sort(key=lambda station: station.u[j])
         ends = np.repeat(down.inside[0].u[None], 2, axis=0)
         ends[:, j] = down.end, up.end
-        low, high = space.natural(ends)[:, space.free[j]]
+        low, high = space.natural(space.clip(ends))[:, space.free[j]]
+        low, high = (
+            side * np.inf if walk.ending == "open" else end for side, walk, end in ((-1, down, low), (1, up, high))
+        )
+        low = max(low, 0.0) if space.log[j] else low
         row = {"parameter": space.free[j], "level": self.level, "low": low, "high": high}
         row |= {
             "least": down.inside[0].cost,
@@ -143,12 +147,12 @@ class Sampling(Study):
         np.fill_diagonal(correlation, 1 + 1e-9)
         scale = np.minimum(np.where(errors > 0, errors, 0.01 * space.span(self.centre)), space.width / 3)
         root = scale[:, None] * np.linalg.cholesky(correlation) * np.sqrt(temperature)[:, None, None]
-        mean = np.repeat(self.minima[numbers % len(self.minima)], self.rungs, axis=0)
-        u = space.reflect(mean + (root @ now.rng.standard_normal((k, n, 1)))[:, :, 0])
+        homes = np.repeat(self.minima[numbers % len(self.minima)], self.rungs, axis=0)
+        u = space.reflect(homes + (root @ now.rng.standard_normal((k, n, 1)))[:, :, 0])
         density, radius = Density(self.least, self.unit, self.residuals), np.full(k, 2.4 / n**0.5)
         return Ladders(
-            u, np.full(k, np.inf), density, temperature, self.rungs, self.minima, self.warm, self.thin, mean, root,
-            radius, np.zeros(k, int),
+            u, np.full(k, np.inf), density, temperature, self.rungs, self.minima, scale, self.warm, self.thin,
+            np.zeros((k, n)), root, radius, np.zeros(k, int),
         )  # fmt: skip
 
 

@@ -16,7 +16,7 @@ ALONE = dict(chains=1, separate=False, polish=False, broadcast=False)
 
 def trace(problem=None, **settings):
     problem = problem or en.Problem(WAVE_BOX, residuals=wave)
-    return en.solve(problem, en.Annealing(**ALONE | settings), seed=1)._contents.table("trace")
+    return en.solve(problem, en.Annealing(**ALONE | settings), seed=1).trace
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_each_sequence_arrives_from_its_own_side(penalty, side, method):
     problem = en.Problem(x, residuals=lambda p: (p + 2) / 20**0.5, constraints="1 <= x <= 2", penalty=penalty)
     result = en.solve(problem, method, seed=1)
     assert result.cost == pytest.approx(0.45, abs=1e-6) and [c.active for c in result.constraints] == [True, False]
-    path = result._contents.table("trace")["x"][:, 0] - 1
+    path = result.trace["x"][:, 0] - 1
     near = path[(np.abs(path) < 0.02) & (np.abs(path) > 1e-6)]
     assert np.mean(np.sign(near) == side) > 0.7
 

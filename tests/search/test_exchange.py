@@ -10,7 +10,7 @@ SAMPLER = dict(
 
 
 def cold_samples(result):
-    trace = result._contents.table("trace")
+    trace = result.trace
     samples = trace["x"][trace["chain"] == 0]
     assert (trace["temperature"][trace["chain"] == 0] == 2).all()
     return samples[len(samples) // 20 :]

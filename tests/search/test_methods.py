@@ -22,7 +22,7 @@ def test_steepest_descent_zigzags_at_its_known_rate():
     result = en.solve(
         en.Problem(parameters, cost=lambda p: p[0] ** 2 + 9 * p[1] ** 2), en.Descent(direction="steepest")
     )
-    costs = result._contents.table("trace")["cost"][:8]
+    costs = result.trace["cost"][:8]
     assert costs[1:] / costs[:-1] == pytest.approx([0.64] * 7, rel=1e-4) and result.cost < 1e-9
 
 
@@ -47,7 +47,7 @@ def test_one_parameter(direction):
 def test_marquardts_stopping_tests_and_step_cap():
     def path(**settings):
         problem = en.Problem(VALLEY, residuals=lambda p: [*rosenbrock(p), 0.1 * (p[0] + p[1]) ** 2])
-        return en.solve(problem, en.Marquardt(**settings))._contents.table("trace")["x"]
+        return en.solve(problem, en.Marquardt(**settings)).trace["x"]
 
     for looser in "cost_tolerance", "step_tolerance", "gradient_tolerance", "gradient_fall":
         assert len(path(**{looser: 0.05})) < len(path())

@@ -57,6 +57,22 @@ def test_a_version_1_file_and_journal_open_whole(version_1):
         journal.unlink(missing_ok=True)
 
 
+def test_a_version_1_file_with_few_tables_is_reported(version_1):
+    result = en.load(version_1[0])
+    result.report(page := version_1[0].with_suffix(".html"))
+    assert "The best cost so far" in page.read_text() and "could not be drawn" not in page.read_text()
+
+
+def test_a_version_1_file_with_profiles_and_samples_opens_whole():
+    result = en.load(FORMATS / "1-studied.h5")
+    assert [(p.low, p.high, p.low_end) for p in result.profiles.values()] == [
+        (1.0, 3.148945617009895, "bound"),
+        (0.9257419628805056, 1.0784754814656268, "closed"),
+    ]
+    assert result.posterior.draws["tau"].mean() == pytest.approx(0.9946273794690772, rel=1e-14)
+    assert "the product a*b = 3.0217 ± 0.0558" in result.warnings[0]
+
+
 def test_a_torn_tail_is_dropped(version_1):
     path, journal = version_1
     whole, counts = journal.read_bytes(), []
@@ -108,7 +124,7 @@ def test_decoding_builds_nothing_but_records_and_numbers(node):
 def test_the_trace_is_thinned_to_its_limit(monkeypatch):
     monkeypatch.setitem(contents.MOST_ROWS, "trace", 300)
     result = en.solve(en.Problem(WAVE_BOX, residuals=wave, vectorized=True), en.Annealing(chains=4, steps=500), seed=1)
-    assert sorted(set(result._contents.table("trace")["step"])) == list(range(0, 500, 8))
+    assert sorted(set(result.trace["step"])) == list(range(0, 500, 8))
 
 
 def test_readers_are_welcome_and_a_second_writer_is_not(tmp_path):

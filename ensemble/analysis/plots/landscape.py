@@ -15,18 +15,23 @@ from ensemble.analysis.plots.annealing import steps_of
 from ensemble.analysis.plots.canvas import MODEL, need, single, thinned
 from ensemble.analysis.plots.search import history
 from ensemble.analysis.result import Result
+from ensemble.backends.calls import Call, DirectCaller
+from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
+from ensemble.problem.problem import Problem
 from ensemble.records import Array, length
 
 _NODES = 90
 _MOST_VALUES = 40_000_000  # nodes × observations, for a formula
 
 
-def path(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
+def path(
+    result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None, problem: Problem | None = None
+) -> Any:
     """Starts joined to their ends, and the best point's path, over contours in two parameters, by default the first.
 
-    The contours of a formula or a tabulated surface are exact, with the other parameters at their best. Those of any
-    other model join the lowest costs that were recorded, and the model is not run.
+    The contours of a formula or a tabulated surface are exact, with the other parameters at their best. So are those
+    of any `problem` that is given, whose model is then run 8,100 times. Otherwise they join the lowest recorded costs.
     """
     pair, contents = canvas.chosen(result, parameters, 2), result._contents
     need(len(pair) == 2 and pair[0] != pair[1] and result.minima, "a path needs a fit, and two free parameters")
@@ -36,9 +41,10 @@ def path(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = N
     lines = np.stack([ends["start"], ends["x"]], axis=1)[thinned(length(ends), 0 if wandering else 40)][:, :, pair]
     ax, seen = single(ax, (6, 4.6)), np.vstack([track, *lines])
     nodes = [_nodes(result, j, seen[:, i]) for i, j in enumerate(pair)]
-    cost, source = _exact(result, pair, nodes), "cost"
-    if cost is None:
-        cost, source = _recorded(result, pair, nodes), "lowest recorded cost"
+    if problem is None and _NODES**2 * result.residuals.size <= _MOST_VALUES:
+        problem = rebuilt.problem(contents)
+    cost = _recorded(result, pair, nodes) if problem is None else _exact(result, problem, pair, nodes)
+    source = "lowest recorded cost" if problem is None else "cost"
     known = cost[np.isfinite(cost)]
     if known.size > 10 and (levels := np.unique(np.quantile(known, np.linspace(0, 1, 13) ** 2))).size > 2:
         shades = BoundaryNorm(levels, 256)
@@ -59,21 +65,22 @@ def _nodes(result: Result, j: int, seen: Array) -> Array:
     declared, best = result._contents.groups["parameters"], result.x[j]
     reach = 3 * max(abs(best), np.nan_to_num(result.covariance[j, j]) ** 0.5) or 1.0
     if not declared["log"][j]:
-        seen = np.append(np.clip(seen, best - reach, best + reach), [best - reach / 6, best + reach / 6] * seen.size)
-    _, low, high = canvas.shares(result, j, seen)
+        seen = np.append(np.clip(seen, best - reach, best + reach), [best - reach / 6, best + reach / 6])
+    _, low, high = canvas.shares(result, j, np.array([seen.min(), seen.max()]))
     return np.asarray((np.geomspace if declared["log"][j] else np.linspace)(low, high, _NODES))
 
 
-def _exact(result: Result, pair: list[int], nodes: list[Array]) -> Array | None:
-    problem = rebuilt.problem(result._contents) if _NODES**2 * result.residuals.size <= _MOST_VALUES else None
-    if problem is None:
-        return None
+def _exact(result: Result, problem: Problem, pair: list[int], nodes: list[Array]) -> Array:
+    if not isinstance(problem, Problem) or [p.name for p in problem.parameters] != list(result.parameters):
+        raise InputError("problem must be the Problem that was solved, with the same parameters.")
     objective, p = Objective(problem), np.tile(result.x, (_NODES, _NODES, 1))
     p[:, :, pair[0]], p[:, :, pair[1]] = np.meshgrid(*nodes)
-    pull, run = result._contents.groups.get("preference", {}).get("constant", 0.0), objective.functions["values"]
+    pull, cost = result._contents.groups.get("preference", {}).get("constant", 0.0), np.full(p.shape[:2], np.nan)
     with np.errstate(all="ignore"):
-        rows = [objective.values(objective.space.coordinates(row), run(row).reshape(_NODES, -1), pull) for row in p]
-    return np.array([values.cost for values in rows])
+        for i, row in enumerate(p):
+            if (output := DirectCaller(objective)(Call("values", row, None)).values) is not None:
+                cost[i] = objective.values(objective.space.coordinates(row), output, pull).cost
+    return cost
 
 
 def _recorded(result: Result, pair: list[int], nodes: list[Array]) -> Array:
@@ -86,7 +93,7 @@ def _recorded(result: Result, pair: list[int], nodes: list[Array]) -> Array:
     rows = np.flatnonzero(np.isfinite(cost) & np.isfinite(at).all(axis=1))
     rows = rows[np.argsort(cost[rows])]
     rows = rows[np.unique((at[rows] // 2) @ [1, _NODES], return_index=True)[1]]
-    if rows.size < 12:
+    if rows.size < 6:
         return np.full((_NODES, _NODES), np.nan)
     floor = cost[rows].min() - max(np.nan_to_num(quality.unit(result._contents)), 1e-9 * np.ptp(cost[rows]), 1e-300)
     try:

@@ -126,12 +126,12 @@ def profiles(result: Result, ax: Any = None, *, parameters: Sequence[str] | None
         values, rise, limit = profile.values, profile.costs - least, profile.threshold - least
         canvas.parameter_axis(own, "x", result, j, values)
         own.tick_params(labelsize="small")
+        near = np.sort(np.abs(values - result.x[j]))[:6][-1]
+        if own.get_xscale() == "linear" and np.ptp(values) > 100 * near:  # An open side runs for decades.
+            own.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(abs(result.x[j]) + near)))
+            own.xaxis.get_major_locator().set_params(numticks=6)
         own.plot(values, rise, "o-", ms=3, color=DATA)
         own.axhline(limit, color=MODEL, lw=1, ls="--")
-        if own.get_xscale() == "linear" and np.ptp(values) > 100 * (
-            near := np.sort(np.abs(values - result.x[j]))[:6][-1]
-        ):
-            own.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(abs(result.x[j]) + near)))
         view = own.get_xlim()
         own.axvspan(max(profile.low, view[0]), min(profile.high, view[1]), color=DATA, alpha=0.1, lw=0)
         if result.covariance[j, j] > 0:

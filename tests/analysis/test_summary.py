@@ -1,0 +1,85 @@
+import pickle
+
+import lmfit
+import numpy as np
+import pytest
+from scipy import stats
+from support import WAVE_BOX, box, rastrigin, wave
+
+import ensemble as en
+
+X = np.linspace(0.5, 10, 40)
+NOISE = np.random.default_rng(0).standard_normal(X.size)
+LINE, DECAY = 2 * X + 1 + 0.3 * NOISE, 3 * np.exp(-X / 4) + 0.5 + 0.1 * NOISE
+
+
+def test_the_figures_of_merit_match_lmfit():
+    peer = lmfit.Model(lambda x, a, tau, c: a * np.exp(-x / tau) + c).fit(DECAY, x=X, a=3, tau=4, c=0.5)
+    result = en.fit("a*exp(-x/tau) + c", X, DECAY, seed=1)
+    assert [result.reduced_chi_square, result.aic, result.bic] == pytest.approx([peer.redchi, peer.aic, peer.bic])
+    assert result.rmse == pytest.approx(np.sqrt(np.mean(peer.residual**2)))
+    assert result.correlation[1, 2] == pytest.approx(peer.params["tau"].correl["c"], abs=1e-4)
+    assert f"tau with c ({result.correlation[1, 2]:.3f})" in str(result) and f"AIC {peer.aic:.2f}" in str(result)
+    assert result.warnings == []
+
+
+def test_known_deviations_give_chi_square_criteria_and_an_unweighted_rmse():
+    result = en.fit("a*x + b", X, LINE, sigma=0.1, seed=1)
+    misses = LINE - np.polyval(np.polyfit(X, LINE, 1), X)
+    assert (result.aic, result.rmse) == pytest.approx((misses @ misses / 0.01 + 4, misses.std()))
+    assert "too far above 1" in result.warnings[0]
+    assert en.fit("a*x + b", X, LINE, sigma=0.3, seed=1).warnings == []
+
+
+@pytest.mark.parametrize("method", ["auto", "marquardt"])
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        ("a*b*x + c", "only the product a*b = {slope:.4f}"),
+        (lambda x, a, b, c: a * b * x + c, "only the product a*b = {slope:.4f}"),
+        ("a*b*d*x + c", "a, b and d cannot be told apart: only the product a*b*d = {slope:.4f}"),
+        ("a*b^2*x + c", "only the product a*b^2 = {slope:.4f}"),
+        ("a/b*x + c", "only the ratio a/b = {slope:.4f}"),
+        ("(a + b)*x + c", "only the sum a + b = {slope:.4f}"),
+        ("(a - 3*b)*x + c", "only the difference a - 3*b = {slope:.4f}"),
+        ("a*exp(b)*x + c", "a and b cannot be told apart: only a combination"),
+        ("a*x + c + 0*b", "b has no effect"),
+    ],
+)
+def test_what_the_data_do_not_determine_is_named(model, words, method):
+    result = en.fit(model, X, LINE, method=method, seed=1)
+    (slope, _), covariance = np.polyfit(X, LINE, 1, cov=True)
+    assert len(result.warnings) == 1 and words.format(slope=slope) in result.warnings[0]
+    assert np.isnan(result.errors["b"]) and result.errors["c"] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.03)
+
+
+def test_a_bound_is_warned_of_but_a_small_value_is_not():
+    assert "c is on its lower bound (0.7)" in en.fit("a*exp(-x/4) + c", X, DECAY, bounds={"c": (0.7, 2)}).warnings[0]
+    assert en.fit("a*x", X, 1e-12 * LINE, bounds={"a": (0, 1)}).warnings == []
+
+
+def test_only_minima_that_the_data_cannot_rule_out_are_rivals():
+    t = np.arange(40) + 0.001 * NOISE[::-1]  # So nearly even that a frequency and its alias fit alike.
+    result = en.fit("a*sin(w*x)", t, np.sin(t) + 0.05 * NOISE, bounds={"w": (0, 9), "a": (0, 5)}, seed=1)
+    assert sorted(m.x[1] for m in [result.minima[0], *result.rivals]) == pytest.approx([1, 1 + 2 * np.pi], abs=0.01)
+    assert len(result.minima) > 2 and "cannot rule out another minimum" in str(result) and "7.28" in str(result)
+    assert en.solve(en.Problem(WAVE_BOX, residuals=wave), seed=1).rivals == []
+
+
+def test_chain_statistics_match_scipy(tmp_path):
+    problem = en.Problem([*box(3, -5, 5), en.Parameter("held", start=0.1, fixed=True)], cost=rastrigin)
+    result = en.solve(problem, en.Annealing(chains=5, steps=400, broadcast=False), seed=1)
+    found, trace, legs = result.statistics(last=0.25), result.trace, result._contents.table("legs")
+    late = trace["x"][trace["step"] >= 300, :3]
+    assert found.states == len(late) == 500
+    assert found.pearson[:3, :3] == pytest.approx(np.corrcoef(late.T))
+    assert found.spearman[:3, :3] == pytest.approx(stats.spearmanr(late).statistic)
+    assert np.isnan(found.pearson[3]).all() and found.deviation[3] == 0
+    ends = np.array([legs["x"][np.argmin(np.where(legs["chain"] == i, legs["cost"], np.inf))] for i in range(5)])
+    expected = ends.mean(axis=0), ends.std(axis=0, ddof=1), ends.min(axis=0), ends.max(axis=0)
+    assert np.array([found.mean, found.deviation, found.low, found.high]) == pytest.approx(np.array(expected))
+
+
+def test_a_result_pickles_without_its_model():
+    result = en.fit(lambda x, a: a * x, X, LINE)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)

@@ -7,6 +7,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import re
 import resource
 import shutil
 import subprocess
@@ -188,8 +189,33 @@ def sensitivities():
     print(f"the aquifer's Jacobian, with its run, is {12 * runs / own:.1f}× faster than by differences")
 
 
+def table():
+    from ensemble.inputs.tables.columns import Columns
+    from ensemble.inputs.tables.reader import read_table
+
+    values = np.random.default_rng(0).normal(size=(1_000_000, 3))
+    for name, form, delimiter, change in [
+        ("full precision", "%.18e", " ", str),
+        ("short numbers", "%.4f", ",", str),
+        ("Windows line ends", "%.4f", ",", lambda text: text.replace("\n", "\r\n")),
+        ("decimal commas", "%.4f", ";", lambda text: text.replace(".", ",")),
+        ("quotes", "%.4f", ",", lambda text: '"' + text.replace(",", '","').replace("\n", '"\n"')[:-1]),
+        ("empty cells", "%.4f", ",", lambda text: re.sub(r",0\.00..,", ",,", text)),
+    ]:
+        np.savetxt("clean.txt", values, form, delimiter)
+        Path("table.txt").write_bytes(change(f"x{delimiter}y{delimiter}s\n" + Path("clean.txt").read_text()).encode())
+        peer = min(timed(np.loadtxt, "clean.txt", delimiter=delimiter)[0] for _ in range(3))
+        own = min(
+            timed(lambda: Columns(read_table(Path("table.txt"))).read({"x": 0, "y": 1, "s": 2}, None))[0]
+            for _ in range(3)
+        )
+        print(f"a million rows, {name}: {own / peer:.2f}× the time of numpy.loadtxt on the clean file ({peer:.2f} s)")
+
+
 if __name__ == "__main__":
-    benchmarks = {f.__name__: f for f in (large, million, starts, annealing, command, ribbon, recording, sensitivities)}
+    benchmarks = {
+        f.__name__: f for f in (large, million, starts, annealing, command, ribbon, recording, sensitivities, table)
+    }
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name in sys.argv[1:] or benchmarks:

@@ -19,8 +19,9 @@ _MOST_ROWS = 20  # of minima, messages and correlated parameters
 _MOST_CHARACTERS = 100_000  # of a setting
 
 
-def tables(result: "Result") -> list[Block]:
-    return [*_minima(result), *_correlations(result), *_chains(result), *_failures(result)]
+def tables(result: "Result", least: int = 0) -> list[Block]:
+    """The chains' correlations are left out if they are over fewer than `least` states."""
+    return [*_minima(result), *_correlations(result), *_chains(result, least), *_failures(result)]
 
 
 def first_failure(result: "Result") -> list[Block]:
@@ -47,7 +48,7 @@ def _correlations(result: "Result") -> list[Block]:
     return [Heading("Correlations at the best fit"), *grid] if grid else []
 
 
-def _chains(result: "Result") -> list[Block]:
+def _chains(result: "Result", least: int) -> list[Block]:
     found, declared = result.statistics(), result._contents.groups["parameters"]
     blocks: list[Block] = []
     if found.starts > 1:
@@ -59,9 +60,10 @@ def _chains(result: "Result") -> list[Block]:
             ),
             Grid([["parameter", "mean", "deviation", "lowest", "highest"], *rows], "<>"),
         ]
-    if grids := _matrix(result, "Pearson", found.pearson) + _matrix(result, "Spearman", found.spearman):
+    grids = _matrix(result, "Pearson", found.pearson) + _matrix(result, "Spearman", found.spearman)
+    if grids and found.states >= least:
         source = "states in the last half of the chains" if len(result.trace["cost"]) else "lowest points"
-        blocks += [Note(f"Correlations over the {found.states:,} {source}."), *grids]
+        blocks += [Note(f"Correlations over the {found.states:,} {source}. They too are the search's."), *grids]
     return [Heading("Chain statistics"), *blocks] if blocks else []
 
 

@@ -19,12 +19,13 @@ from ensemble.analysis.result import Result
 
 _MARK = "<!DOCTYPE html>\n<!-- An Ensemble report -->\n"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_FEW = 50  # states of the chains, below which they show nothing
 _STYLE: list[Any] = ["default", {"axes.spines.top": False, "axes.spines.right": False}]
 
 
 def write_report(result: Result, path: Place) -> None:
     title = escaped("Ensemble fit" + (f": {result._path.name}" if result._path else ""))
-    tables = [Heading("Parameters"), *summary.body(result), *details.tables(result)]
+    tables = [Heading("Parameters"), *summary.body(result), *details.tables(result, _FEW)]
     page = f"""{_MARK}<html lang="en">
 <head>
 <meta charset="utf-8">
@@ -51,18 +52,23 @@ def _pictures(result: Result) -> list[Block]:
     side = max(1 + 1.3 * min(free, uncertainty.MOST_CORNERS), 5)
     across = uncertainty.profiles_across(profiled)
     rows = -(-min(profiled, uncertainty.MOST_PROFILES) // across)
+    corners, walks = (
+        f" Only the first {most} are drawn." * (count > most)
+        for count, most in ((free, uncertainty.MOST_CORNERS), (profiled, uncertainty.MOST_PROFILES))
+    )
     plots: list[tuple[Callable[..., Any], tuple[float, float], str]] = [
         (curve.fit, (5, 4.4), "The data, the fit and the residuals. A good fit leaves residuals with no pattern."),
         (site.site_map, (5, 4.4), "The map."),
         (
             uncertainty.profiles,
             (max(2.5 * across, 5), max(0.4 + 1.9 * rows, 3)),
-            "Profiles. Each interval is shaded, the dashed line is its threshold, and the linear estimate is dotted.",
+            "Profiles. Each interval is shaded, the dashed line is its threshold, and the linear estimate is dotted."
+            + walks,
         ),
         (
             uncertainty.corner,
             (side, side),
-            f"The parameters, alone and in pairs: {uncertainty.corner_source(result)[0]}.",
+            f"The parameters, alone and in pairs: {uncertainty.corner_source(result)[0]}.{corners}",
         ),
         (search.costs, (5, 3.6), "The lowest cost from each start. A plateau is a minimum that many starts found."),
         (search.progress, (5, 3.6), "The best cost so far."),
@@ -77,9 +83,14 @@ def _pictures(result: Result) -> list[Block]:
         (search.failures, (5, 4.2), "Where the model failed."),
         (search.workers, (5, 3), "When the workers were busy."),
     ]
-    if free > 2 and "formula" not in result._contents.groups["model"]:  # Too little is known of any two.
-        plots = [entry for entry in plots if entry[0] is not landscape.path]
-    return [block for plot, size, caption in plots for block in _picture(result, plot, size, caption)]
+    idle: dict[Any, bool] = {
+        landscape.path: free > 2
+        and "formula" not in result._contents.groups["model"],  # Too little is known of any two.
+        annealing.chain: len(result.trace["cost"]) < _FEW and result._contents.attributes["method"] == "auto",
+    }
+    return [
+        block for plot, size, caption in plots if not idle.get(plot) for block in _picture(result, plot, size, caption)
+    ]
 
 
 def _picture(result: Result, plot: Callable[..., Any], size: tuple[float, float], caption: str) -> list[Block]:

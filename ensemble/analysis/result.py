@@ -95,8 +95,11 @@ class Result:
 
     @cached_property
     def rivals(self) -> list[Minimum]:
-        """The other minima that the data cannot rule out with 95% confidence. For a plain cost, those as low."""
-        if quality.has_residuals(self._contents):
+        """The other minima that the data cannot rule out with 95% confidence.
+
+        For a plain cost they are those as low, until a profile or a sample has taken it for a likelihood.
+        """
+        if quality.has_residuals(self._contents) or self.profiles or self.posterior:
             return [self.minima[i] for i in quality.rivals(self._contents, 0.95)]
         return [other for other in self.minima[1:] if other.cost - self.cost <= 1e-6 * abs(self.cost) + 1e-12]
 

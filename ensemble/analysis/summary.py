@@ -79,12 +79,13 @@ def _parameters(result: "Result") -> Grid:
     levels = {profile.level for profile in result.profiles.values()}
     title = f"{100 * min(levels):g}% profile interval" if len(levels) == 1 else "profile interval"
     rows = [["parameter", "value", "error", *[title] * bool(levels), ""]]
+    limited = diagnosis.limited(result)
     for i, ((name, error), side) in enumerate(zip(result.errors.items(), diagnosis.on_bound(result), strict=True)):
         (value, spread), remark, interval = value_and_error(result.x[i], error), "on its bound" * bool(side), ""
         if declared["fixed"][i]:
             spread, remark = "", "fixed"
         elif math.isnan(error):
-            spread, remark = "-", remark or "not determined by the data" * bool(appraised)
+            spread, remark = "-", remark or "not determined by the data" * bool(appraised and not limited[i])
         if (profile := result.profiles.get(name)) is not None:
             ends = (profile.low, profile.low_end), (profile.high, profile.high_end)
             interval = " to ".join(_end(*end, profile.high / 4 - profile.low / 4) for end in ends)
@@ -117,6 +118,8 @@ def _quality(result: "Result") -> list[str]:
         studied = " Intervals and samples take it for −2 log(likelihood)." * bool(result.profiles or result.posterior)
         return [f"Cost {result.cost:.8g}. A plain cost gives no errors.{studied}"]
     count, rmse = f"from {facts['observations']:,} observations", f"RMSE {result.rmse:.4g}"
+    if idle := np.count_nonzero(contents.groups["data"].get("weight", np.ones(0)) == 0):
+        count += f", {idle:,} of no weight"
     if (loss := quality.loss(contents)) is not None:
         name = f"L{loss.constant:g}" if loss.name == "lp" else loss.name.title()
         return [f"Cost {result.cost:.8g} ({name} loss) {count}; {rmse}. Errors are from the scatter."]

@@ -1,10 +1,12 @@
 """ensemble fit"""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ensemble.backends.launcher import launched
 from ensemble.cli.options import Options, with_options
 from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
@@ -29,26 +31,42 @@ def fit(
     loss: Annotated[str | None, Option(metavar="NAME|P", help="l1, huber, cauchy, or the power of an Lp loss.")] = None,
     constraint: Annotated[list[str] | None, Option(metavar="FORMULA", help="Such as 'a <= 2*b'.")] = None,
     columns: Annotated[str | None, Option(metavar="x,y", help="Rename the leading columns.")] = None,
+    lines: Annotated[str | None, Option(metavar="FIRST:LAST", help="The lines that hold the data.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Of a workbook with several tables.")] = None,
+    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if 1,234 is in doubt.")] = None,
+    date_order: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="If 01/02/2024 is in doubt.")] = None,
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="Of dates: seconds, minutes, hours, days, years.")
+    ] = None,
+    origin: Annotated[str | None, Option(metavar="DATE", help="When dates count from; by default the first.")] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1251.")] = None,
 ) -> None:
-    """Fit a formula to a table.
+    """Fit a formula to a table: a text file, a workbook, or - for standard input.
 
     Names of columns are data, and other names are parameters. Columns without a header are x, y, c3, c4 and so on.
 
     \b
     ensemble fit decay.csv "y = a*exp(-x/tau) + c"
     ensemble fit curve.txt "I = s/(1 + (q*L)^2)" --columns q,I,dI --sigma dI -p L=1:1000:log
+    ensemble fit logger.xlsx "'Water level (m)' = h0 + a*exp(-date/tau)" --time-unit hours
     """
 
     def read() -> "Campaign":
         from ensemble.inputs.campaign import Campaign
-        from ensemble.inputs.columns import Columns
-        from ensemble.inputs.table import read_table
+        from ensemble.inputs.tables.columns import Columns
+        from ensemble.inputs.tables.hints import Hints
+        from ensemble.inputs.tables.reader import read_table
         from ensemble.problem.formula import Formula
 
+        if str(data) == "-" and launched()[1] > 1:
+            raise InputError("Only the first MPI rank gets standard input. Save the table, and name its file.")
         parsed = Formula(formula)
         given = [*map(_free, parameter or []), *map(_fixed, fix or [])]
-        table = Columns(read_table(data), [name.strip() for name in columns.split(",")] if columns else [])
-        deviations = sigma if sigma is None or sigma.isidentifier() else _number(sigma, f"--sigma {sigma}")
+        numeric = sigma is not None and re.fullmatch(r"[-+−]?[0-9.,]+([eE][-+]?[0-9]+)?", sigma.strip())
+        deviations = _number(str(sigma), f"--sigma {sigma}") if numeric else sigma
+        names = parsed.left_names + parsed.names
+        hints = Hints(decimal, date_order, time_unit, origin, sheet, lines, encoding, names)
+        table = Columns(read_table(data, hints), [name.strip() for name in columns.split(",")] if columns else [])
         return Campaign(
             *table.for_formula(parsed, given, deviations, {}).fit(parsed, given, **_settings(loss, constraint))
         )

@@ -11,12 +11,17 @@ if TYPE_CHECKING:
     from ensemble.analysis.result import Result
 
 
-def print_result(result: "Result", path: Path, as_json: bool, full: bool = False) -> None:
+def print_result(result: "Result", path: Path, as_json: bool, full: bool = False, study: str = "") -> None:
     facts = result._contents.attributes
     if not as_json:
         workers = f"{facts['workers']} worker{'s' * (facts['workers'] != 1)}"
         where = f" ({facts['backend']}, {workers})" if facts["backend"] not in ("", "serial") else ""
-        print(f"{result.summary(full)}\n\n{facts['seconds']:.1f} s{where}. Results: {printable(str(path))}")
+        took = f"{facts['seconds']:.1f} s{where}"
+        if study:
+            took = (
+                f"The {study} took {facts[f'{study}_evaluations']:,} evaluations and {facts[f'{study}_seconds']:.1f} s"
+            )
+        print(f"{result.summary(full)}\n\n{took}. Results: {printable(str(path))}")
         return
     fields = {
         "parameters": {name: _finite(value) for name, value in result.parameters.items()},

@@ -113,7 +113,7 @@ def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":
         method=make_method(name, settings if options.chains is None else settings | {"chains": options.chains}),
         seed=campaign.seed if options.seed is None else options.seed,
         stop=dataclasses.replace(campaign.stop, **limits(options)),
-        output=options.output or Path(source.stem + ".h5"),
+        output=options.output or Path(("stdin" if str(source) == "-" else source.stem) + ".h5"),
         resume=options.resume,
         overwrite=options.overwrite,
         timeout=campaign.timeout if options.timeout is None else options.timeout,

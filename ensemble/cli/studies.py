@@ -96,7 +96,7 @@ def _carry_out(file: Path, source: Path | None, options: Machine, plan: Callable
     with running.output_kept_clear():
         result = api.carry_out(prepare, running.backend(options), options.workers, study.lead)
     if launched()[0] == 0:
-        print_result(result, file, options.json)
+        print_result(result, file, options.json, study=sys.argv[1])
 
 
 def _cure(result: "Result", file: Path) -> str:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from ensemble import models
 from ensemble.errors import InputError, check_choice
-from ensemble.inputs.columns import Columns, Data
 from ensemble.inputs.groups import read_curve, read_groups, read_named
 from ensemble.inputs.modules import beside, load_object
-from ensemble.inputs.table import MOST_BYTES, read_table
+from ensemble.inputs.tables.columns import Columns, Data
+from ensemble.inputs.tables.reader import MOST_BYTES, read_table
 from ensemble.inputs.text import read_text
 from ensemble.models.base import Setup, Wanted
 from ensemble.problem.beliefs import Preference, Prior
@@ -83,7 +83,10 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
     if kind == "formula":
         formula = Formula(reference)
         data = read_groups(
-            folder, file.data, lambda table, part: table.for_formula(formula, parameters, part.sigma, part.constants)
+            folder,
+            file.data,
+            lambda table, part: table.for_formula(formula, parameters, part.sigma, part.constants),
+            formula.left_names + formula.names,
         )
         return data.fit(formula, parameters, **settings)
     if not parameters:
@@ -118,7 +121,7 @@ def _builtin(
         read = (
             read_curve if wanted is None else lambda table, part: read_named(table, wanted, part.sigma, part.constants)
         )
-        found = read_groups(folder, file.data, read)
+        found = read_groups(folder, file.data, read, wanted.names if wanted else ())
         accounts.insert(0, found.account)
         return found
 
@@ -162,7 +165,7 @@ def _command(
     if not file.data:
         return program._problem(parameters, minimize=model.minimize, **settings), ""
     wanted = Wanted([], words=["name"], measured=["value"])
-    data = read_groups(folder, file.data, lambda table, part: read_named(table, wanted, part.sigma, {}))
+    data = read_groups(folder, file.data, lambda table, part: read_named(table, wanted, part.sigma, {}), wanted.names)
     if "name" not in data.columns:
         raise InputError(f"{file.data[0].file} has no column 'name'.")
     return program._problem(

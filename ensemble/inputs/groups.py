@@ -1,15 +1,17 @@
 """The data of a campaign: one or more tables, each a group of observations with its own errors and weight."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.inputs.columns import Columns, Data
 from ensemble.inputs.modules import beside
-from ensemble.inputs.table import read_table
+from ensemble.inputs.tables import dates
+from ensemble.inputs.tables.columns import Columns, Data
+from ensemble.inputs.tables.hints import Hints
+from ensemble.inputs.tables.reader import read_table
 from ensemble.models.base import Wanted
 from ensemble.problem.observations import Observations
 from ensemble.records import Array
@@ -20,8 +22,8 @@ if TYPE_CHECKING:
 
 def read_curve(columns: Columns, section: "DataSection") -> Data:
     """The axis and the measured values: the first two columns, unless the section names others."""
-    x = columns.first if section.x is None else columns.index(section.x, "x")
-    y = columns.first + 1 if section.y is None else columns.index(section.y, "y")
+    x = columns.axes[0] if section.x is None else columns.index(section.x, "x")
+    y = columns.axes[1] if section.y is None else columns.index(section.y, "y")
     if columns.names[x] == columns.names[y]:
         raise InputError(f"x and y in [data] are both '{columns.names[x]}'.")
     return columns.read({columns.names[x]: x, columns.names[y]: y}, section.sigma)
@@ -29,15 +31,15 @@ def read_curve(columns: Columns, section: "DataSection") -> Data:
 
 def read_named(columns: Columns, wanted: Wanted, sigma: str | float | None, constants: dict[str, float]) -> Data:
     """The columns that a built-in model asks for."""
-    names = [*wanted.numbers, *wanted.optional, *wanted.words, *wanted.measured]
+    names = wanted.names
     found = columns.match([name for name in names if name not in constants], plain=False)
     measured = [name for name in wanted.measured if name in found]
     missing = [f"'{name}'" for name in wanted.numbers if name not in found and name not in constants]
     missing += [" or ".join(f"'{name}'" for name in wanted.measured)] * bool(wanted.measured and not measured)
     if missing:
-        raise InputError(f"{columns.table.path} has no column {missing[0]}; it has {', '.join(columns.names[:30])}.")
+        raise InputError(f"{columns.table.source} has no column {missing[0]}; it has {', '.join(columns.names[:30])}.")
     if len(measured) > 1:
-        raise InputError(f"{columns.table.path} has both {' and '.join(measured)}. Give each a [[data]] of its own.")
+        raise InputError(f"{columns.table.source} has both {' and '.join(measured)}. Give each a [[data]] of its own.")
     data = columns.read(found, sigma, wanted.words).with_constants(constants, [*wanted.numbers, *wanted.optional])
     data.columns = {name: data.columns[name] for name in names if name in data.columns}
     for name in measured:
@@ -46,9 +48,25 @@ def read_named(columns: Columns, wanted: Wanted, sigma: str | float | None, cons
     return data
 
 
-def read_groups(folder: Path, sections: list["DataSection"], read: Callable[[Columns, "DataSection"], Data]) -> Data:
-    """The tables end to end. The `sigma` of the whole is a function that cuts observed values into their groups."""
-    parts = [read(Columns(read_table(beside(folder, s.file)), s.columns), s) for s in sections]
+def read_groups(
+    folder: Path,
+    sections: list["DataSection"],
+    read: Callable[[Columns, "DataSection"], Data],
+    names: Sequence[str] = (),
+) -> Data:
+    """The tables end to end. The `sigma` of the whole is a function that cuts observed values into their groups.
+
+    `names` may be among their headers. Dates keep to the origin and the unit of the first table that has any.
+    """
+    parts, shared = [], dict[str, Any]()
+    for section in sections:
+        wanted = [*names, *(name for name in (section.x, section.y, section.sigma) if isinstance(name, str))]
+        table = read_table(beside(folder, section.file), Hints(**section.hints(), names=wanted))
+        if any(table.kind(j) in dates.KINDS for j in range(table.width)):
+            table.hints = Hints(**shared | section.hints())
+        parts.append(read(Columns(table, section.columns), section))
+        if table.origin is not None and not shared:
+            shared = {"origin": table.origin, "time_unit": table.hints.time_unit}
     for part, section in zip(parts, sections, strict=True):
         if set(part.columns) != set(parts[0].columns):
             raise InputError(
@@ -68,7 +86,7 @@ def _group(folder: Path, section: "DataSection", part: Data, observed: Array) ->
     try:
         matrix = None
         if section.covariance is not None:
-            table = read_table(beside(folder, section.covariance))
+            table = read_table(beside(folder, section.covariance), Hints(decimal=section.decimal))
             matrix = np.column_stack([table.numbers(j) for j in range(table.width)])
         return Observations(observed, part.sigma, matrix, section.weight)
     except InputError as error:

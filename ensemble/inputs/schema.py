@@ -1,12 +1,15 @@
 """The keys of a campaign file, and the messages for wrong ones."""
 
 import tomllib
+from dataclasses import fields
+from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError, field_validator
 
 from ensemble.errors import InputError, suggestion
+from ensemble.inputs.tables.hints import Hints
 from ensemble.schemas import Section
 
 MOST_BYTES = 2**20
@@ -50,6 +53,16 @@ class DataSection(Section):
     constants: dict[str, float] = {}
     covariance: str | None = None
     weight: float = 1.0
+    decimal: str | None = None
+    date_order: str | None = None
+    time_unit: str | None = None
+    origin: str | datetime | date | time | None = None
+    sheet: str | int | None = None
+    lines: str | None = None
+    encoding: str | None = None
+
+    def hints(self) -> dict[str, Any]:
+        return {field.name: str(self.given()[field.name]) for field in fields(Hints) if field.name in self.given()}
 
 
 class PriorSection(Section):

@@ -1,48 +1,73 @@
-"""Reading a user's text file, in whichever encoding it was saved."""
+"""Reading a user's file, or standard input, in whichever encoding it was saved."""
 
 import codecs
+import contextlib
+import os
+import re
+import sys
 from pathlib import Path
 
 from ensemble.errors import InputError
+
+STANDARD_INPUT = Path("-")
+CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874, 850)),
+    "mac_roman",
+)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
 
 
+def shown(path: Path) -> str:
+    return "standard input" if path == STANDARD_INPUT else str(path)
+
+
 def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """A pipe has no size, so it is read up to the limit."""
     try:
-        with path.open("rb") as file:
-            data = b"" if path.stat().st_size > most_bytes else file.read(most_bytes + 1)
-        if max(len(data), path.stat().st_size) > most_bytes:
-            raise InputError(f"{path} is larger than the limit of {most_bytes // 2**20} MB.")
+        with contextlib.nullcontext(sys.stdin.buffer) if path == STANDARD_INPUT else path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > most_bytes else file.read(size + 1 if size else most_bytes + 1)
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"Cannot read {shown(path)}: {error.strerror}.") from None
+    if max(len(data), size) > most_bytes:
+        raise InputError(f"{shown(path)} is larger than the limit of {most_bytes // 2**20} MB.")
     return data
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with every kind of line end as a newline."""
-    data = read_bytes(path, most_bytes)
-    text = _decode(data)
-    if "\0" in text or data.startswith(b"PK\3\4"):
-        raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return as_text(read_bytes(path, most_bytes), shown(path))
 
 
-def _decode(data: bytes) -> str:
-    """Digits are the same in every Windows code page, so a wrong guess can change only the look of a name."""
+def as_text(data: bytes, source: str, encoding: str | None = None, code_page: str = CODE_PAGES[0]) -> str:
+    """With every kind of line end as a newline. `code_page` applies to what is not Unicode."""
+    text = _decode(data, code_page) if encoding is None else data.decode(encoding, "replace")
+    if data.startswith((b"PK\3\4", b"\x1f\x8b")) or (
+        "\0" in text and re.search("[\1-\x08\x0e-\x19]|^\0", text[:100_000])
+    ):
+        raise InputError(f"{source} is not a text file. Unpack it, or save it as plain text or CSV.")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
+
+
+def _decode(data: bytes, code_page: str) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")
     head = data[:4000]
     for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if high_bytes.count(0) > 0.8 * len(high_bytes) > 0:
+        if high_bytes.count(0) > 0.6 * len(high_bytes) > 0:
             return data.decode(encoding, "replace")
     try:
         return data.decode()
     except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+        text = data.decode(errors="replace")
+    sound = len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")  # A stray byte leaves it UTF-8.
+    return text if sound > 3 * text.count("\ufffd") else data.decode(code_page, "replace")

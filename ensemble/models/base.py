@@ -35,6 +35,10 @@ class Wanted:
     words: Sequence[str] = ()  # optional too, and read as text
     measured: Sequence[str] = ()  # one of these, which becomes "measured"; "quantity" says which
 
+    @property
+    def names(self) -> list[str]:
+        return [*self.numbers, *self.optional, *self.words, *self.measured]
+
 
 def refuse(rows: Rows, bad: Array, name: str, why: str) -> None:
     """An error at the first bad row, if there is one."""

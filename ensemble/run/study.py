@@ -104,7 +104,7 @@ def sampling(
         for j in np.flatnonzero(np.isnan(np.diag(around["covariance"])) & ~space.bounded):
             raise InputError(
                 f"The data do not determine '{space.names[space.free[j]]}', and nothing bounds it, so it has no "
-                "posterior. Fit again with both bounds or a prior on it, or with it fixed."
+                "posterior. Fit again with it fixed, or with a prior on it."
             )
     minima: Array = contents.groups["minima"]["x"][[0, *quality.rivals(contents, 0.9999)[:7]]]
     return Sampling(
@@ -173,5 +173,5 @@ def _added(fit: Contents, study: Contents, method: Study) -> Contents:
     )
     if best["cost"] < bar and not np.allclose(best["x"], groups["best"]["x"], rtol=1e-8, atol=0):
         found["better"] = {"x": best["x"], "cost": best["cost"]}
-    spent = {f"{method._name}_evaluations": study.attributes["evaluations"]}
+    spent = {f"{method._name}_{key}": study.attributes[key] for key in ("reason", "evaluations", "seconds")}
     return Contents(fit.attributes | spent, groups | found, fit.state)

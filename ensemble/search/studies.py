@@ -46,10 +46,11 @@ class Profiling(Study):
         space, u, errors = now.objective.space, self.centre, np.sqrt(np.diag(self.covariance))
         reach = np.where(errors > 0, errors * (self.threshold / self.unit) ** 0.5, 0.03 * space.span(u))
         size = np.where(errors > 0, np.abs(u), np.maximum(np.abs(u), 1.0) * (1 if now.objective.least_squares else 1e3))
-        far = np.where(space.log, 12.0, 1e3 * np.maximum(size, reach))
+        far = 1e3 * np.maximum(size, reach)
+        horizons = {side: np.where(space.log, np.maximum(side * u, 0) + 12, side * u + far) for side in (-1, 1)}
         reach = np.minimum(reach, np.where(space.log, 3.0, space.width))
         walks = [
-            Walk.start(u, self.least, int(j), side, self.threshold, float(reach[j]), float(far[j]))
+            Walk.start(u, self.least, int(j), side, self.threshold, float(reach[j]), float(horizons[side][j]))
             for j in self.columns
             for side in (-1, 1)
         ]

@@ -6,6 +6,7 @@ is whole, and a journal of an older generation is simply ignored.
 
 import contextlib
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -114,6 +115,8 @@ class Writer:
     def _replace(self, path: Path, data: bytes | memoryview) -> None:
         try:
             with self._spare.open("wb") as file:
+                with contextlib.suppress(OSError):  # The file's permissions stay, and its journal's follow them.
+                    shutil.copymode(self.path, self._spare)
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())

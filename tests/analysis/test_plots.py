@@ -50,6 +50,14 @@ def test_the_fit_plot_holds_the_data_the_curve_and_the_residuals():
     assert bottom.lines[-1].get_ydata() == pytest.approx(-wave(result.x) / 0.05)
 
 
+def test_a_point_of_no_weight_is_not_drawn_as_a_perfect_fit():
+    groups = [en.Observations([1, 2.1, 2.9], sigma=0.1), en.Observations([9], weight=0)]
+    result = en.solve(en.Problem(box(1, 0, 9), predict=lambda p: p[0] * np.arange(1, 5), observations=groups))
+    top, bottom = en.plot.fit(result)
+    assert len(bottom.lines[-1].get_ydata()) == 3 and "weighted" in bottom.get_ylabel()
+    assert top.lines[0].get_label() == "no weight" and "4 observations, 1 of no weight" in str(result)
+
+
 def test_the_search_plots_hold_the_runs_figures(eventful):
     result = en.solve(en.Problem(WAVE_BOX, residuals=wave), en.Multistart(starts=40), seed=1)
     costs = en.plot.costs(result).lines[0].get_ydata()

@@ -70,6 +70,7 @@ def test_arviz_takes_the_draws_and_agrees_on_the_diagnostics():
 
 def test_too_few_draws_are_warned_of_and_an_improper_posterior_is_refused():
     assert "more draws" in en.sample(en.fit("a*x + b", X, LINE, seed=1), draws=20).warnings[0]
+    assert "stopped before" in en.sample(en.fit("a*x", X, LINE), stop=en.Stop(evaluations=500)).warnings[0]
     with pytest.raises(en.InputError, match="do not determine 'a'"):
         en.sample(en.fit("a*b*x", X, LINE, seed=1))
     with pytest.raises(en.InputError, match="the limit is 50,000,000"):

@@ -54,6 +54,28 @@ def test_bounds_are_respected_and_open_sides_are_named():
     assert "For a and tau, the data set no upper limit." in result.warnings and "(open) to 2 (bound)" in str(result)
 
 
+@pytest.mark.parametrize("high", [1e6, 1e8, None])
+def test_an_end_many_decades_from_a_fit_that_has_drifted(high):
+    x, y = np.arange(1.0, 11), np.array([2.1, 3.9, 6.2, 7.8, 10.1, 11.8, 14.1, 16.2, 17.9, 20.3])
+    k = en.profile(en.fit("v*x/(k + x)", x, y, bounds={"v": (0, None), "k": (0, high)}, seed=1)).profiles["k"]
+    root = optimize.brentq(lambda held: np.linalg.lstsq((x / (held + x))[:, None], y)[1][0] - k.threshold, 1, 1e5)
+    assert k.low == pytest.approx(root, rel=1e-3) and k.high_end == ("open" if high is None else "bound")
+
+
+def test_a_rate_that_has_sunk_to_nothing_still_has_an_upper_limit():
+    x, y = np.arange(1.0, 11), en.Observations([1, 0.9, 1.1, 1, 0.95, 1.05, 1, 1.1, 0.95, 1.05], sigma=0.1)
+    parameters = [en.Parameter("a"), en.Parameter("k", log=True)]
+    result = en.profile(
+        en.solve(en.Problem(parameters, predict=lambda p: p[0] * np.exp(-p[1] * x), observations=y), seed=1)
+    )
+    assert ends(result)[1] == pytest.approx([0, 0.016636], rel=1e-3) and "no effect" not in str(result)
+
+
+def test_overflow_along_a_valley_is_no_limit():
+    a, b, _ = en.profile(en.fit("a*exp(b - x/tau)", X, DECAY, seed=1)).profiles.values()
+    assert (b.low, b.high, a.high) == (-np.inf, np.inf, np.inf) and abs(a.low) < 1e-3
+
+
 def test_a_product_leaves_both_factors_open():
     result = en.profile(en.fit("a*b*x + c", X, 2 * X + 0.3 * NOISE, seed=1))
     assert ends(result)[:2].tolist() == [[-np.inf, np.inf]] * 2 and np.isfinite(ends(result)[2]).all()
@@ -95,11 +117,12 @@ def test_a_stopped_profile_goes_on_to_the_same_ends_and_others_are_kept(tmp_path
     problem, path = en.Problem(WAVE_BOX, residuals=wave), tmp_path / "run.h5"
     whole = en.profile(en.solve(problem, seed=1, output=path), parameters=["w", "k"])
     en.solve(problem, seed=1, output=path, overwrite=True)
+    path.chmod(0o600)
     part = en.profile(path, problem, parameters=["w", "k"], stop=en.Stop(evaluations=150))
     assert part.profiles["w"].high_end == "unfinished" and len(os.listdir(tmp_path)) == 2
     assert ends(en.profile(path, problem, parameters=["w", "k"])) == pytest.approx(ends(whole), rel=1e-6)
     assert list(en.profile(path, problem, parameters="a", level=0.5).profiles) == ["a", "k", "w"]
-    assert os.listdir(tmp_path) == ["run.h5"]
+    assert os.listdir(tmp_path) == ["run.h5"] and path.stat().st_mode & 0o777 == 0o600
     assert list(en.solve(problem, output=path, resume=True).profiles) == ["a", "k", "w"]
 
 

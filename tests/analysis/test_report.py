@@ -14,7 +14,7 @@ import ensemble as en
 
 NAMES = ["<script>alert(1)</script>", "=1+$a$ [red]é"]
 MESSAGE = "=cmd|<img src=x onerror=alert(1)> $x$ [red]\x1b[31m"
-PLOTS = {"aquifer": 7, "beam": 3, "plume": 7, "ribbon": 6, "source": 7, "surface": 6, "well-test": 6}
+PLOTS = {"aquifer": 7, "beam": 3, "plume": 7, "ribbon": 6, "source": 7, "surface": 5, "well-test": 6}
 
 
 @pytest.fixture(scope="module")

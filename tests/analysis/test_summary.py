@@ -29,6 +29,12 @@ def test_known_deviations_give_chi_square_criteria_and_an_unweighted_rmse():
     assert (result.aic, result.rmse) == pytest.approx((misses @ misses / 0.01 + 4, misses.std()))
     assert "too far above 1" in result.warnings[0]
     assert en.fit("a*x + b", X, LINE, sigma=0.3, seed=1).warnings == []
+    assert "too far below 1" in en.fit("a*x + b", X, LINE, sigma=30, seed=1).warnings[0]
+
+
+def test_a_loss_scale_far_below_the_noise_is_warned_of():
+    assert "most points for outliers" in en.fit("a*x + b", X, 100 * LINE, loss="huber", seed=1).warnings[-1]
+    assert en.fit("a*x + b", X, LINE, loss="huber", seed=1).warnings == []
 
 
 @pytest.mark.parametrize("method", ["auto", "marquardt"])

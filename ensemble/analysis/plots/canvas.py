@@ -87,8 +87,10 @@ def parameter_axis(ax: Any, side: str, result: Result, j: int, values: Array) ->
         axis.set_major_locator(LogLocator(numticks=5))
         axis.set_minor_formatter(NullFormatter())
     else:
-        axis.set_major_locator(MaxNLocator(4))
-        ax.ticklabel_format(axis=side, scilimits=(-3, 5))
+        size, extent = np.abs(values).max(), np.ptp(values)
+        digits = int(np.clip(np.log10(size / extent), 0, 12)) + 3 if 0 < extent < np.inf else 4
+        axis.set_major_locator(MaxNLocator(3 if side == "x" and not 1e-2 < size < 1e5 else 4))
+        axis.set_major_formatter(lambda v, _: f"{0 if abs(v) < 1e-9 * extent else v:.{max(digits, 5 * (size < 1e5))}g}")
 
 
 def spans(values: Array, ratio: float) -> bool:

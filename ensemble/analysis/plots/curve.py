@@ -28,16 +28,19 @@ def fit(result: Result, ax: Any = None) -> Any:
     bottom.sharex(top)
     axis, series = _layout(data)
     x = predicted if axis is None else data["columns"][axis]
-    known = np.isfinite(data["sigma"]).all()
+    weighed = np.isfinite(data["sigma"]).any() or np.any(data["weight"] != 1)
+    sigma, used = np.nan_to_num(data["sigma"]), data["weight"] > 0
     for (name, rows), colour in zip(series.items(), _COLOURS, strict=False):
         line = rows[np.argsort(x[rows], kind="stable")]
         rows, ink = line[thinned(line.size)], MODEL if len(series) == 1 else colour
-        bars = data["sigma"][rows] if known and line.size <= 1000 else None
+        if (idle := rows[~used[rows]]).size:
+            top.plot(x[idle], observed[idle], "o", ms=3.5, mfc="none", color=colour, label="no weight")
+        curve, rows = _smooth(result, axis, x) or (x[rows], predicted[rows]), rows[used[rows]]
+        bars = sigma[rows] if sigma.any() and line.size <= 1000 else None
         marks = {"fmt": "o", "ms": 3.5 if x.size < 300 else 1.5, "color": colour, "ecolor": FAINT, "elinewidth": 0.7}
         top.errorbar(x[rows], observed[rows], bars, label=name, zorder=1, **marks)
-        curve = _smooth(result, axis, x) or (x[rows], predicted[rows])
         top.plot(*curve, color=ink, lw=1.4, zorder=3, label="fit" if len(series) == 1 else None)
-        _residuals(bottom, x[rows], r[rows], axis or "fit", "(data − fit) / σ" if known else "data − fit", colour)
+        _residuals(bottom, x[rows], r[rows], axis or "fit", "weighted data − fit" if weighed else "data − fit", colour)
     if spans(x, 50) and np.median(x) < 0.2 * x.max():
         top.set_xscale("log")
     if (

@@ -49,6 +49,8 @@ def progress(result: Result, ax: Any = None) -> Any:
     ax.step(spent[rows], cost[rows], where="post", color=DATA)
     ax.set(xscale="log" if canvas.spans(spent, 30) else "linear", xlabel="evaluations")
     canvas.cost_axis(ax, cost)
+    if ax.get_yscale() == "log" and cost.size > 2 and cost[0] > 1e6 * cost[1]:  # The first point may be anywhere.
+        ax.set_ylim(cost[-1] / 2, 100 * cost[1])
     return ax
 
 

@@ -56,7 +56,6 @@ def corner(result: Result, ax: Any = None, *, parameters: Sequence[str] | None =
         own.tick_params(axis="x", rotation=45 * (n > 2))
         for axis, outer in (own.xaxis, row == n - 1), (own.yaxis, not column):
             axis.label.set_visible(outer)
-            axis.offsetText.set(visible=outer, size="x-small")
     return axes
 
 
@@ -127,7 +126,9 @@ def profiles(result: Result, ax: Any = None, *, parameters: Sequence[str] | None
         canvas.parameter_axis(own, "x", result, j, values)
         own.tick_params(labelsize="small")
         near = np.sort(np.abs(values - result.x[j]))[:6][-1]
-        if own.get_xscale() == "linear" and np.ptp(values) > 100 * near:  # An open side runs for decades.
+        if own.get_xscale() == "linear" and canvas.spans(values[values != 0], 1000):
+            own.set_xscale("log", nonpositive="mask")
+        elif own.get_xscale() == "linear" and np.ptp(values) > 100 * near:  # An open side runs for decades.
             own.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(abs(result.x[j]) + near)))
             own.xaxis.get_major_locator().set_params(numticks=6)
         own.plot(values, rise, "o-", ms=3, color=DATA)

@@ -7,7 +7,7 @@ import numpy as np
 from ensemble.errors import InputError, suggestion
 from ensemble.problem.formula.calculus import NoDerivative, derivative
 from ensemble.problem.formula.graph import Graph, Program
-from ensemble.problem.formula.parser import parse
+from ensemble.problem.formula.parser import parse, quoted_names
 from ensemble.records import Array
 
 
@@ -20,6 +20,7 @@ class Formula:
         left, self._right = parse(text, self._graph)
         self._left = self._graph.name("y") if left is None else left
         self.left_names, self.names = self._graph.names(self._left), self._graph.names(self._right)
+        self.quoted = quoted_names(text)  # can only be columns
         if not self.left_names:
             raise InputError("The left side of the formula must name the measured column, as in 'y = a*x + b'.")
 

@@ -4,13 +4,14 @@
     sum     = product {("+" | "-") product}
     product = signed {("*" | "/") signed}
     signed  = {"+" | "-"} atom [("^" | "**") signed]
-    atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+    atom    = number | name | quoted header | name "(" sum {"," sum} ")" | "(" sum ")"
 
 Python's own parser is not used: it would refuse `lambda` as a name, and accept far more than mathematics.
 """
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import NoReturn
 
@@ -21,16 +22,30 @@ from ensemble.problem.formula.graph import Graph
 MOST_CHARACTERS = 10_000
 MOST_DEPTH = 100
 
-_TOKEN = re.compile(r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|\S)")
+_QUOTED = r"""`[^`]+`|"[^"]+"|'[^']+'"""
+_TOKEN = re.compile(
+    r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    rf"|(?P<quoted>{_QUOTED})|(?P<sign>\*\*|\S)"
+)
 _TYPOGRAPHY = str.maketrans("−–×·÷", "--**/")
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
+
+
+def identifier(text: str) -> str:
+    """A header's text as a name: 'Head change (m)' is Head_change_m."""
+    name = re.sub(r"\W+", "_", unicodedata.normalize("NFC", text)).strip("_")
+    return f"_{name}" if name[:1].isdigit() else name
+
+
+def quoted_names(text: str) -> list[str]:
+    return [identifier(quoted) for quoted in re.findall(_QUOTED, text)]
 
 
 def parse(text: str, graph: Graph, bound: Mapping[str, int] | None = None) -> tuple[int | None, int]:
     """The nodes of the left side, if there is one, and of the right. `bound` puts nodes in place of names."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}.")
-    parser = _Parser(text, graph, bound or {})
+    parser = _Parser(unicodedata.normalize("NFC", text), graph, bound or {})
     left, right = None, parser.sum()
     if parser.accept("="):
         left, right = right, parser.sum()
@@ -64,7 +79,7 @@ class _Parser:
         kind, word, _ = self.tokens[self.at]
         if self.accept(sign) is not None:
             return
-        if kind in ("number", "name") or word == "(":
+        if kind in ("number", "name", "quoted") or word == "(":
             self.fail(f"an operator is missing before '{word}'. Write products with *.")
         if word == ".":
             self.fail("unexpected '.'. Write functions without a prefix: exp(x), not np.exp(x).")
@@ -101,6 +116,9 @@ class _Parser:
             node = self.sum()
             self.expect(")")
             return node
+        if kind == "quoted" and identifier(word):
+            self.at += 1
+            return self.graph.name(identifier(word))
         if kind not in ("number", "name"):
             self.fail(f"expected a number, a name or '(', but {f'found {word!r}' if word else 'it ends'}.")
         if kind == "name" and set(word) & set("⁰¹²³⁴⁵⁶⁷⁸⁹"):

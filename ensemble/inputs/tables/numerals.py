@@ -1,0 +1,130 @@
+"""Cells as numbers, with a decimal point or a decimal comma, and with or without thousands separators."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from ensemble.inputs.tables.hints import CURE, option
+from ensemble.records import Array
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "null", "none", "<na>", "nat", "-", "--", "---", "–", "—"}
+)
+OTHER = {".": ",", ",": "."}
+
+_FULL_WIDTH = {0xFEE0 + ord(c): ord(c) for c in "+-.,0123456789"}
+_SPELLING = str.maketrans("−–dDE’\xa0\u202f\u2009", "--eee'   ") | _FULL_WIDTH
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_BARE_EXPONENT = re.compile(r"(?<=[.,][0-9])([0-9]*)([-+][0-9]{3})$")  # Fortran drops the E from 1.5E-101.
+_PLAIN = re.compile(r"[-+.0-9eE\n]*")
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([ '{other}])([0-9]{{2,3}}\3)*[0-9]{{3}})"
+        rf"(?!,$)([{mark}][0-9]*)?|[{mark}][0-9]+)(e[-+]?[0-9]+)?"
+    )
+    for mark, other in OTHER.items()
+}
+
+Refusal = Callable[[int, str], NoReturn]  # of a row, and why
+
+
+class Exact(str):
+    """A number that a workbook holds as one, so that no convention applies to it."""
+
+
+class Numbers(NamedTuple):
+    values: Array  # NaN for an empty cell
+    mark: str
+    note: str  # how they were read, unless that is plain
+
+
+def number(cell: str, mark: str) -> float | None:
+    if type(cell) is Exact:
+        return float(cell)
+    text = cell.translate(_SPELLING)
+    if not (
+        found := _NUMBER[mark].fullmatch(text)
+        or _NUMBER[mark].fullmatch(text := _BARE_EXPONENT.sub(r"\1e\2", text[:400]))
+    ):
+        return None
+    value = float((text.replace(found[3], "") if found[3] else text).replace(mark, "."))
+    return value if math.isfinite(value) else None
+
+
+def any_number(cell: str) -> float | None:
+    return number(cell, ",") if (value := number(cell, ".")) is None else value
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """Those that some cell can only be using for decimals."""
+    return {
+        mark
+        for mark, other in OTHER.items()
+        if any(mark in cell and number(cell, mark) is not None and number(cell, other) is None for cell in cells)
+    }
+
+
+def read_numbers(
+    cells: list[str], given: str | None, elsewhere: set[str], delimiter: str | None, refuse: Refusal
+) -> Numbers:
+    """A column. Its decimal mark is the `given` one, or its own, or else the one that the table uses `elsewhere`."""
+    mark = given or _mark(cells, elsewhere, delimiter, refuse)
+    if mark == "." and _PLAIN.fullmatch("\n".join(cells)):
+        try:
+            if not np.isinf(values := np.array([cell or "nan" for cell in cells], float)).any():
+                return Numbers(values, mark, "")
+        except ValueError:
+            pass
+    values = np.array([number(cell, mark) for cell in cells], float)
+    for i in np.flatnonzero(np.isnan(values)).tolist():
+        if cells[i].lower() not in MISSING:
+            mixed = f" with '{mark}' as the decimal mark" * (number(cells[i], OTHER[mark]) is not None)
+            refuse(
+                i,
+                f"is not a number{mixed}. {CURE}",
+            )
+    text = [cell for cell in cells if type(cell) is not Exact]
+    notes = ["decimal commas"] * (mark == "," and any("," in cell for cell in text))
+    notes += [f"'{OTHER[mark]}' between thousands"] * any(OTHER[mark] in cell and cell[-1].isdigit() for cell in text)
+    return Numbers(values, mark, f"has {' and '.join(notes)}" if notes else "")
+
+
+def _mark(cells: list[str], elsewhere: set[str], delimiter: str | None, refuse: Refusal) -> str:
+    marked = {i: cell for i, cell in enumerate(cells) if ("." in cell or "," in cell) and type(cell) is not Exact}
+    doubtful = {i: cell[-4] for i, cell in marked.items() if _AMBIGUOUS.fullmatch(cell)}
+    clear = [cell for i, cell in marked.items() if i not in doubtful]
+    votes = {mark: sum(number(cell, mark) is not None for cell in clear[:2000]) for mark in OTHER}
+    if any(votes.values()):
+        mark = max(votes, key=votes.__getitem__)
+        # Unless the column groups its thousands elsewhere, 1,234 among decimal points may as well be a slip.
+        settled = OTHER[mark] not in doubtful.values() or any(OTHER[mark] in cell for cell in clear)
+    elif doubtful:
+        mark, settled = _by_context(cells, doubtful, elsewhere, delimiter)
+    else:
+        return "," if elsewhere == {","} else "."
+    if not settled:
+        i = next((i for i in doubtful if doubtful[i] != mark), next(iter(doubtful)))
+        hint = option("decimal", ".").replace("--decimal .", "--decimal '.' or ','")
+        refuse(
+            i, f"is ambiguous: its '{doubtful[i]}' may mark decimals or thousands. Name the decimal mark with {hint}"
+        )
+    return mark
+
+
+def _by_context(
+    cells: list[str], doubtful: dict[int, str], elsewhere: set[str], delimiter: str | None
+) -> tuple[str, bool]:
+    """The mark of a column whose every separator stands before three digits, and whether that is beyond doubt."""
+    sign, *more = sorted(set(doubtful.values()), reverse=True)
+    if more or len(elsewhere) > 1:
+        return sign, not more and sign == "." and delimiter != ";"
+    if elsewhere:
+        (mark,) = elsewhere
+        return mark, mark == sign or sign == "," or delimiter != ","
+    # 950 beside 1.020 speaks for thousands. Otherwise the country shows in the delimiter, but for commas among tabs.
+    sizes = [(i in doubtful, abs(number(cell, sign) or 0)) for i, cell in enumerate(cells)]
+    jumps = max((size for marked, size in sizes if not marked), default=0) > max(2 * max(s for m, s in sizes if m), 99)
+    return sign, (sign, delimiter) == (".", ",") or (not jumps and (sign == ",") == (delimiter == ";"))

@@ -1,0 +1,74 @@
+"""The sheets of an Excel or OpenDocument workbook, as rows of cells."""
+
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from ensemble.errors import InputError, check_choice
+from ensemble.inputs.tables.layout import Row
+from ensemble.inputs.tables.numerals import Exact
+
+MARKS = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+MOST_UNPACKED = 512 * 2**20
+MOST_CELLS = 20_000_000  # in the rectangle around those that are filled, which the reader holds whole
+
+
+def sheets(data: bytes, source: str, wanted: str | None) -> Iterator[tuple[str, list[Row]]]:
+    """The wanted sheet, by its name or its number from 1, or else every one that is not hidden."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        if data.startswith(MARKS[0]):
+            _check_size(data, source)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        usual = SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible
+        names = [sheet.name for sheet in book.sheets_metadata if (sheet.typ, sheet.visible) == usual]
+        if wanted is not None:
+            numbered = {str(number): name for number, name in enumerate(book.sheet_names, 1)}
+            names = [wanted if wanted in book.sheet_names else numbered.get(wanted, wanted)]
+            check_choice(f"sheet of {source}:", names[0], book.sheet_names)
+        for name in names:
+            sheet = book.get_sheet_by_name(name)
+            if sheet.height * sheet.width > MOST_CELLS:
+                raise _too_wide(source)
+            rows = enumerate(sheet.to_python(), (sheet.start or (0,))[0] + 1)
+            yield name, [(line, cells) for line, row in rows if any(cells := list(map(_cell, row)))]
+    except (InputError, KeyboardInterrupt, GeneratorExit):
+        raise
+    except BaseException as error:  # A panic in the reader is no Exception.
+        raise InputError(f"{source} cannot be read as a workbook ({error}). Save it again, or as CSV.") from None
+
+
+def _too_wide(source: str) -> InputError:
+    return InputError(
+        f"{source} has a sheet that spans over {MOST_CELLS:,} cells. Clear any stray cell far from the table."
+    )
+
+
+def _check_size(data: bytes, source: str) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED:
+            raise InputError(f"{source} unpacks to more than the limit of {MOST_UNPACKED // 2**20} MB. Save it as CSV.")
+        for name in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
+                xml = archive.read(name)
+                far = set(
+                    re.findall(rb' r="([A-Z]{2,3})[0-9]+"[^>/]*>', xml)
+                )  # Up to column Z, a sheet cannot be too large.
+                widest = max((sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])) for letters in far), default=0)
+                if widest and widest * max(map(int, re.findall(rb' r="[A-Z]+([0-9]+)"[^>/]*>', xml))) > MOST_CELLS:
+                    raise _too_wide(source)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return " ".join(str(value).split())
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, datetime.date | datetime.time):
+        return str(value)
+    return Exact(repr(value).removesuffix(".0"))

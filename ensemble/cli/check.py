@@ -13,7 +13,9 @@ def check(
     campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")],
     from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
 ) -> None:
-    """Validate a campaign, run its model once, and say what a run would cost.
+    """Try a campaign out.
+
+    It is validated, its model is run once, and what a run would cost is said.
 
     \b
     ensemble check campaign.toml

@@ -41,9 +41,10 @@ def fit(
     origin: Annotated[str | None, Option(metavar="DATE", help="When dates count from; by default the first.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1251.")] = None,
 ) -> None:
-    """Fit a formula to a table: a text file, a workbook, or - for standard input.
+    """Fit a formula to a table.
 
-    Names of columns are data, and other names are parameters. Columns without a header are x, y, c3, c4 and so on.
+    DATA is a text file, a workbook, or - for standard input. In FORMULA, names of columns are data, and other names are
+    parameters. Columns without a header are x, y, c3, c4 and so on.
 
     \b
     ensemble fit decay.csv "y = a*exp(-x/tau) + c"

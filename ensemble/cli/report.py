@@ -12,7 +12,9 @@ def report(
     file: Annotated[Path, Argument(metavar="RUN.h5")],
     output: Annotated[Path | None, Option(metavar="FILE.html", help="By default, beside the run's file.")] = None,
 ) -> None:
-    """Write the verdict, tables and plots as one HTML file, which needs no network.
+    """Write a report, with plots.
+
+    It is one HTML file, which needs no network.
 
     \b
     ensemble report run.h5

@@ -23,9 +23,9 @@ def show(
     geojson: Annotated[Path | None, Option(metavar="FILE", help="Export an aquifer, plume or source map.")] = None,
     crs: Annotated[str | None, Option(metavar="EPSG:N", help="The map's coordinate system.")] = None,
 ) -> None:
-    """Print the result in a file, also while its run is going, or export from it.
+    """Print a result, or export from it.
 
-    An export named - goes to standard output.
+    The run may still be going. An export named - goes to standard output.
 
     \b
     ensemble show run.h5 --full

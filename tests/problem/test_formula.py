@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -25,6 +27,7 @@ def bound(text, *names):
         ("y = exp1(a*x) + ln(pi)", special.exp1(2 * X) + np.log(np.pi)),
         ("voigt_profile(x, a, 1)", special.voigt_profile(X, 2, 1)),
         ("9^9^9^9", np.full(3, np.inf)),
+        ("spherical_jn(a, x)", special.spherical_jn(2, X)),
     ],
 )
 def test_values(text, expected):
@@ -40,6 +43,31 @@ def test_every_derivative_matches_differences(name, place):
     model, h = bound(f"{name}({', '.join(arguments)})", "a"), 1e-6
     below, above = model.values(np.array([[1.1 - h], [1.1 + h]]))
     assert model.jacobian(np.array([[1.1]]))[0, :, 0] == pytest.approx((above - below) / (2 * h), rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("text", ["spherical_jn(1e15, 1e300)", "eval_laguerre(1e15, x)", "obl_cv(1e9, 1e9, x)"])
+def test_an_order_that_would_hang_or_crash_gives_nan(text):
+    assert np.isnan(bound(text, "a").values(np.ones((1, 1)))).all()
+
+
+TREES = st.recursive(
+    st.sampled_from(["a", "x", "2", "0.5", "`x`"]),
+    lambda inner: (
+        st.builds("{}{}{}".format, inner, st.sampled_from(["+", "-", "*", "/", " + -"]), inner)
+        | st.builds("{}({})".format, st.sampled_from(["", "-", "sin", "tanh"]), inner)
+        | st.builds("({})^2".format, inner)
+    ),
+    max_leaves=10,
+)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(TREES)
+def test_any_arithmetic_agrees_with_pythons(text):
+    python = re.sub(r"(?<![\w.])(2|0\.5)", r"number(\1)", text.replace("`", "")).replace("^", "**")
+    with np.errstate(all="ignore"):
+        expected = eval(python, {"a": np.float64(1.3), "x": X, "sin": np.sin, "tanh": np.tanh, "number": np.float64})
+    assert bound(text, "a").values(np.array([[1.3]]))[0] == pytest.approx(expected + 0 * X, nan_ok=True)
 
 
 def test_a_power_of_zero_has_a_finite_slope():

@@ -23,8 +23,9 @@ def derivative(graph: Graph, root: int, name: str) -> int:
             rule = SLOPES[kind][position] if kind in SLOPES else None
             if rule is None:
                 raise NoDerivative(kind)
-            partial = parse(rule, graph, dict(zip("abc", content, strict=False)))[1]
-            if partial != graph.zero:
+            if (i, position) not in graph.partials:
+                graph.partials[i, position] = parse(rule, graph, dict(zip("abc", content, strict=False)))[1]
+            if (partial := graph.partials[i, position]) != graph.zero:
                 term = graph.call("multiply", partial, slopes[operand])
                 slopes[i] = graph.call("add", slopes.get(i, graph.zero), term)
     return slopes.get(root, graph.zero)

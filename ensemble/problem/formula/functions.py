@@ -1,6 +1,8 @@
 """The functions that a formula may call, and their derivatives with respect to each argument (a, b, c)."""
 
+import re
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -90,8 +92,34 @@ STEPS = frozenset({"sign", "floor", "ceil", "heaviside", "mod"})  # their slopes
 _WRAPPED = {"zeta": (1, 2), "spherical_jn": (2, 2), "spherical_yn": (2, 2), "polygamma": (2, 2), "lambertw": (1, 1)}
 
 
+# The time of these grows with their leading arguments, and some crash on huge ones: their count, and their limit.
+_ORDERS = {
+    r"eval_\w+|yn|yv|yve|kn|(mod)?struve|spherical_[jy]n": (1, 1e5),
+    r"lpmv|hyp1f1|hyperu": (2, 1e5),
+    r"mathieu_\w+": (2, 1e4),
+    r"(obl|pro)_\w+": (3, 200),
+    r"chndtr\w*|nc[ft]dtr\w*": (4, 1e6),
+}
+
+
 def lookup(name: str) -> tuple[Callable[..., Any], tuple[int, int]] | None:
     """The function, and the least and most arguments that it takes."""
+    found = _unguarded(name)
+    for pattern, limits in _ORDERS.items():
+        if found is not None and re.fullmatch(pattern, name):
+            return partial(_guarded, found[0], *limits), found[1]
+    return found
+
+
+def _guarded(function: Callable[..., Any], count: int, limit: float, *arguments: Any) -> Any:
+    """NaN beyond the limit."""
+    within = reduce(np.logical_and, (np.abs(order) <= limit for order in arguments[:count]))
+    return np.where(
+        within, function(*(np.where(within, order, 1) for order in arguments[:count]), *arguments[count:]), np.nan
+    )
+
+
+def _unguarded(name: str) -> tuple[Callable[..., Any], tuple[int, int]] | None:
     if name in SLOPES and name != "i0" and hasattr(np, name):
         return getattr(np, name), (len(SLOPES[name]),) * 2
     from scipy import special

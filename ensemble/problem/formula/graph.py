@@ -15,6 +15,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._index: dict[Node, int] = {}
+        self.partials: dict[tuple[int, int], int] = {}  # a node's slope in each operand, once that is worked out
         self.zero, self.one = self.number(0), self.number(1)
 
     def _add(self, node: Node) -> int:
@@ -32,12 +33,14 @@ class Graph:
     def call(self, function: str, *operands: int) -> int:
         """The node for a call, after the simplifications that keep derivatives small."""
         first, last = operands[0], operands[-1]
+        if function == "multiply" and last == self.one:
+            return first
         if function in ("add", "subtract", "multiply", "negative") and all(
             self.nodes[i][0] == "number" for i in operands
         ):
             with np.errstate(all="ignore"):
                 return self.number(getattr(np, function)(*(self.nodes[i][1] for i in operands)))
-        if function in ("multiply", "divide", "power") and last == self.one:
+        if function in ("divide", "power") and last == self.one:
             return first
         if (function, first) in (("multiply", self.one), ("add", self.zero)):
             return last

@@ -40,7 +40,7 @@ def fit(result: Result, ax: Any = None) -> Any:
         marks = {"fmt": "o", "ms": 3.5 if x.size < 300 else 1.5, "color": colour, "ecolor": FAINT, "elinewidth": 0.7}
         top.errorbar(x[rows], observed[rows], bars, label=name, zorder=1, **marks)
         top.plot(*curve, color=ink, lw=1.4, zorder=3, label="fit" if len(series) == 1 else None)
-        _residuals(bottom, x[rows], r[rows], axis or "fit", "weighted data − fit" if weighed else "data − fit", colour)
+        _residuals(bottom, x[rows], r[rows], axis or "fit", "weighted residual" if weighed else "data − fit", colour)
     if spans(x, 50) and np.median(x) < 0.2 * x.max():
         top.set_xscale("log")
     if (

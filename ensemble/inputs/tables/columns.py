@@ -45,7 +45,7 @@ class Data:
     def fit(self, formula: Formula, given: Sequence[Parameter], **settings: Any) -> tuple[Problem, str]:
         """The problem of fitting a formula, and an account of how its names were taken."""
         problem = formula_problem(formula, self.columns, given, self.sigma, self.place, **settings)
-        return problem, f"{self.account} Parameters: {', '.join(p.name for p in problem.parameters)}."
+        return problem, f"{self.account}\nParameters: {', '.join(p.name for p in problem.parameters)}."
 
 
 class Columns:
@@ -145,9 +145,9 @@ class Columns:
         named = ", ".join(f"{name.strip()} = column {used[name] + 1}" for name in order)
         notes = [f"{name.strip()} {table.notes[used[name]]}." for name in order if table.notes.get(used[name])]
         account = f"Read {whole.sum():,} rows from {table.source}, lines {lines[0]}–{lines[-1]}: {named}."
-        account = " ".join([account, *notes, *table.remarks])
+        account = "\n".join([account, *notes, *table.remarks])
         if not whole.all():
-            account += f" Left out {(~whole).sum():,} with an empty cell, first at line {lines[~whole][0]}."
+            account += f"\nLeft out {(~whole).sum():,} with an empty cell, first at line {lines[~whole][0]}."
         columns = {name: column[whole] for name, column in values.items()}
         deviations = columns.pop("sigma ") if isinstance(sigma, str) else sigma and check_number("sigma", sigma, 0)
         data = Data(columns, deviations, [(table.source, lines[whole])], account, int((~whole).sum()))
@@ -182,6 +182,6 @@ class Columns:
         for name in free[:100]:
             if name not in declared and len(name) > 2 and (near := get_close_matches(name.lower(), unused, 1, 0.75)):
                 data.account += (
-                    f" Warning: '{name}' is taken as a parameter. Did you mean the column '{unused[near[0]]}'?"
+                    f"\nWarning: '{name}' is taken as a parameter. Did you mean the column '{unused[near[0]]}'?"
                 )
         return data

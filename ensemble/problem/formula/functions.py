@@ -92,13 +92,14 @@ STEPS = frozenset({"sign", "floor", "ceil", "heaviside", "mod"})  # their slopes
 _WRAPPED = {"zeta": (1, 2), "spherical_jn": (2, 2), "spherical_yn": (2, 2), "polygamma": (2, 2), "lambertw": (1, 1)}
 
 
-# The time of these grows with their leading arguments, and some crash on huge ones: their count, and their limit.
+# The time of these grows with their leading arguments, and some crash on huge ones. So those have limits.
 _ORDERS = {
-    r"eval_\w+|yn|yv|yve|kn|(mod)?struve|spherical_[jy]n": (1, 1e5),
-    r"lpmv|hyp1f1|hyperu": (2, 1e5),
-    r"mathieu_\w+": (2, 1e4),
-    r"(obl|pro)_\w+": (3, 200),
-    r"chndtr\w*|nc[ft]dtr\w*": (4, 1e6),
+    r"eval_genlaguerre|lpmv|hyperu": (1e5, 1e5),
+    r"eval_\w+|yn|yv|yve|kn|(mod)?struve|spherical_[jy]n": (1e5,),
+    r"hyp1f1": (1e5, 1e5, 1e10),
+    r"mathieu_\w+": (1e4, 1e4),
+    r"(obl|pro)_\w+": (200, 200, 200),
+    r"chndtr\w*|nc[ft]dtr\w*": (1e6,) * 4,
 }
 
 
@@ -107,16 +108,15 @@ def lookup(name: str) -> tuple[Callable[..., Any], tuple[int, int]] | None:
     found = _unguarded(name)
     for pattern, limits in _ORDERS.items():
         if found is not None and re.fullmatch(pattern, name):
-            return partial(_guarded, found[0], *limits), found[1]
+            return partial(_guarded, found[0], limits), found[1]
     return found
 
 
-def _guarded(function: Callable[..., Any], count: int, limit: float, *arguments: Any) -> Any:
-    """NaN beyond the limit."""
-    within = reduce(np.logical_and, (np.abs(order) <= limit for order in arguments[:count]))
-    return np.where(
-        within, function(*(np.where(within, order, 1) for order in arguments[:count]), *arguments[count:]), np.nan
-    )
+def _guarded(function: Callable[..., Any], limits: tuple[float, ...], *arguments: Any) -> Any:
+    """NaN beyond the limits."""
+    within = reduce(np.logical_and, (np.abs(order) <= limit for order, limit in zip(arguments, limits, strict=False)))
+    safe = (np.where(within, order, 1) for order in arguments[: len(limits)])
+    return np.where(within, function(*safe, *arguments[len(limits) :]), np.nan)
 
 
 def _unguarded(name: str) -> tuple[Callable[..., Any], tuple[int, int]] | None:

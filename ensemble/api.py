@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ensemble.analysis.result import Result
+from ensemble.analysis.result import Result, as_result
 from ensemble.backends import choice
 from ensemble.errors import InputError
 from ensemble.problem.curves import curve_problem
@@ -112,9 +112,7 @@ def fit(
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in a file, also while its run is going."""
-    from ensemble.store import files
-
-    return Result(files.read(path), files.resolved(path))
+    return as_result(path, "path")
 
 
 def profile(
@@ -143,7 +141,7 @@ def profile(
     """
     plan = partial(study.profiling, parameters=parameters, level=level)
     return carry_out(
-        lambda: study.request(_result(run), problem, plan, None, stop, timeout, retries, progress),
+        lambda: study.request(as_result(run, "run"), problem, plan, None, stop, timeout, retries, progress),
         backend,
         workers,
         study.lead,
@@ -179,14 +177,8 @@ def sample(
     """
     plan = partial(study.sampling, draws=draws, chains=chains, temperatures=temperatures, thin=thin)
     return carry_out(
-        lambda: study.request(_result(run), problem, plan, seed, stop, timeout, retries, progress),
+        lambda: study.request(as_result(run, "run"), problem, plan, seed, stop, timeout, retries, progress),
         backend,
         workers,
         study.lead,
     )
-
-
-def _result(run: Any) -> Result:
-    if not isinstance(run, Result | str | os.PathLike):
-        raise InputError(f"The first argument must be a Result or the path of one, not {type(run).__name__}.")
-    return run if isinstance(run, Result) else load(run)

@@ -1,5 +1,6 @@
 """The outcome of a run."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ensemble.analysis import blocks, chains, details, diagnosis, exports, maps, quality, studies, summary
+from ensemble.errors import InputError
 from ensemble.records import Array
 from ensemble.store.contents import Contents
 
@@ -156,3 +158,14 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         """Without the problem, whose model may not pickle."""
         return vars(self) | {"_problem": None}
+
+
+def as_result(given: Any, what: str) -> Result:
+    """A result, or the one in a file."""
+    if isinstance(given, Result):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{what} must be a Result or the path of one, not {type(given).__name__}.")
+    from ensemble.store import files
+
+    return Result(files.read(given), files.resolved(given))

@@ -25,9 +25,10 @@ if TYPE_CHECKING:
 
 def read_any(path: Path) -> "Campaign":
     """A campaign, or a PEST control file."""
-    from ensemble.inputs import campaign, pest
+    from ensemble.inputs.campaign import read_campaign
+    from ensemble.inputs.pest.campaign import read_control_file
 
-    return pest.read_control_file(path) if path.suffix.lower() == ".pst" else campaign.read_campaign(path)
+    return read_control_file(path) if path.suffix.lower() == ".pst" else read_campaign(path)
 
 
 def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:

@@ -20,8 +20,8 @@ from typing import Any, NoReturn
 
 from ensemble.backends.launcher import launched
 from ensemble.errors import InputError, Interrupted
+from ensemble.run.signals import STOPPING
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP") if hasattr(signal, name)]
 _ANSWER = 2.0  # seconds for the child to begin saving
 _SAVE = 120.0  # and to finish
 
@@ -53,7 +53,7 @@ def how_to_resume() -> str:
 def supervise() -> None:
     """Returns in the child, which is to run the command."""
     global _pipe
-    numbers = [n for n in _SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup holds
+    numbers = [n for n in STOPPING if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup holds
     if hasattr(os, "fork"):
         signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
         (listening, _pipe), parent = os.pipe(), os.getpid()

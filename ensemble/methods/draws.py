@@ -59,3 +59,9 @@ def _open(objective: Objective, rng: np.random.Generator, k: int) -> Array:
     # A draw on the wrong side of a lone bound becomes a distance from it.
     below, above = space.low + np.abs(u), space.high - np.abs(u)
     return np.where(u < space.low, below, np.where(u > space.high, above, u))
+
+
+def pick(rng: np.random.Generator, weights: Array | list[float]) -> int:
+    """An index, drawn in proportion to the weights."""
+    sums = np.cumsum(weights)
+    return int(np.searchsorted(sums, rng.random() * sums[-1]))

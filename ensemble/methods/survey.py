@@ -8,8 +8,8 @@ effect at a point stays undecided, and is tried again elsewhere.
 import numpy as np
 
 from ensemble.methods import draws
+from ensemble.methods.calibration import calibrate
 from ensemble.methods.protocol import Ask, Chains, Context, Steps
-from ensemble.methods.sampling import calibrate
 from ensemble.records import Array, record
 
 MOST_FAILURES = 300

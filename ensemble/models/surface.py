@@ -11,6 +11,7 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.models.base import Setup
+from ensemble.models.external.numbers import read_number
 from ensemble.problem.problem import Origin, Problem
 from ensemble.records import Array
 from ensemble.schemas import Section
@@ -54,12 +55,9 @@ def parse(text: str, file: str) -> tuple[Array, Array]:
     numbers = []
     for line, content in enumerate(text.split("\n")[1:], 2):
         for word in content.replace("−", "-").split():
-            try:
-                numbers.append(float(word.lower().replace("d", "e")))
-            except ValueError:
-                numbers.append(math.nan)
-            if not math.isfinite(numbers[-1]):
+            if (value := read_number(word)) is None:
                 raise InputError(f"{file}, line {line}: {word[:40]!r} is not a number.")
+            numbers.append(value)
     if len(numbers) < 6 or not all(n >= 2 and n.is_integer() for n in numbers[4:6]):
         raise InputError(f"{file} must have a title line, then x1min x1max x2min x2max, then n1 n2, each 2 or more.")
     box, shape = np.reshape(numbers[:4], (2, 2)), (int(numbers[4]), int(numbers[5]))

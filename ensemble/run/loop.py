@@ -15,17 +15,17 @@ from ensemble.backends.driver import Job
 from ensemble.backends.worker import Task
 from ensemble.errors import InputError
 from ensemble.methods.appraisal import Appraisal, jacobian_price
-from ensemble.records import Array
 from ensemble.run import account, resume
 from ensemble.run.activity import Activity
 from ensemble.run.advice import Adviser
 from ensemble.run.dispatch import Dispatcher
-from ensemble.run.progress import Display, Progress
+from ensemble.run.progress import Display
 from ensemble.run.recorder import DiskError, Recorder
 from ensemble.run.request import Request
 from ensemble.run.signals import Shield
+from ensemble.run.standing import Standing
 from ensemble.search.coordinator import Coordinator
-from ensemble.search.leg import Leg, Point
+from ensemble.search.leg import Leg
 from ensemble.store.contents import Contents
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Run:
             try:
                 backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
                 self.dispatcher = Dispatcher(self.job, backend, self._report)
-                anchor, best = self.request.anchor, self._best()
+                anchor, best = self.request.anchor, self._standing().best
                 if anchor is None and self.resumed and best is not None:
                     anchor = resume.anchor(self.request.output, best, self.ledger, self.job.objective)
                 if anchor is not None:
@@ -117,7 +117,7 @@ class Run:
         self.request.witness.saving()
         try:
             self.recorder.fold(last=True)
-            if self.writer is not None and broken is None and self._best() is not None:
+            if self.writer is not None and broken is None and self._standing().best is not None:
                 self.writer.drop_former()
             elif self.writer is not None and self.writer.has_former():
                 self.writer.undo()
@@ -188,7 +188,7 @@ class Run:
             if searching and self.ledger.reason is not None:
                 dispatcher.drop_all()
             if callback is not None and self.ledger.best is not None:
-                stop = self.shield.exposed(callback, self._progress(self.ledger.best, []))
+                stop = self.shield.exposed(callback, Standing(coordinator, []).progress(time.monotonic() - self.began))
                 self.halt = "callback" if stop and self.ledger.reason is None else None
         for plan in coordinator.fresh:
             leg = self.returned.get(plan.index, plan)
@@ -201,10 +201,10 @@ class Run:
 
     def _appraise_aside(self, dispatcher: Dispatcher) -> None:
         """Errors for a run that was halted, if they take little more time. The plan is left as it is, for a resume."""
-        best, objective, backend = self._best(), self.job.objective, dispatcher.backend
+        best, objective, backend = self._standing().best, self.job.objective, dispatcher.backend
         grace = math.inf if self.halt == "callback" else max(1.5, 0.1 * (self.request.stop.seconds or 0))
         needed = jacobian_price(objective, True) * dispatcher.evaluation_seconds / max(backend.workers, 1)
-        unspent = self.ledger.limits.budget - self._evaluations(self._loose_legs())
+        unspent = self.ledger.limits.budget - self._standing().evaluations
         if best is None or not objective.least_squares or needed > grace or unspent <= 0:
             return
         dispatcher.drop_all()
@@ -218,7 +218,7 @@ class Run:
         backend, seconds = dispatcher.backend, time.monotonic() - self.began
         self.recorder.tick()
         if seconds >= self.display.due:
-            self.display.show(self._progress(self._best(), self._loose_legs()), dispatcher.busy, backend.workers)
+            self.display.show(self._standing().progress(seconds), dispatcher.busy, backend.workers)
         if seconds > 2 and self.ledger.reason is None and dispatcher.work_seconds > 0.7 * seconds:
             left = (self.ledger.limits.budget - self.ledger.spent) * dispatcher.evaluation_seconds
             backend.forecast(min(2 * seconds, left, dispatcher.until - time.monotonic()))
@@ -228,64 +228,18 @@ class Run:
             legs = len(self.ledger.pending) if hasattr(self.request.method, "chains") and self.ledger.strategy else None
             self.adviser.look(dispatcher, time.monotonic() - self.searching, legs)
 
-    def _loose_legs(self) -> list[Leg]:
-        """Work that the coordinator has not taken in. It counts only while the search has no ending of its own."""
-        if self.coordinator.finished:
-            return []
+    def _standing(self) -> Standing:
         broken = [] if self.dispatcher is None else self.dispatcher.unfinished()
         legs = self.returned | {leg.index: leg for leg in [*broken, *filter(None, [self.aside])]}
-        return [leg for leg in legs.values() if self.ledger.closing is None or leg.index >= self.ledger.closing.index]
-
-    def _best(self) -> Point | None:
-        points = [self.ledger.best, *(leg.best for leg in self._loose_legs())]
-        return min(filter(None, points), key=lambda point: point.rank, default=None)
-
-    def _evaluations(self, loose: list[Leg]) -> int:
-        return self.ledger.spent + sum(leg.evaluations for leg in loose)
-
-    def _progress(self, best: Point | None, loose: list[Leg]) -> Progress:
-        space = self.job.objective.space
-        x: Array = np.full(len(space.names), np.nan) if best is None else space.natural(best.u)
-        return Progress(
-            x=x,
-            parameters=dict(zip(space.names, x.tolist(), strict=True)),
-            cost=math.inf if best is None else best.cost,
-            evaluations=self._evaluations(loose),
-            failures=self.ledger.failed + sum(leg.failed for leg in loose),
-            minima=len(self.ledger.catalogue.minima),
-            seconds=time.monotonic() - self.began,
-        )
+        return Standing(self.coordinator, list(legs.values()))
 
     def _update(self) -> dict[str, Any]:
-        objective, ledger, best = self.job.objective, self.ledger, self._best()
-        now, backend = self._progress(best, self._loose_legs()), self.dispatcher and self.dispatcher.backend
-        covariance, combinations = ledger.covariance if best is ledger.best else None, ledger.combinations
-        if self.aside is not None and isinstance(self.aside.chains, Appraisal):
-            covariance, combinations = self.aside.chains.covariance, self.aside.chains.combinations
-        ended = self.coordinator.finished or self.halt is not None
-        size = 0 if best is None else best.r.size - objective.priors.size
-        attributes = {
-            "reason": ledger.reason if self.coordinator.finished else self.halt or "running",
-            "evaluations": now.evaluations,
-            "failures": now.failures,
-            "first_failure": ledger.first_failure,
-            "observations": size if objective.least_squares else 0,
-            "freedom": 0 if best is None else objective.freedom(best.r.size),
-            "absolute_sigma": objective.problem._absolute_sigma and objective.loss is None,
-            "appraised": covariance is not None,
-            "descents": ledger.catalogue.descents,
-            "outcomes": ledger.absorbed,
-            "seconds": self.earlier + now.seconds,
+        aside, backend = self.aside and self.aside.chains, self.dispatcher and self.dispatcher.backend
+        update = self._standing().update(self.halt, aside if isinstance(aside, Appraisal) else None)
+        update["attributes"] |= {
+            "seconds": self.earlier + time.monotonic() - self.began,
             "backend": backend.name if backend else "",
             "workers": backend.workers if backend else 0,
         }
-        groups = {
-            "best": account.best_group(objective, best, covariance),
-            "minima": account.minima_group(objective, ledger.catalogue, best),
-            "combinations": account.combinations_group(objective, best, None if covariance is None else combinations),
-        } | (self.coordinator.products() if ended else {})
-        return {
-            "attributes": attributes | self.coordinator.findings(),
-            "replace": groups | account.added_terms(objective, best, ledger.facts),
-            "append": account.new_rows(self.coordinator) | self.activity.rows(ended),
-        }
+        update["append"] |= self.activity.rows(last=self.coordinator.finished or self.halt is not None)
+        return update

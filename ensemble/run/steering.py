@@ -1,11 +1,10 @@
 """Starting from the minima of an earlier run."""
 
-import os
 from typing import Any
 
 import numpy as np
 
-from ensemble.analysis.result import Result
+from ensemble.analysis.result import as_result
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
@@ -15,12 +14,7 @@ MOST_STARTS = 10
 
 def earlier_starts(source: Any, objective: Objective) -> Array:
     """Its best minima, matched by name and moved into the box."""
-    if isinstance(source, str | os.PathLike):
-        from ensemble.store.files import read
-
-        source = Result(read(source))
-    if not isinstance(source, Result):
-        raise InputError(f"from_run must be a Result or the path of one, not {type(source).__name__}.")
+    source = as_result(source, "from_run")
     space, names = objective.space, list(source.parameters)
     shared = [i for i in space.free if space.names[i] in names]
     if not shared:

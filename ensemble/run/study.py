@@ -25,8 +25,10 @@ from ensemble.problem.problem import Problem
 from ensemble.records import Array, join, take
 from ensemble.run import account, resume, session
 from ensemble.run.request import Request
+from ensemble.search.profiling import Profiling
+from ensemble.search.sampling import Sampling
 from ensemble.search.stop import Stop
-from ensemble.search.studies import Profiling, Sampling, Study
+from ensemble.search.study import Study
 from ensemble.store.contents import Contents
 
 MOST_SAMPLED = 200  # free parameters

@@ -4,8 +4,8 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.methods.draws import pick
 from ensemble.records import Array, record
-from ensemble.search.ventures import pick
 
 SIZE = 8
 _LIFE = 15  # fruitless tries after which a chain, unless it is the best, gives way to a fresh one

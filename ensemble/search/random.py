@@ -10,7 +10,7 @@ import numpy as np
 from ensemble.errors import InputError, check_count, check_number
 from ensemble.methods import draws, separation
 from ensemble.methods.local import Descents
-from ensemble.methods.sampling import Samples
+from ensemble.methods.samples import Samples
 from ensemble.methods.wrappers import Within
 from ensemble.problem.beliefs import locate
 from ensemble.problem.objective import Objective

@@ -4,8 +4,8 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.methods.draws import pick
 from ensemble.records import record
-from ensemble.search.ventures import pick
 
 
 @record

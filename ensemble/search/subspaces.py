@@ -13,12 +13,12 @@ from ensemble.errors import InputError, check_count
 from ensemble.methods import draws
 from ensemble.methods.anatomy import Coupling
 from ensemble.methods.attempt import Attempt
+from ensemble.methods.draws import pick
 from ensemble.problem.beliefs import locate
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 from ensemble.search.leg import Leg
 from ensemble.search.strategy import Method, Plan, Situation, Strategy
-from ensemble.search.ventures import pick
 
 _WHOLE = -1
 

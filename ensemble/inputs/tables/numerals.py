@@ -1,6 +1,5 @@
 """Cells as numbers, with a decimal point or a decimal comma, and with or without thousands separators."""
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
@@ -8,6 +7,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ensemble.inputs.tables.hints import CURE, option
+from ensemble.models.external.numbers import read_number
 from ensemble.records import Array
 
 MISSING = frozenset(
@@ -18,12 +18,11 @@ OTHER = {".": ",", ",": "."}
 _FULL_WIDTH = {0xFEE0 + ord(c): ord(c) for c in "+-.,0123456789"}
 _SPELLING = str.maketrans("−–dDE’\xa0\u202f\u2009", "--eee'   ") | _FULL_WIDTH
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_BARE_EXPONENT = re.compile(r"(?<=[.,][0-9])([0-9]*)([-+][0-9]{3})$")  # Fortran drops the E from 1.5E-101.
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([ '{other}])([0-9]{{2,3}}\3)*[0-9]{{3}})"
-        rf"(?!,$)([{mark}][0-9]*)?|[{mark}][0-9]+)(e[-+]?[0-9]+)?"
+        rf"(?!,$)([{mark}][0-9]*)?|[{mark}][0-9]+)(e[-+]?[0-9]+|(?<=[0-9])[-+][0-9]{{3}})?"
     )
     for mark, other in OTHER.items()
 }
@@ -44,14 +43,11 @@ class Numbers(NamedTuple):
 def number(cell: str, mark: str) -> float | None:
     if type(cell) is Exact:
         return float(cell)
-    text = cell.translate(_SPELLING)
-    if not (
-        found := _NUMBER[mark].fullmatch(text)
-        or _NUMBER[mark].fullmatch(text := _BARE_EXPONENT.sub(r"\1e\2", text[:400]))
-    ):
+    if not (found := _NUMBER[mark].fullmatch(text := cell.translate(_SPELLING))):
         return None
-    value = float((text.replace(found[3], "") if found[3] else text).replace(mark, "."))
-    return value if math.isfinite(value) else None
+    if found[6] and found[6][0] != "e" and mark not in text:  # 12-345 is no Fortran number.
+        return None
+    return read_number((text.replace(found[3], "") if found[3] else text).replace(mark, "."))
 
 
 def any_number(cell: str) -> float | None:

@@ -24,7 +24,7 @@ _places: dict[tuple[str, int], Path] = {}  # by workspace and thread; a child fo
 def is_ours(path: Path) -> bool:
     """Whether a file is a result of Ensemble's, and so no part of the model."""
     name = path.name.removesuffix(".journal")
-    if name != path.name or path.suffix in (".lock", ".part", ".former"):
+    if name != path.name or path.suffix.startswith((".lock", ".part", ".former", ".profile-", ".sample-")):
         return ".h5" in name
     if path.suffix not in (".h5", ".par", ".rei"):
         return False

@@ -1,34 +1,11 @@
-"""Evaluating given points, and nothing more: for random search, and for taking the measure of a cost."""
+"""Taking the measure of a cost, to weigh a preference or a penalty against it."""
 
 import numpy as np
 
-from ensemble.methods import draws, separation
-from ensemble.methods.protocol import Ask, Chains, Context, Steps
+from ensemble.methods import draws
+from ensemble.methods.protocol import Ask, Context, Steps
 from ensemble.problem.penalties import Penalty
-from ensemble.records import Array, record
-
-
-@record
-class Samples(Chains):
-    bar: float  # costs below this are verified
-    over: bool = False
-
-    @classmethod
-    def at(cls, u: Array, bar: float) -> "Samples":
-        return cls(u, np.full(len(u), np.inf), bar)
-
-    @property
-    def done(self) -> bool:
-        return self.over
-
-    def need(self, context: Context) -> int:
-        return len(self.u) * separation.price(context.facts.linear)
-
-    def step(self, context: Context) -> Steps[None]:
-        linear, chain = np.flatnonzero(context.facts.linear), np.arange(len(self.u))
-        start = separation.zeroed(context, self.u, linear)
-        self.u, self.cost = yield from separation.solved(context, start, chain, linear, self.bar)
-        self.over = True
+from ensemble.records import Array
 
 
 def calibrate(context: Context, u: Array, cost: float) -> Steps[None]:

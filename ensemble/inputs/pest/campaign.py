@@ -1,138 +1,36 @@
-"""PEST control files, read as they are. The cost is PEST's phi."""
+"""A control file as a problem. The cost is PEST's phi."""
 
 import itertools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError, suggestion
 from ensemble.inputs.campaign import Campaign
-from ensemble.inputs.pest_results import Listing
+from ensemble.inputs.pest.control import FILE_SECTIONS, Entry, Line, read_counts, read_entries, read_sections
+from ensemble.inputs.pest.results import Listing
 from ensemble.inputs.program import MOST_BYTES, Program
 from ensemble.inputs.text import read_text
-from ensemble.models.external.numbers import read_number
 from ensemble.problem.observations import Observations
 from ensemble.problem.parameter import Parameter
 from ensemble.records import Array
 
-_NEEDED = "control data", "parameter groups", "parameter data", "observation data", "model command line"
-_KNOWN = "observation groups", "model input/output", "model input", "model output", "prior information"
-_TUNING = "singular value decomposition", "lsqr", "automatic user intervention", "sensitivity reuse"
-# The first only saves runs. The rest act only in modes of their own, which are refused.
-_IDLE = "derivatives command line", "regularisation", "regularization", "predictive analysis", "pareto"
-_CHANGES_PHI = "obscov", "observation_covariance", "observation_covariance_filename", "tie_by_group"
 _INEQUALITIES = "less_than", "greater_than", "l_", "g_", "<@", ">@"
 _TERM = re.compile(r"\s*([-+]?)\s*(\S+?)\s*\*\s*(?:log\s*\(\s*([^\s()]+)\s*\)|([^\s()]+))")
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
-
-    def fail(self, message: str) -> NoReturn:
-        raise InputError(f"line {self.number}: {message}")
-
-    def words(self, least: int) -> list[str]:
-        words = [word.strip("\"'") for word in re.findall(r"\"[^\"]*\"|'[^']*'|\S+", re.sub(r"\s#.*", "", self.text))]
-        return words if len(words) >= least else self.fail(f"it must have at least {least} items.")
-
-    def value(self, word: str) -> float:
-        value = read_number(word)
-        return self.fail(f"{word[:40]!r} is not a number.") if value is None else value
-
-
-@dataclass
-class _Entry:
-    line: Line
-    kind: str
-    start: float
-    low: float
-    high: float
-    group: str
-    scale: float
-    offset: float
-    parent: str | None = None
 
 
 def read_control_file(path: Path) -> Campaign:
     text = read_text(path, MOST_BYTES)
     try:
-        return _campaign(path, *_sections(text))
+        return _campaign(path, *read_sections(text))
     except InputError as error:
         raise InputError(f"{path}{', ' if str(error).startswith('line ') else ': '}{error}") from None
 
 
-def _sections(text: str) -> tuple[dict[str, list[Line]], dict[str, str]]:
-    lines = [Line(i, line.strip()) for i, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")]
-    if not lines or not lines[0].text.lower().startswith("pcf"):
-        raise InputError("a PEST control file begins with 'pcf'.")
-    sections: dict[str, list[Line]] = {}
-    options: dict[str, str] = {}
-    current: list[Line] = []
-    for line in lines[1:]:
-        if line.text.startswith("++"):
-            found = [] if line.text[2:].lstrip().startswith("#") else re.findall(r"(\w+)\s*\(([^)]*)\)", line.text)
-            options |= {key.lower(): value.strip() for key, value in found}
-        elif line.text.startswith("*"):
-            name = " ".join(line.text[1:].partition("#")[0].lower().split())
-            if name not in (*_NEEDED, *_KNOWN, *_TUNING, *_IDLE):
-                line.fail(f"the section '* {name}' is not supported, and could change the answer.")
-            current = sections.setdefault(name, [])
-        else:
-            current.append(line)
-    for name in _NEEDED:
-        if not sections.get(name):
-            raise InputError(f"the section '* {name}' is missing or empty.")
-    for key in _CHANGES_PHI:
-        if options.get(key, "false").lower() != "false":
-            raise InputError(f"the option ++{key} is not supported, and would change the answer.")
-    return sections, options
-
-
-def _counts(sections: dict[str, list[Line]]) -> tuple[int, int]:
-    """The numbers of parameters and of templates, once the mode and the counts are known to be right."""
-    if len(sections["control data"]) < 3:
-        sections["control data"][-1].fail("'* control data' is cut short.")
-    mode, sizes, files = sections["control data"][:3]
-    if (name := mode.words(2)[1].lower()) != "estimation":
-        mode.fail(f"the mode '{name}' is not supported, only 'estimation'.")
-    parameters, observations = (int(sizes.value(word)) for word in sizes.words(5)[:2])
-    if observations != len(sections["observation data"]):
-        sizes.fail(f"NOBS is {observations}, but '* observation data' has {len(sections['observation data'])} lines.")
-    if len(sections["model command line"]) > 1:
-        sections["model command line"][1].fail("more than one '* model command line' is not supported.")
-    for line in sections.get("observation groups", []):
-        if any(read_number(word) is None for word in line.words(1)[1:]):
-            line.fail("a covariance file in '* observation groups' is not supported, and would change the answer.")
-    return parameters, int(files.value(files.words(2)[0]))
-
-
-def _entries(lines: list[Line], count: int) -> dict[str, _Entry]:
-    entries = {}
-    for line in lines[:count]:
-        name, kind, _, *rest = (word.lower() for word in line.words(9))
-        if kind not in ("none", "log", "fixed", "tied") or name in entries:
-            line.fail(f"'{name}' is listed twice." if name in entries else f"'{kind}' is not none, log, fixed or tied.")
-        start, low, high, scale, offset = (line.value(word) for word in rest[:3] + rest[4:6])
-        entries[name] = _Entry(line, kind, start, low, high, rest[3], scale or line.fail("the scale is zero."), offset)
-    for line in lines[count:]:
-        child, parent, *more = (word.lower() for word in line.words(2))
-        if more or child not in entries or entries[child].kind != "tied":
-            line.fail(f"after the {count} parameters of NPAR, only tied ones and their parents may follow.")
-        if parent not in entries or entries[parent].kind == "tied" or not entries[parent].start:
-            line.fail(f"'{child}' must be tied to a parameter that is not tied itself, and does not start at zero.")
-        entries[child].parent = parent
-    for name, entry in entries.items():
-        if entry.kind == "tied" and entry.parent is None:
-            entry.line.fail(f"'{name}' is tied, but no parent is given for it.")
-    return entries
-
-
-def _parameter(name: str, entry: _Entry) -> Parameter:
+def _parameter(name: str, entry: Entry) -> Parameter:
     try:
         if entry.kind == "fixed":
             return Parameter(name, start=entry.start, fixed=True)
@@ -141,7 +39,7 @@ def _parameter(name: str, entry: _Entry) -> Parameter:
         entry.line.fail(str(error))
 
 
-def _increments(lines: list[Line], entries: list[_Entry]) -> Callable[[Array], Array]:
+def _increments(lines: list[Line], entries: list[Entry]) -> Callable[[Array], Array]:
     """The least difference steps, from each group's INCTYP, DERINC and DERINCLB."""
     groups = {
         words[0].lower(): (words[1].lower(), *map(line.value, words[2:4]))
@@ -162,7 +60,7 @@ def _increments(lines: list[Line], entries: list[_Entry]) -> Callable[[Array], A
 
 
 def _prior_information(
-    lines: list[Line], entries: dict[str, _Entry]
+    lines: list[Line], entries: dict[str, Entry]
 ) -> tuple[list[tuple[str, float, float, str]], Array]:
     """Rows like those of the observations, and their factors on the parameters, taken in log10 where they are log."""
     joined: list[Line] = []
@@ -207,8 +105,8 @@ def _groups(rows: list[tuple[str, float, float, str]]) -> list[Observations]:
 
 
 def _campaign(path: Path, sections: dict[str, list[Line]], options: dict[str, str]) -> Campaign:
-    count, templates = _counts(sections)
-    entries = _entries(sections["parameter data"], count)
+    count, templates = read_counts(sections)
+    entries = read_entries(sections["parameter data"], count)
     own = {name: entry for name, entry in entries.items() if entry.parent is None}
     links: dict[str, dict[str, Any]] = {}
     for name, entry in entries.items():
@@ -222,7 +120,9 @@ def _campaign(path: Path, sections: dict[str, list[Line]], options: dict[str, st
             "tied": entry.parent is not None,
             "exponents": options.get("tpl_force_decimal", "").lower() != "true",
         }
-    pairs = [(words[0], words[1]) for key in _KNOWN[1:4] for line in sections.get(key, []) for words in [line.words(2)]]
+    pairs = [
+        (words[0], words[1]) for key in FILE_SECTIONS for line in sections.get(key, []) for words in [line.words(2)]
+    ]
     program = Program(
         ["sh", "-c", re.sub(r'^"([^"]*)"$', r"\1", sections["model command line"][0].text)],
         templates=pairs[:templates],

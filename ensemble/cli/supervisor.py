@@ -70,8 +70,12 @@ def supervise() -> None:
 
 
 def _interrupt(number: int, frame: object) -> None:
-    """A terminal signals the whole group and the parent passes it on too, so once saving has begun, it is let be."""
+    """A terminal signals the whole group and the parent passes it on too, so once saving has begun, it is let be.
+
+    A rank that only serves has nothing to save. A second signal would catch it while it passes the first to rank 0.
+    """
     if not _known.get("saving"):
+        _known["saving"] = launched()[0] > 0
         raise Interrupted(number)
 
 

@@ -52,8 +52,8 @@ def as_text(data: bytes, source: str, encoding: str | None = None, code_page: st
         "\0" in text and re.search("[\1-\x08\x0e-\x19]|^\0", text[:100_000])
     ):
         raise InputError(f"{source} is not a text file. Unpack it, or save it as plain text or CSV.")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    for ending in "\r\n", "\r\n", "\r":  # Twice, for Python's csv module writes \r\r\n on Windows.
+        text = text.replace(ending, "\n") if "\r" in text else text
     return text.replace("\ufeff", "").replace("\0", " ").rstrip("\x1a")
 
 

@@ -96,3 +96,27 @@ def test_a_terminal_gets_a_live_line(tmp_path):
     assert "\x1b[2K" in shown and all(
         word in shown for word in ("best cost", "evaluations", "minima", "busy workers 1/1")
     )
+
+
+def test_standard_input_gives_the_same_fit_as_a_clean_file(tmp_path):
+    write(tmp_path, line_csv=LINE)
+    clean = command_json("fit", "line.csv", "a*x + b", "--seed", 1, cwd=tmp_path)
+    saved = "Run 4\r\nZeit (s);Höhe (m)\r\n1;2,1\r\n2;3,9\r\n3;6,2\r\n4;7,9\r\n"
+    piped = command_json("fit", "-", "'Höhe (m)' = a*zeit + b", "--seed", 1, cwd=tmp_path, input=saved)
+    assert piped == clean | {"output": "stdin.h5"}
+    assert "first MPI rank" in command("fit", "-", "a*x", cwd=tmp_path, input=LINE, ranks=2, status=2).stderr
+
+
+def test_a_windows_campaign_from_elsewhere_keeps_its_tables_on_one_time_axis(tmp_path):
+    (folder := tmp_path / "site 4" / "data").mkdir(parents=True)
+    write(folder, a_csv="date,h\n01/02/2024,1\n02/02/2024,3", b_csv="date,h\n2024-02-04,7\n2024-02-05,9")
+    text = """model.formula = "h = a*date + b"
+        data = [{ file = 'data\\a.csv', date_order = "dmy", time_unit = "hours" }, { file = 'data\\b.csv' }]"""
+    (folder.parent / "c.toml").write_text(text, "utf-8-sig", newline="\r\n")
+    result = command_json("run", "site 4/c.toml", cwd=tmp_path)
+    assert result["parameters"] == pytest.approx({"a": 2 / 24, "b": 1})
+
+
+def test_help_imports_nothing_slow(tmp_path):
+    imported = command("fit", "--help", cwd=tmp_path, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert "typer" in imported and not any(name in imported for name in ("numpy", "h5py", "matplotlib", "scipy"))

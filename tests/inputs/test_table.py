@@ -55,6 +55,10 @@ def read(tmp_path_factory):
         "| t | h |\n|---|---|\n| 1 | 0.5 |\n| 2 | -1.25 |\n| 3 | 4 |\n",
         "Run 4\n# t, h\n1, 0.5\n2, -1.25\n3, 4\nsaved 2024-01-05",
         "Start;2024-01-05\nt;h\n1;0.5\n2;-1.25\n3;4\n2024-01-05 10:30",
+        "#L t  h\n1 0.5\n2 -1.25\n3 4\n",
+        't,note,h\n1,pump #2,0.5\n2,",-1.25\n3,",4\n',
+        '"t","h"\n"1","0.5",\n"2","-1.25",\n"3","4",\n',
+        "unit,t,h\nmin,1,0.5\nmin,2,-1.25\nmin,3,4\nMean,2,1.08\nSD,1,2.7\nTotal (all),6,3.25",
         "Run 5\nt (s) h (m)\n1 0.5\n2 -1.25\n3 4\nMean 1.08\n",
     ],
 )
@@ -103,6 +107,15 @@ def test_thousands(read, content, hints):
         ("2024-02-28,1\n2024-02-30,2\n", "line 2.*not a date in the calendar"),
         ("2024-02-27,1\nlater,2\n2024-02-29,3", "line 2.*not a date"),
         ("2024-02-27T10:00Z,1\n2024-02-27T11:00,2", "line 2.*time zone"),
+        ("x,y\n1,2.1\n2,3.1\n3,4.1\n4,5.1,E\n5,6.1,E", "line 5.*has 3"),
+        ("x y\n0 0 pump on\n1 2.1\n2 3.1", "line 2.*has 4"),
+        ("x,y\n<1,2\n1,2.1\n2,3.1", "line 2, column 1"),
+        ("Pump test\n1,2.1\n2,4.2\npump off\n3,6.1\n4,8.3\n5,9.9", "line 4"),
+        ("x,y\n1,950\n2,1,010\n3,1,020", "If '1,010' is one number"),
+        ("24/03/11,1\n24/03/12,2\n24/03/13,3", "dmy or ymd"),
+        ("15/03/65,1\n16/04/68,2\n17/03/71,3", "century"),
+        ("date,y\n20240101,1\n20241301,2\n20240103,3", "line 3.*calendar"),
+        ("2024-03-10 01:00 EST,1\n2024-03-10 03:00 EDT,2", "line 2.*offset"),
         ("only words\nhere", "no table"),
         (b"\x89HDF\0\0\1\2\3", "not a text file"),
         (b"PK\3\4 broken", "cannot be read as a workbook"),
@@ -112,6 +125,43 @@ def test_thousands(read, content, hints):
 def test_flaws_are_errors_with_their_line(read, content, words):
     with pytest.raises(InputError, match=words):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("x,y\n1,2.1\n2,3.1\n3,4.1\n4;5.1", "Passed over line 5, as a footer: '4;5.1'"),
+        ("  1.000-2.000\n2.0 3.0\n3.0 4.0", "Passed over line 1, as a heading"),
+        ("w,x,y\nA,1,2.1\nA,2,3.1\nTotal,3,5.2\nB,1,2.2\nB,2,3.2", "line 4 is labelled like a total"),
+        ("1,2.1\n2,3.1\n4,4.1\n7,9.3", "line 4 is the sum of those above"),
+        ("x\ty\n1\t10.5\t2.1\n2\t20.5\t4.2\n3\t30.5\t6.1", "names 2 of the 3 columns"),
+        ("0,1\n0.5,2.1\n1.5,3.1", "If it numbers the columns"),
+        ("date,y\n202312,1\n202401,2", "plain number, not as dates"),
+        ("2024-03-11,1\n2024-03-11,2\n2024-03-12,2", "rows share a date"),
+    ],
+)
+def test_what_may_be_wrong_is_said(read, content, words):
+    assert words in read(content).account
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Date,Time,level,temp\n2024-03-11,09:00,1.5,7,\n2024-03-11,15:00,1.6,8,",
+        "Time,Date,level\n09:00,2024-03-11,1.5\n15:00,2024-03-11,1.6",
+        "date level\n2024-03-11 09:00 1.5\n2024-03-11 15:00 1.6",
+        '#,"Date, GMT-05:00",level\n1,03/14/24 09:00:00 AM EST,1.5\n2,03/14/24 03:00:00 PM EST,1.6',
+    ],
+)
+def test_loggers(read, content):
+    data = read(content, "level = a*date")
+    assert (data.x, data.y) == ([0, 0.25], [1.5, 1.6])
+
+
+def test_pandas_defaults_and_an_origin_in_doubt(read):
+    assert read(",0,1\n0,0.5,2\n1,1.5,3").x == [0.5, 1.5]
+    with pytest.raises(InputError, match="--date-order"):
+        read("2024-04-05,1\n2024-04-06,2", origin="03/04/2024")
 
 
 def test_a_deviation_of_zero_is_an_error_with_its_line(read):
@@ -185,6 +235,9 @@ def test_dates_and_times(read, form, delimiter):
         ("2024-03-31T01:00+01:00 2024-03-31T03:00+02:00", {"time_unit": "hours"}, [0, 1], "01:00+01:00"),
         ("0:00:30 25:00:00", {}, [30, 90_000], "seconds since 0:00:00"),
         ("23:59:00 00:01:00", {}, [0, 120], "seconds since 23:59:00"),
+        ("00:10 00:30", {"origin": "23:50"}, [1200, 2400], "since 23:50"),
+        ("08:00 20:00 08:00", {"time_unit": "h"}, [0, 12, 24], "since 08:00"),
+        ("59:59.0 00:00.5", {}, [3599, 3600.5], "since 0:00:00"),
         ("14:10 14:30", {"origin": "14:00", "time_unit": "min"}, [10, 30], "hours:minutes"),
     ],
 )
@@ -249,6 +302,12 @@ def test_a_long_file_is_read_like_a_short_one(read, delimiter, mark):
     for flaw in "oops", "inf", f"1{delimiter}2", "1,5" if mark == "." else "1.5":
         with pytest.raises(InputError, match="line 25002"):
             read("\n".join([*lines[:25_001], f"A{delimiter}1{delimiter}{flaw}", *lines[25_002:]]), "h = a*t")
+
+
+def test_one_doubtful_number_deep_in_a_long_file(read):
+    lines = [f"{i};{900 + i % 50}" for i in range(30_000)]
+    with pytest.raises(InputError, match=r"line 15001.*--decimal"):
+        read("\n".join([*lines[:15_000], "1;1.234", *lines[15_000:]]))
 
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):

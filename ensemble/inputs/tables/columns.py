@@ -48,6 +48,10 @@ class Data:
         return problem, f"{self.account}\nParameters: {', '.join(p.name for p in problem.parameters)}."
 
 
+def _ends_in_its_sum(column: Array) -> bool:
+    return bool(column[-1] and abs(column[:-1].sum() - column[-1]) < 1e-4 * abs(column[-1]))
+
+
 class Columns:
     """A column is named by `renamed`, or by its header, or else x, y, c3, c4 and so on."""
 
@@ -58,7 +62,7 @@ class Columns:
             if not name.isidentifier() or renamed.count(name) > 1:
                 raise InputError(f"The column name {name!r} must be a word, and used only once.")
         self.table, self._renamed, header = table, list(renamed), table.header or [""] * table.width
-        clocks = [j for j in range(min(table.width, 10)) if table.date_of(j) is not None]
+        clocks = list(table.clocks)
         if clocks and table.shape.delimiter is None and clocks[0] < len(renamed) == table.width - 1:
             self._renamed.insert(clocks[0], f"c{clocks[0] + 1}")  # To the user, a date and its time are one column.
         # A first column with no name among named ones is a row index, as pandas writes it.
@@ -124,18 +128,22 @@ class Columns:
         table, used = self.table, dict(wanted)
         if isinstance(sigma, str):
             used["sigma "] = self.index(sigma, "sigma")
-        values = {name: table.words(j) if name in words else table.numbers(j) for name, j in used.items()}
+        values = {name: table.words(j) if name in words else table.numbers(j, name) for name, j in used.items()}
         whole = np.all(
             [column != "" if name in words else np.isfinite(column) for name, column in values.items()], axis=0
         )
         lines = table.lines
         if not whole.any():
             empty = next((f", as column {j + 1} is empty" for j in used.values() if table.kind(j) == "empty"), "")
+            empty += ". If it holds formulas, open the workbook and save it" * bool(
+                empty and ", sheet " in table.source
+            )
             raise InputError(f"Every row of {table.source} has an empty cell in a column that is used{empty}.")
         for j in set(used.values()):
-            if table.date_of(j) in used.values():
+            if table.clocks.get(j) in used.values():
                 raise InputError(
-                    f"Columns {j} and {j + 1} of {table.source} are one date and time. Use only one name for it."
+                    f"Columns {table.clocks[j] + 1} and {j + 1} of {table.source} are one date and time. "
+                    "Use only one name for it."
                 )
         if table.origin is None and (table.hints.origin or table.hints.time_unit):
             raise InputError(
@@ -148,6 +156,13 @@ class Columns:
         account = "\n".join([account, *notes, *table.remarks])
         if not whole.all():
             account += f"\nLeft out {(~whole).sum():,} with an empty cell, first at line {lines[~whole][0]}."
+        if (
+            whole[-1]
+            and whole.sum() > 3
+            and all(_ends_in_its_sum(values[name][whole]) for name in values if name not in words)
+        ):
+            account += f"\nWarning: line {lines[-1]} is the sum of those above. "
+            account += f"If it is a total, give --lines :{lines[-1] - 1}."
         columns = {name: column[whole] for name, column in values.items()}
         deviations = columns.pop("sigma ") if isinstance(sigma, str) else sigma and check_number("sigma", sigma, 0)
         data = Data(columns, deviations, [(table.source, lines[whole])], account, int((~whole).sum()))

@@ -13,7 +13,7 @@ Line = tuple[int, str]  # its number, and its text
 DELIMITERS = "\t", ";", ",", "|", None  # None is any run of white space
 
 _COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+[,;\t]\s*[-+.0-9])|%|//|!)")
-_OPEN_QUOTE = re.compile(r'(^|[,;\t]) ?"([^"]|"")*$')
+_OPEN_QUOTE = re.compile(r'(^|[,;\t]) ?"(?![,;\t])([^"]|"")*$')  # A lone quote in a cell is a ditto mark.
 _WORDS = re.compile(
     rf'"([^"]*)"|((?:{dates.WORDED}|[0-9:.]+ [ap]m)(?!\S)|(?:\S|(?<=[0-9])[\xa0\u202f](?=[0-9]{{3}}(?![0-9])))+)', re.I
 )
@@ -44,16 +44,24 @@ def is_value(cell: str) -> bool:
     return any_number(cell) is not None or dates.kind(cell) is not None
 
 
+def begins_as_number(text: str) -> bool:
+    return bool(_NUMERIC_START.match(text))
+
+
 def split(line: str, delimiter: str | None) -> list[str]:
-    if " #" in line and '"' not in line and _NUMERIC_START.match(line.lstrip()):
-        line = re.split(r"\s#(?![A-Z])", line)[0]  # a remark after the numbers
+    if " #" in line and '"' not in line and begins_as_number(line.lstrip()):
+        kept, *remark = re.split(r"\s#(?![A-Z])", line, maxsplit=1)
+        if not (
+            delimiter and remark and is_value(remark[0].rpartition(delimiter)[2].strip()) and delimiter in remark[0]
+        ):
+            line = kept
     if delimiter is None:
         return (
             [quoted or bare for quoted, bare in _WORDS.findall(line)]
             if _MORE_THAN_NUMBERS.search(line)
             else line.split()
         )
-    if '"' in line and len(line) < csv.field_size_limit():
+    if line.count('"') > 1 and len(line) < csv.field_size_limit():
         return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     return [cell.strip() for cell in line.split(delimiter)]
 
@@ -71,7 +79,7 @@ def detect(lines: Sequence[str]) -> str | None:
                 is_value(c) and not (delimiter == "," and " " in c and '"' not in line and not dates.kind(c))
                 for c in cells
             ]
-            mangled = sum(bool(_NUMERIC_START.match(cell)) for cell, good in zip(cells, sound, strict=True) if not good)
+            mangled = sum(begins_as_number(cell) for cell, good in zip(cells, sound, strict=True) if not good)
             if any(good and not dates.kind(cell) for cell, good in zip(cells, sound, strict=True)) and len(cells) > 1:
                 by_width[len(cells)] += 100 + 100 * (sum(sound) > 1) - 30 * min(mangled, 3)
         return max(by_width.values(), default=0)

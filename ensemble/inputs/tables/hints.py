@@ -52,4 +52,4 @@ def option(key: str, value: str) -> str:
     return f'--{key.replace("_", "-")} {value} ({key} = "{value}" under [data])'
 
 
-CURE = f"Mend it, or leave it out with {option('lines', 'FIRST:LAST')}"
+CURE = f"Mend or empty it, or choose the lines with {option('lines', 'FIRST:LAST')}"

@@ -1,4 +1,4 @@
-"""Finding the table among a file's rows: the rows of values, and the header that names them.
+"""Finding the rows of values among a file's lines.
 
 Titles, instrument headers, comments and footers are passed over. Anything else among the rows is an error with its
 line.
@@ -18,7 +18,10 @@ from ensemble.inputs.tables.numerals import MISSING, any_number
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
 MOST_COLUMNS = 20_000
-_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|summe|mean|average|avg|median|std\.? ?(dev)?|count):?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(?i)((grand |sub-?)?totals?|sum|mean|average|avg|median|count|min(imum)?|max(imum)?|sd|std?\.? ?(dev)?"
+    r"|summe|gesamt|mittel(wert)?|somme|moyenne|suma|totale)\.?( ?\(.*\))?:?"
+)
 
 
 @dataclass
@@ -63,7 +66,7 @@ class Shape:
     def is_data(self, cells: list[str]) -> bool:
         """Also if it is flawed, as long as it begins like the others: the flaw is then reported, not passed over."""
         filled = {j: cells[j] for j in self.valued if j < len(cells) and cells[j].lower() not in MISSING}
-        sound = [(dates.kind if j in self.dated else any_number)(cell) is not None for j, cell in filled.items()]
+        sound = [self._is_sound(j, cell) for j, cell in filled.items()]
         if not (self.holds(cells) and sound):
             return False
         return sound[0] or (any(sound) and all(re.match(r"[-+.]?[0-9]", cell) for cell in filled.values()))
@@ -73,79 +76,59 @@ class Shape:
         fits = (i for i, (_, cells) in enumerate(rows) if self.is_data(cells))
         if (first := next(fits, None)) is None:
             return None
-        last = next(i for i in reversed(range(len(rows))) if self._may_end(rows[i][1]) or i == first)
-        # An instrument's header may hold a row or two that look like data. Lines of other widths lie on both sides.
-        while strays := [i for i in range(first + 1, min(first + 3, last)) if not self.is_data(rows[i][1])]:
-            other_width = len(rows[strays[0]][1]) != self.width
-            beside_header = first > 0 and len(rows[first - 1][1]) != self.width and other_width
-            titled = first > 0 and not other_width and any(not any(map(is_value, rows[i][1])) for i in strays)
-            if not (beside_header or (titled and not self._above(rows[:first], {}))) or self._named(rows[first - 1][1]):
+        summed = totals(rows)
+        ends = (
+            i
+            for i, (line, cells) in reversed(list(enumerate(rows)))
+            if line not in summed
+            and (self.is_data(cells) or self._is_whole(cells) or None not in map(any_number, cells))
+        )
+        last = max(next(ends, first), first)
+        while first and (strays := [i for i in range(first + 1, min(first + 3, last)) if not self.is_data(rows[i][1])]):
+            if not self._is_instruments(rows[first - 1][1], rows[first][1], rows[strays[0]][1]):
                 break
             first = next((i for i in range(strays[0], last) if self.is_data(rows[i][1])), last)
-        # A flawed first row is data too, if half of it is fractions or dates in the right places.
-        while first and len(cells := rows[first - 1][1]) >= self.width:
-            telling = sum(
-                bool(dates.kind(cells[j]) if j in self.dated else (any_number(cells[j]) or 0) % 1) for j in self.valued
-            )
-            if 2 * telling < len(self.valued) or cells[0].endswith((":", "=")):
-                break
+        while first and self._is_flawed(rows[first - 1][1], rows[first - 2][1] if first > 1 else []):
             first -= 1
         return first, last
 
-    def _may_end(self, cells: list[str]) -> bool:
-        return (self.is_data(cells) and not any(map(_SUMMARY.fullmatch, cells))) or None not in map(any_number, cells)
+    def _is_instruments(self, before: list[str], cells: list[str], after: list[str]) -> bool:
+        """An instrument's header may hold a row or two that look like data, between lines that do not."""
+        if self._is_header(before):
+            return False
+        if len(after) == self.width:
+            return self._is_header(after)
+        return len(before) != self.width and (len(after) > 1 or not self._telling(cells))
 
-    def _named(self, cells: list[str]) -> bool:
-        """A header of names with units, which only white space has cut into more cells than the table has."""
-        return self.delimiter is None and len(_words(" ".join(cells))) == self.width and not any(map(is_value, cells))
-
-    def header(self, rows: list[Row], texts: dict[int, str], comments: list[str], wanted: Sequence[str]) -> list[str]:
-        """From the rows and comments above the data. The lowest line of names holds, unless it is units."""
-        commented = [cells for text in comments[:-4:-1] if (cells := self._commented(text))]
-        candidates = _with_units(self._above(rows, texts)) + _with_units(commented)
-        sought = set(
-            map(names.folded, wanted)
-        )  # A title, or a unit that is not known for one, must not hide the names.
-        return max(
-            candidates, key=lambda cells: sum(bool(names.spellings(cell) & sought) for cell in cells), default=[]
+    def _is_flawed(self, cells: list[str], before: list[str]) -> bool:
+        """A row just above the data belongs to it, if it is whole under the header, or half of it is telling."""
+        if len(cells) < self.width or cells[0].endswith((":", "=")):
+            return False
+        begins = self._is_whole(cells) or all(re.match(r"[<>~]? ?[-+.]?[0-9]", cells[j]) for j in self.valued)
+        return (begins and self._is_header(before) and any(map(is_value, cells))) or 2 * self._telling(cells) >= len(
+            self.valued
         )
 
-    def _above(self, rows: list[Row], texts: dict[int, str]) -> list[list[str]]:
-        """The lines that may be the header, from the lowest upward."""
-        candidates = []
-        for line, cells in reversed(rows[-4:]):
-            if not "".join(cells).strip("-=_ +:"):
-                continue
-            if self.delimiter is None and len(cells) != self.width:
-                text = texts.get(line, " ".join(cells)).strip()
-                cells = next((c for c in (re.split(r"\s{2,}|\t", text), _words(text)) if self.holds(c)), cells)
-            if not self.holds(cells):
-                break
-            candidates.append((cells + [""] * self.width)[: self.width])
-        return candidates
+    def _is_whole(self, cells: list[str]) -> bool:
+        """All its values are sound, whatever follows them."""
+        return len(cells) >= self.width and all(self._is_sound(j, cells[j]) for j in self.valued)
 
-    def _commented(self, line: str) -> list[str]:
-        """As numpy.savetxt writes one. Only between the table's own delimiters may a name have several words."""
-        text = line.strip().lstrip("#%/! \t")[:4000]
-        if self.delimiter and len(cells := [cell.strip() for cell in text.split(self.delimiter)]) == self.width:
-            return [] if any(map(is_value, cells)) or ":" in cells[0] else cells
-        for cells in re.split(r"\s?[,;\t]\s*|\s{2,}", text), _words(text):
-            if len(cells) == self.width and all(re.sub(r"\s?[(\[].*", "", cell).isidentifier() for cell in cells):
-                return cells
-        return []
+    def _is_sound(self, column: int, cell: str) -> bool:
+        return (dates.kind if column in self.dated else any_number)(cell) is not None
+
+    def _telling(self, cells: list[str]) -> int:
+        """How many fractions and dates are in their places. A header of numbers seldom has any."""
+        places = (j for j in self.valued if j < len(cells))
+        return sum(bool(dates.kind(cells[j]) if j in self.dated else (any_number(cells[j]) or 0) % 1) for j in places)
+
+    def _is_header(self, cells: list[str]) -> bool:
+        """White space may have cut names with units into more cells than the table has."""
+        whole = self.holds(cells) or (self.delimiter is None and len(names.in_line(" ".join(cells))) == self.width)
+        return whole and not any(map(is_value, cells))
 
 
-def _with_units(lines: list[list[str]]) -> list[list[str]]:
-    """From the lowest upward. A line of units joins the names above it."""
-    if len(lines) < 2 or not all(map(names.UNIT.fullmatch, lines[0])):
-        return lines
-    units = [cell.strip("()[]-") for cell in lines[0]]
-    return [
-        [f"{name} ({unit})" if name and unit else name for name, unit in zip(lines[1], units, strict=True)],
-        *lines[2:],
-    ]
-
-
-def _words(text: str) -> list[str]:
-    """A unit in brackets belongs to the name before it, and a leading label such as "Data:" is no name."""
-    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", re.sub(r"^\s*\w+:\s", "", text[:4000]))
+def totals(rows: list[Row]) -> set[int]:
+    """The lines that are labelled as a sum or the like. A word in many rows, as min for minutes, is no label."""
+    labelled = [(line, cell.lower()) for line, cells in rows for cell in cells[:3] if _SUMMARY.fullmatch(cell[:40])]
+    counts = Counter(label for _, label in labelled)
+    return {line for line, label in labelled if counts[label] <= max(len(rows) // 4, 1)}

@@ -25,5 +25,10 @@ def folded(name: str) -> str:
 def spellings(header: str) -> set[str]:
     """Folded, with and without its unit."""
     stem, *unit = re.split(r"[/,]| in ", header, maxsplit=1)
-    bare = [stem] if unit and UNIT.fullmatch(unit[0].strip()) else []
+    bare = [stem] if unit and (UNIT.fullmatch(unit[0].strip()) or f"{stem}, " in header) else []
     return {folded(name) for name in (header, usual(header), *bare)} - {""}
+
+
+def in_line(text: str) -> list[str]:
+    """Between spaces. A unit in brackets belongs to the name before it, and a label such as "Data:" is no name."""
+    return re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", re.sub(r"^\s*\w+:\s", "", text[:4000]))

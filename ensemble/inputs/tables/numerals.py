@@ -55,11 +55,11 @@ def any_number(cell: str) -> float | None:
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
-    """Those that some cell can only be using for decimals."""
+    """Those under which alone some cell is a number."""
     return {
         mark
         for mark, other in OTHER.items()
-        if any(mark in cell and number(cell, mark) is not None and number(cell, other) is None for cell in cells)
+        if any(number(cell, mark) is not None and number(cell, other) is None for cell in cells)
     }
 
 
@@ -77,11 +77,13 @@ def read_numbers(
     values = np.array([number(cell, mark) for cell in cells], float)
     for i in np.flatnonzero(np.isnan(values)).tolist():
         if cells[i].lower() not in MISSING:
-            mixed = f" with '{mark}' as the decimal mark" * (number(cells[i], OTHER[mark]) is not None)
-            refuse(
-                i,
-                f"is not a number{mixed}. {CURE}",
-            )
+            if number(cells[i], OTHER[mark]) is not None:
+                refuse(i, f"is not a number with '{mark}' as the decimal mark, as the others have it. {CURE}")
+            if np.isnan(values).all():
+                refuse(
+                    i, "is not a number such as 1.5 or a date such as 2024-03-11 09:00, nor is any cell of its column"
+                )
+            refuse(i, f"is not a number. {CURE}")
     text = [cell for cell in cells if type(cell) is not Exact]
     notes = ["decimal commas"] * (mark == "," and any("," in cell for cell in text))
     notes += [f"'{OTHER[mark]}' between thousands"] * any(OTHER[mark] in cell and cell[-1].isdigit() for cell in text)

@@ -28,11 +28,12 @@ class Part:
 class Stretch(Part):
     """Text that NumPy is tried on first. What it refuses is read cell by cell, which finds the line at fault."""
 
-    def __init__(self, shape: Shape, text: str, first: int, plain: list[int], mark: str, holes: bool) -> None:
+    def __init__(self, shape: Shape, text: str, first: int, plain: set[int], mark: str, holes: bool) -> None:
         """`holes` says that empty cells are likely, as the stretch before had some."""
         self._shape, self._text, self._first, self._plain, self._mark = shape, text, first, plain, mark
         self._values: Array | None = None
         text = text if text.isascii() else text.replace("−", "-")
+        text = text.replace("D+", "E+").replace("D-", "E-") if "D" in text else text
         lines = (text.translate({44: ".", 46: "?"}) if mark == "," else text).split("\n")
         self.count, self.lines = len(lines), np.arange(first, first + len(lines))
         remarks = any(sign in text for sign in ("#", "%", "!", "//"))
@@ -83,7 +84,7 @@ class Stretch(Part):
 
 
 def stretches(
-    shape: Shape, text: str, span: tuple[int, int], first: int, plain: list[int], mark: str
+    shape: Shape, text: str, span: tuple[int, int], first: int, plain: set[int], mark: str
 ) -> Iterator[Stretch]:
     """Of the lines in a `span` of the text, which begin at number `first`."""
     (at, end), holes = span, False

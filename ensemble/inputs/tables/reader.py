@@ -1,13 +1,13 @@
 """From a file, or standard input, to its table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables import dialect, names, workbook
+from ensemble.inputs.tables import dialect, header, names, workbook
 from ensemble.inputs.tables.hints import Hints, option
-from ensemble.inputs.tables.layout import Row, Shape
+from ensemble.inputs.tables.layout import Row, Shape, totals
 from ensemble.inputs.tables.parts import Part, line_end, stretches
 from ensemble.inputs.tables.table import Table
 from ensemble.inputs.text import CODE_PAGES, as_text, read_bytes, shown
@@ -56,7 +56,7 @@ def _from_text(text: str, source: str, hints: Hints) -> Table | None:
         ends = dialect.lines_of(text[:cut], first) + dialect.lines_of(text[resume + 1 :], third)
         table = _from_lines(dialect.lines_of(before, 1), ends, source, hints, second)
         if table is not None:
-            plain = [j for j in table.shape.valued if table.kind(j) is None]
+            plain = {j for j in table.shape.valued if table.kind(j) is None}
             table.parts[1:1] = stretches(table.shape, text, (cut + 1, resume + 1), second, plain, table.mark)
             return table
         if edge > _EDGE and _from_lines([], ends, source, hints) is None:
@@ -79,6 +79,8 @@ def _found(
     """If lines are left out at `gap`, the table must have rows well to each side of that, and is in two parts."""
     low, high = hints.span
     within = [row for row in rows if low <= row[0] <= high]
+    if within and within[0][1] == ["", *map(str, range(max(len(within[0][1]) - 1, 2)))]:  # as pandas heads an array
+        within[0][1][1:] = ["x", "y", *(f"c{j}" for j in range(3, len(within[0][1])))]
     if (shape := Shape.of(source, delimiter, within)) is None or (extent := shape.extent(within)) is None:
         return None
     body, footer = within[extent[0] : extent[1] + 1], within[extent[1] + 1 :]
@@ -89,48 +91,39 @@ def _found(
     while hints.lines and above and shape.is_data(above[-1][1]):
         above.pop()
     comments = [text for i, text in texts.items() if i < body[0][0] and dialect.is_comment(text)]
-    table = Table(shape, shape.header(above, texts, comments, hints.names), [Part(shape, p) for p in pieces], hints)
+    found = header.find(shape, above, texts, comments, hints.names)
+    table = Table(shape, found, [Part(shape, piece) for piece in pieces], hints)
     if above and (not hints.lines or above[-1][0] >= low):
-        _align_header(table, *above[-1], texts.get(above[-1][0], ""), texts.get(body[0][0], ""))
-    for line, cells in footer[:3]:
-        if shape.holds(cells) and any(map(dialect.is_value, cells)):
-            table.remarks.append(f"Passed over line {line}, as a footer: {(delimiter or ' ').join(cells)[:50]!r}.")
+        header.align(table, *above[-1], texts.get(above[-1][0], ""), texts.get(body[0][0], ""))
+    table.remarks += _remarks(table, [row for row in within[: extent[0]] if row[1] != found], body, footer)
     return table
 
 
-def _align_header(table: Table, line: int, cells: list[str], text: str, row_text: str) -> None:
-    """Mends a header with fewer names than the rows have cells, or refuses it if commas may have cut numbers in two."""
-    short = table.width - len(cells)
-    if short <= 0 or len(cells) < 2 or any(map(dialect.is_value, cells)):
-        return
-    clock = next((j for j in range(table.width) if table.date_of(j) is not None), None)
-    if short == 1 and clock is not None:
-        table.header = [*cells[:clock], "", *cells[clock:]]
-    elif short == 1 and text[:1] == row_text[:1] == '"':  # R writes no name over its row names.
-        table.header = ["", *cells]
-    elif table.shape.delimiter == "," and all(row[len(cells)] for row in table.sample) and all(map(_is_name, cells)):
-        for j in range(1, table.width):
-            pairs = [f"{row[j - 1]},{row[j]}" for row in table.sample]
-            if (
-                all(re.fullmatch(r"[-+]?[0-9]+,([0-9]+|[0-9]{3}\.[0-9]+)", pair) for pair in pairs)
-                and pairs[0] in row_text
-            ):
-                raise InputError(
-                    f"{table.source}, line {line} names {len(cells)} columns, but the rows have {table.width}. If "
-                    f"'{pairs[0]}' is one number, save the file with semicolons or quotes. If the line is a title, "
-                    f"leave it out with {option('lines', f'{table.lines[0]}:')}."
-                )
-
-
-def _is_name(cell: str) -> bool:
-    return 0 < len(names.usual(cell).split("_")) <= 3
+def _remarks(table: Table, above: list[Row], body: list[Row], below: list[Row]) -> Iterator[str]:
+    """On lines that were passed over though they look like data, and lines that were read though they do not."""
+    shape = table.shape
+    below = [
+        row
+        for row in below
+        if dialect.begins_as_number(row[1][0]) or (shape.holds(row[1]) and any(map(dialect.is_value, row[1])))
+    ]
+    for rows, role in ([row for row in above if dialect.begins_as_number(row[1][0])], "a heading"), (below, "a footer"):
+        if rows:
+            more = f", and {len(rows) - 1:,} more like it" * (len(rows) > 1)
+            text = (shape.delimiter or " ").join(rows[0][1]).strip()
+            yield f"Passed over line {rows[0][0]}, as {role}: {text[:50]!r}{more}."
+    for line in sorted(totals(body + below) - {line for line, _ in below})[:3]:
+        yield f"Warning: line {line} is labelled like a total, but is among the data, and was read."
+    counting, rest = [str(j) for j in range(shape.width)], [cell for _, cells in body[1:20] for cell in cells]
+    if not table.header and body[0][1] == counting and all("." in cell for cell in rest):
+        yield f"Warning: line {body[0][0]} was read as data. If it numbers the columns, give --lines {body[0][0] + 1}:."
 
 
 def _from_workbook(data: bytes, source: str, hints: Hints) -> Table:
     """Of several sheets with tables, the one whose header has the most of the wanted names."""
-    tables, sought = {}, set(map(names.folded, hints.names))
+    tables = {}
     for name, rows in workbook.sheets(data, source, hints.sheet):
-        rows = [row for row in rows if not dialect.is_comment(row[1][0]) or (len(row[1][0]) == 1 and row is rows[0])]
+        rows = [row for row in rows if not dialect.is_comment(row[1][0]) or any(row[1][1:])]
         used = [cells for _, cells in rows if sum(map(bool, cells)) > 1]
         margin = min((next(j for j, cell in enumerate(cells) if cell) for cells in used), default=0)
         rows = [(line, cells[margin:]) for line, cells in rows if any(cells[margin:])]
@@ -139,11 +132,8 @@ def _from_workbook(data: bytes, source: str, hints: Hints) -> Table:
     if not tables:
         raise InputError(f"{source} holds no table: no sheet has rows with two or more columns of numbers.")
     ranks = {
-        name: (
-            sum(bool(names.spellings(cell) & sought) for cell in table.header),
-            table.lines.size > 2 and len(table.shape.valued) > 1,
-        )
-        for name, table in tables.items()
+        name: (header.matches(t.header, hints.names), t.lines.size > 2 and len(t.shape.valued) > 1)
+        for name, t in tables.items()
     }
     best = [name for name in tables if ranks[name] == max(ranks.values())]
     if len(best) > 1:

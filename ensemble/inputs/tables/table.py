@@ -14,11 +14,11 @@ from ensemble.inputs.tables.numerals import MISSING, decimal_marks, read_numbers
 from ensemble.inputs.tables.parts import Part
 from ensemble.records import Array
 
-_OF_DATES = re.compile(r"(?i).*(date|datum|fecha|stamp|yyyy)")
+_OF_DATES = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)|stamp|yyyy")
 
 
 class Table:
-    """`parts` hold all the rows, and `sample` some of them, from which the kind of each column is judged."""
+    """`parts` hold all the rows, and `sample` some of them, by which the kind of each column is judged."""
 
     def __init__(self, shape: Shape, header: list[str], parts: list[Part], hints: Hints) -> None:
         self.shape, self.header, self.parts, self.hints = shape, header, parts, hints
@@ -43,35 +43,43 @@ class Table:
         kinds = list(filter(None, map(dates.kind, cells)))
         return None if 2 * len(kinds) <= len(cells) else "moment" if "moment" in kinds else kinds[0]
 
-    def date_of(self, column: int) -> int | None:
-        """The column of dates just before a column of times of day. The two are read as one."""
-        return (
-            column - 1
-            if 0 < column < self.width and (self.kind(column), self.kind(column - 1)) == ("clock", "date")
-            else None
-        )
+    @cached_property
+    def clocks(self) -> dict[int, int]:
+        """Each column of times of day that lies beside a column of dates, and that column. The two are read as one."""
+        kinds = [*map(self.kind, range(min(self.width, 100))), None]
+        return {j: i for j, kind in enumerate(kinds) if kind == "clock" for i in (j + 1, j - 1) if kinds[i] == "date"}
 
-    def numbers(self, column: int) -> Array:
+    def numbers(self, column: int, name: str = "") -> Array:
         """NaN stands for an empty cell. Dates and times count from an origin."""
-        if (cells := self._moments(column)) is not None:
+        of_dates = any(map(_OF_DATES.search, [name, *self.header[column : column + 1]]))
+        if (cells := self._moments(column, of_dates)) is not None:
             axis = dates.read_axis(cells, self.hints, partial(self._refuse, column, self.lines, cells))
-            self.notes[column], self.origin = f"is in {axis.unit} since {axis.origin}", axis.origin
+            self.notes[column], self.origin = f"is in {axis.unit} since {axis.origin}{axis.caveat}", axis.origin
             return axis.values
-        mark = self.mark
-        while True:  # A second time, if the cells that NumPy left show another decimal mark than it was told.
-            known = [part.numbers(column, mark) for part in self.parts]
-            rest = [part for part, values in zip(self.parts, known, strict=True) if values is None]
-            cells, lines = [row[column] for part in rest for row in part.rows], np.concatenate([p.lines for p in rest])
-            refuse = partial(self._refuse, column, lines, cells)
-            found = read_numbers(cells, self.hints.decimal, self.marks, self.shape.delimiter, refuse)
-            if found.mark == mark or len(rest) == len(self.parts):
-                break
-            mark = ""
+        values = self._numbers(column, self.mark)
+        if values is None:
+            values = self._numbers(column, "")
+        assert values is not None
+        if of_dates:
+            self.notes[column] = "is read as a plain number, not as dates"
+            if np.all(np.isnan(values) | ((values > 15_000) & (values < 80_000))):
+                self.notes[column] += ". A spreadsheet's dates are such numbers, in days since 1899-12-30"
+        return values
+
+    def _numbers(self, column: int, mark: str) -> Array | None:
+        """With what NumPy has read under this decimal mark. None if the other cells do not bear the mark out."""
+        known = [part.numbers(column, mark) for part in self.parts]
+        rest = [part for part, values in zip(self.parts, known, strict=True) if values is None]
+        cells, lines = [row[column] for part in rest for row in part.rows], np.concatenate([p.lines for p in rest])
+        refuse = partial(self._refuse, column, lines, cells)
+        found = read_numbers(cells, self.hints.decimal, self.marks, self.shape.delimiter, refuse)
         self.notes[column], pieces = found.note, iter(np.split(found.values, np.cumsum([p.lines.size for p in rest])))
         whole = np.concatenate([next(pieces) if values is None else values for values in known])
-        if self._headed_as_dates(column) and np.all(np.isnan(whole) | ((whole > 15_000) & (whole < 80_000))):
-            self.notes[column] = "is a plain number. If it is a spreadsheet's date, it is in days since 1899-12-30"
-        return whole
+        unproven = not (
+            self.hints.decimal or self.marks or self.shape.delimiter == "," or any(mark in c for c in cells)
+        )
+        doubted = found.mark != mark or (unproven and np.any(whole % 1 > 0))
+        return None if doubted and len(rest) < len(self.parts) else whole
 
     @property
     def mark(self) -> str:
@@ -84,18 +92,15 @@ class Table:
     def _cells(self, column: int) -> list[str]:
         return [row[column] for part in self.parts for row in part.rows]
 
-    def _moments(self, column: int) -> list[str] | None:
-        """The column's cells, if they are dates or times. 20240131 is a date only under a header that says so."""
-        for clock in column, column + 1:
-            if self.date_of(clock) is not None:
-                pairs = zip(self._cells(clock - 1), self._cells(clock), strict=True)
+    def _moments(self, column: int, of_dates: bool) -> list[str] | None:
+        """The column's cells, if they are dates or times. 20240131 is a date only under a name that says so."""
+        for clock, date in self.clocks.items():
+            if column in (clock, date):
+                pairs = zip(self._cells(date), self._cells(clock), strict=True)
                 return ["" if {day.lower(), time.lower()} & MISSING else f"{day} {time}" for day, time in pairs]
         if self.kind(column) in dates.KINDS:
             return self._cells(column)
-        return dates.spelled_out(self._cells(column)) if self._headed_as_dates(column) else None
-
-    def _headed_as_dates(self, column: int) -> bool:
-        return bool(self.header and _OF_DATES.match(self.header[column]))
+        return dates.spelled_out(self._cells(column)) if of_dates else None
 
     def _refuse(self, column: int, lines: Array, cells: list[str], row: int, why: str) -> NoReturn:
         raise InputError(f"{self.source}, line {lines[row]}, column {column + 1}: {cells[row][:40]!r} {why}.")

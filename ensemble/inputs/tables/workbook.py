@@ -66,6 +66,8 @@ def _check_size(data: bytes, source: str) -> None:
 def _cell(value: Any) -> str:
     if isinstance(value, str | bool):
         return " ".join(str(value).split())
+    if isinstance(value, datetime.datetime) and (value.year, value.month) == (1900, 1):  # a time past 24 hours
+        value -= datetime.datetime(1899, 12, 31)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -12,7 +12,7 @@ from ensemble.backends import choice
 from ensemble.errors import InputError
 from ensemble.problem.curves import curve_problem
 from ensemble.problem.problem import Problem
-from ensemble.run import session, study
+from ensemble.run import session
 from ensemble.run.progress import Progress
 from ensemble.run.request import Request
 from ensemble.search.stop import Stop
@@ -136,9 +136,12 @@ def profile(
         parameters: The names to profile. By default, all that are free.
         level: The intervals' confidence.
         stop: Its `evaluations` and `seconds` apply. If the run has a file, the same call goes on from a stop or a kill.
+        timeout: By default, the run's.
 
     The other arguments are those of `solve`.
     """
+    from ensemble.run import study
+
     plan = partial(study.profiling, parameters=parameters, level=level)
     return carry_out(
         lambda: study.request(as_result(run, "run"), problem, plan, None, stop, timeout, retries, progress),
@@ -175,6 +178,8 @@ def sample(
 
     The other arguments are those of `profile`.
     """
+    from ensemble.run import study
+
     plan = partial(study.sampling, draws=draws, chains=chains, temperatures=temperatures, thin=thin)
     return carry_out(
         lambda: study.request(as_result(run, "run"), problem, plan, seed, stop, timeout, retries, progress),

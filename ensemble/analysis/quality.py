@@ -51,15 +51,21 @@ def threshold(contents: Contents, level: float, parameters: int = 1) -> float:
     return unit(contents) * parameters * float(special.fdtri(parameters, contents.attributes["freedom"], level))
 
 
+def _above_threshold(contents: Contents, level: float, parameters: int) -> float:
+    """From Chernoff bounds on both χ² of the F ratio. It spares most fits the time that SciPy takes to import."""
+    t, freedom = math.log(2 / (1 - level)), max(contents.attributes["freedom"], 1)
+    return unit(contents) * (parameters + 2 * math.sqrt(parameters * t) + 2 * t) * math.exp(1 + 2 * t / freedom)
+
+
 def rivals(contents: Contents, level: float) -> Array:
     """The places of the other minima that lie within the joint confidence region of all the free parameters.
 
     One that is about where the errors say that its cost would be lies in the best one's own basin, and is left out.
     """
     minima, errors = contents.groups["minima"], np.sqrt(np.diag(contents.groups["best"]["covariance"]))
-    if len(minima["cost"]) < 2:
+    rise, free = minima["cost"] - minima["cost"][:1], int((~contents.groups["parameters"]["fixed"]).sum())
+    if rise.size < 2 or rise[1] > _above_threshold(contents, level, free) + 1e-9 * abs(minima["cost"][0]):
         return np.empty(0, int)
-    rise, free = minima["cost"] - minima["cost"][0], int((~contents.groups["parameters"]["fixed"]).sum())
     close = rise <= np.nan_to_num(threshold(contents, level, free)) + 1e-9 * abs(minima["cost"][0])
     if (known := errors > 0).any():
         with np.errstate(all="ignore"):

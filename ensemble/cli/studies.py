@@ -78,15 +78,13 @@ def _carry_out(file: Path, source: Path | None, options: Machine, plan: Callable
 
     def prepare() -> "Request":
         result = api.load(file)
-        faults = json.loads(result._contents.groups["settings"]["faults"])
         problem = rebuilt.problem(result._contents) if source is None else running.read_any(source).problem
         if problem is None:
             raise InputError(f"The model of {file} is not in the file. {_cure(result, file)}")
-        stop, timeout = (
-            Stop(**running.limits(options)),
-            faults["timeout"] if options.timeout is None else options.timeout,
+        retries = json.loads(result._contents.groups["settings"]["faults"])["retries"]
+        request = study.request(
+            result, problem, plan, seed, Stop(**running.limits(options)), options.timeout, retries, None
         )
-        request = study.request(result, problem, plan, seed, stop, timeout, faults["retries"], None)
         request.witness = running.witness(again=True)
         if request.method._name == "sample" and launched()[0] == 0:
             count = request.method._usual_evaluations(request.objective.space.n)

@@ -63,6 +63,7 @@ def request(
     if not quality.unit(contents) > 0:
         raise InputError(f"The residuals of {name} leave no scatter to judge errors by. Fit again with sigma.")
     seed, method = result.seed if seed is None else seed, plan(result, objective)
+    timeout = json.loads(contents.groups["settings"]["faults"])["timeout"] if timeout is None else timeout
     made = StudyRequest(problem, method, seed, stop, None, False, False, timeout, retries, progress, None, fit=result)
     made.stop = dataclasses.replace(made.stop, target=None)
     made.earlier, made.anchor = method.centre[None], _anchor(result, method)

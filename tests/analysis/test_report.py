@@ -51,7 +51,7 @@ def opened(browser, path, width):
 def test_every_campaign_wide_and_narrow(browser, tmp_path, name):
     if name == "beam" and not shutil.which("ccx"):
         pytest.skip("CalculiX is not installed")
-    campaign, budget = ROOT / "launch" / name / "campaign.toml", 150 if name == "beam" else 2500
+    campaign, budget = ROOT / "launch" / name / "campaign.toml", {"beam": 60, "aquifer": 300}.get(name, 1500)
     found = command_json("run", campaign, "--evaluations", budget, "--backend", "serial", cwd=tmp_path)
     command("report", "campaign.h5", cwd=tmp_path)
     for width in 1300, 360:

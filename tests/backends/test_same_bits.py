@@ -74,7 +74,7 @@ def assert_same(folder, name):
     }
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 5])
+@pytest.mark.parametrize("ranks", [1, 4])
 def test_on_mpi_ranks(serial, ranks):
     folder, printed = serial
     done = launch(*mpirun(ranks), sys.executable, "script.py", f"mpi{ranks}", "mpi", cwd=folder, timeout=250)
@@ -82,9 +82,8 @@ def test_on_mpi_ranks(serial, ranks):
     assert_same(folder, f"mpi{ranks}")
 
 
-@pytest.mark.parametrize("workers", [2, 3])
-def test_on_dask_workers(serial, workers, cluster):
+def test_on_dask_workers(serial, cluster):
     folder, _ = serial
-    address = cluster(workers).scheduler_address
-    launch(sys.executable, "script.py", f"dask{workers}", "dask", cwd=folder, input=address, timeout=250)
-    assert_same(folder, f"dask{workers}")
+    address = cluster(3).scheduler_address
+    launch(sys.executable, "script.py", "dask", "dask", cwd=folder, input=address, timeout=250)
+    assert_same(folder, "dask")

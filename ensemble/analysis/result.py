@@ -1,4 +1,4 @@
-"""The outcome of a run."""
+"""The outcome of a run. What a plain fit does not print is imported only when it is asked for."""
 
 import os
 from dataclasses import dataclass
@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.analysis import blocks, chains, details, diagnosis, exports, maps, quality, studies, summary
+from ensemble.analysis import blocks, diagnosis, quality, summary
 from ensemble.errors import InputError
 from ensemble.records import Array
 from ensemble.store.contents import Contents
 
 if TYPE_CHECKING:
+    from ensemble.analysis.chains import Statistics
+    from ensemble.analysis.studies import Posterior, Profile
     from ensemble.problem.problem import Problem
 
 
@@ -111,42 +113,59 @@ class Result:
         return diagnosis.warnings(self)
 
     @cached_property
-    def profiles(self) -> dict[str, studies.Profile]:
+    def profiles(self) -> dict[str, "Profile"]:
         """By name, the intervals that `profile` has found."""
-        return studies.profiles(self._contents)
+        if "intervals" not in self._contents.groups:
+            return {}
+        from ensemble.analysis.studies import profiles
+
+        return profiles(self._contents)
 
     @cached_property
-    def posterior(self) -> studies.Posterior | None:
+    def posterior(self) -> "Posterior | None":
         """What `sample` has drawn."""
-        return studies.posterior(self._contents)
+        if "posterior" not in self._contents.groups:
+            return None
+        from ensemble.analysis.studies import posterior
+
+        return posterior(self._contents)
 
     @property
     def trace(self) -> dict[str, Array]:
         """The chains' steps, as columns: `chain`, `step`, `x`, `cost`, `proposed`, `accepted` and `temperature`."""
         return dict(self._contents.table("trace"))
 
-    def statistics(self, last: float = 0.5) -> chains.Statistics:
+    def statistics(self, last: float = 0.5) -> "Statistics":
         """The spread over the starts, and the correlations over the `last` share of each chain."""
-        return chains.statistics(self._contents, last)
+        from ensemble.analysis.chains import statistics
+
+        return statistics(self._contents, last)
 
     def summary(self, full: bool = False) -> str:
         """The account that it prints as. The full one adds minima, correlations, chains, failures and settings."""
-        more = [*details.tables(self), *details.repetition(self)] if full else []
-        return blocks.as_text([*summary.short(self), *more])
+        if not full:
+            return blocks.as_text(summary.short(self))
+        from ensemble.analysis import details
 
-    def report(self, path: exports.Place) -> None:
+        return blocks.as_text([*summary.short(self), *details.tables(self), *details.repetition(self)])
+
+    def report(self, path: str | os.PathLike[str]) -> None:
         """Writes the full account and the plots as one HTML file, which needs no network."""
         from ensemble.analysis.report import write_report
 
         write_report(self, path)
 
-    def to_csv(self, path: exports.Place, table: str = "minima") -> None:
+    def to_csv(self, path: str | os.PathLike[str], table: str = "minima") -> None:
         """Writes the "minima", "trace", "failures", "profiles" or "posterior", with a column for each parameter."""
-        exports.write_csv(self._contents, path, table)
+        from ensemble.analysis.exports import write_csv
 
-    def to_geojson(self, path: exports.Place, crs: str | None = None) -> None:
+        write_csv(self._contents, path, table)
+
+    def to_geojson(self, path: str | os.PathLike[str], crs: str | None = None) -> None:
         """Writes the map of an aquifer, plume or source fit. `crs`, such as "EPSG:32631", names its coordinates."""
-        maps.write_geojson(self, path, crs)
+        from ensemble.analysis.maps import write_geojson
+
+        write_geojson(self, path, crs)
 
     def __repr__(self) -> str:
         return self.summary()

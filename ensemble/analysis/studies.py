@@ -50,8 +50,6 @@ class Posterior:
 
 
 def profiles(contents: Contents) -> dict[str, Profile]:
-    if "intervals" not in contents.groups:
-        return {}
     declared, rows, points = (contents.groups[name] for name in ("parameters", "intervals", "profiles"))
     found = {}
     for i, j in enumerate(rows["parameter"]):
@@ -63,9 +61,7 @@ def profiles(contents: Contents) -> dict[str, Profile]:
     return found
 
 
-def posterior(contents: Contents) -> Posterior | None:
-    if "posterior" not in contents.groups:
-        return None
+def posterior(contents: Contents) -> Posterior:
     declared, group = contents.groups["parameters"], contents.groups["posterior"]
     draws = {declared["name"][j]: group["x"][:, :, j] for j in np.flatnonzero(~declared["fixed"])}
     return Posterior(

@@ -40,7 +40,7 @@ SCRIPT = f"""
         for label, method in methods.items():
             if kind != "cost" or label not in ("hybrid", "marquardt"):
                 output = f"{{name}}-{{kind}}-{{label}}.h5"
-                stop = en.Stop(evaluations=700)
+                stop = en.Stop(evaluations=500)
                 result = en.solve(problem, method, backend=backend, seed=7, output=output, stop=stop)
                 sys.stdout.write(f"{{kind}} {{label}} {{result.cost!r}} {{result.evaluations}}\\n")
                 sys.stdout.flush()

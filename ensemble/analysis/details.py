@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.analysis import summary
+from ensemble.analysis import quality, summary
 from ensemble.analysis.blocks import Block, Code, Grid, Heading, Note
 from ensemble.analysis.digits import number
 from ensemble.records import Array
@@ -53,7 +53,7 @@ def _chains(result: "Result", least: int) -> list[Block]:
     blocks: list[Block] = []
     if found.starts > 1:
         columns = np.array([found.mean, found.deviation, found.low, found.high])
-        rows = [[declared["name"][j], *map(number, columns[:, j])] for j in np.flatnonzero(~declared["fixed"])]
+        rows = [[declared["name"][j], *map(number, columns[:, j])] for j in quality.free_places(result._contents)]
         blocks += [
             Note(
                 f"Over the lowest point of each of {found.starts:,} starts. This is the search's spread, not an error."

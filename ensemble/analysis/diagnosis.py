@@ -48,13 +48,13 @@ def limited(result: "Result") -> Array:
     return np.array([p is not None and "closed" in (p.low_end, p.high_end) for p in profiles])
 
 
-def _names(result: "Result", flags: Array) -> list[str]:
-    return result._contents.groups["parameters"]["name"][flags].tolist()
+def _names(result: "Result", which: Array) -> list[str]:
+    return result._contents.groups["parameters"]["name"][which].tolist()
 
 
 def _better(result: "Result") -> Iterable[str]:
     if (better := result.better) is not None:
-        free = ~result._contents.groups["parameters"]["fixed"]
+        free = quality.free_places(result._contents)
         place = listed(
             f"{name} = {value:.7g}" for name, value in zip(_names(result, free), better.x[free], strict=True)
         )
@@ -154,8 +154,8 @@ def _misfit(result: "Result") -> Iterable[str]:
 
 def _intervals(result: "Result") -> Iterable[str]:
     for ending, words in _ENDS.items():
+        ends = {name: (p.low_end == ending, p.high_end == ending) for name, p in result.profiles.items()}
         for side, which in ("lower", (True, False)), ("upper", (False, True)), ("lower or upper", (True, True)):
-            ends = {name: (p.low_end == ending, p.high_end == ending) for name, p in result.profiles.items()}
             if names := [name for name in ends if ends[name] == which]:
                 yield f"For {listed(names)}, {words.format(side)}."
 

@@ -23,6 +23,11 @@ def loss(contents: Contents) -> Loss | None:
     return Loss(**given) if given else None
 
 
+def free_places(contents: Contents) -> Array:
+    """Of the parameters that are not fixed."""
+    return np.flatnonzero(~contents.groups["parameters"]["fixed"])
+
+
 def has_residuals(contents: Contents) -> bool:
     return bool(contents.groups["best"]["residuals"].size)
 
@@ -63,7 +68,7 @@ def rivals(contents: Contents, level: float) -> Array:
     One that is about where the errors say that its cost would be lies in the best one's own basin, and is left out.
     """
     minima, errors = contents.groups["minima"], np.sqrt(np.diag(contents.groups["best"]["covariance"]))
-    rise, free = minima["cost"] - minima["cost"][:1], int((~contents.groups["parameters"]["fixed"]).sum())
+    rise, free = minima["cost"] - minima["cost"][:1], free_places(contents).size
     if rise.size < 2 or rise[1] > _above_threshold(contents, level, free) + 1e-9 * abs(minima["cost"][0]):
         return np.empty(0, int)
     close = rise <= np.nan_to_num(threshold(contents, level, free)) + 1e-9 * abs(minima["cost"][0])
@@ -81,7 +86,7 @@ def goodness(contents: Contents) -> Goodness:
         return Goodness()
     r = best["residuals"][: facts["observations"]]
     misses = (best["predicted"] - data["observations"])[data["weight"] > 0] if data else r
-    m, k = max(misses.size, 1), int((~contents.groups["parameters"]["fixed"]).sum())
+    m, k = max(misses.size, 1), free_places(contents).size
     rmse, squares = math.sqrt(misses @ misses / m), float(r @ r)
     if loss(contents) is not None:
         return Goodness(rmse=rmse)

@@ -10,7 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from ensemble.analysis import details, summary
+from ensemble.analysis import details, quality, summary
 from ensemble.analysis.blocks import Block, Heading, Note, Picture, as_html, escaped
 from ensemble.analysis.exports import Place, save
 from ensemble.analysis.plots import annealing, curve, landscape, search, site, uncertainty
@@ -48,7 +48,7 @@ def write_report(result: Result, path: Place) -> None:
 
 
 def _pictures(result: Result) -> list[Block]:
-    free, profiled = int((~result._contents.groups["parameters"]["fixed"]).sum()), len(result.profiles)
+    free, profiled = quality.free_places(result._contents).size, len(result.profiles)
     side = max(1 + 1.3 * min(free, uncertainty.MOST_CORNERS), 5)
     across = uncertainty.profiles_across(profiled)
     rows = -(-min(profiled, uncertainty.MOST_PROFILES) // across)

@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ensemble.analysis import convergence
+from ensemble.analysis import convergence, quality
 from ensemble.records import Array
 from ensemble.store.contents import Contents
 
@@ -63,7 +61,7 @@ def profiles(contents: Contents) -> dict[str, Profile]:
 
 def posterior(contents: Contents) -> Posterior:
     declared, group = contents.groups["parameters"], contents.groups["posterior"]
-    draws = {declared["name"][j]: group["x"][:, :, j] for j in np.flatnonzero(~declared["fixed"])}
+    draws = {declared["name"][j]: group["x"][:, :, j] for j in quality.free_places(contents)}
     return Posterior(
         draws,
         group["cost"],

@@ -61,7 +61,7 @@ def body(result: "Result") -> list[Block]:
 
 def minima(result: "Result", shown: list["Minimum"]) -> Grid:
     declared = result._contents.groups["parameters"]
-    columns = np.flatnonzero(~declared["fixed"])[:_MOST_COLUMNS]
+    columns = quality.free_places(result._contents)[:_MOST_COLUMNS]
     rows = [
         [
             str(result.minima.index(minimum) + 1),

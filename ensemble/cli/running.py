@@ -25,10 +25,13 @@ if TYPE_CHECKING:
 
 def read_any(path: Path) -> "Campaign":
     """A campaign, or a PEST control file."""
-    from ensemble.inputs.campaign import read_campaign
-    from ensemble.inputs.pest.campaign import read_control_file
+    if path.suffix.lower() == ".pst":
+        from ensemble.inputs.pest.campaign import read_control_file
 
-    return read_control_file(path) if path.suffix.lower() == ".pst" else read_campaign(path)
+        return read_control_file(path)
+    from ensemble.inputs.campaign import read_campaign
+
+    return read_campaign(path)
 
 
 def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:

@@ -201,10 +201,11 @@ class Run:
 
     def _appraise_aside(self, dispatcher: Dispatcher) -> None:
         """Errors for a run that was halted, if they take little more time. The plan is left as it is, for a resume."""
-        best, objective, backend = self._standing().best, self.job.objective, dispatcher.backend
+        standing = self._standing()
+        best, objective, backend = standing.best, self.job.objective, dispatcher.backend
         grace = math.inf if self.halt == "callback" else max(1.5, 0.1 * (self.request.stop.seconds or 0))
         needed = jacobian_price(objective, True) * dispatcher.evaluation_seconds / max(backend.workers, 1)
-        unspent = self.ledger.limits.budget - self._standing().evaluations
+        unspent = self.ledger.limits.budget - standing.evaluations
         if best is None or not objective.least_squares or needed > grace or unspent <= 0:
             return
         dispatcher.drop_all()

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ensemble.analysis.quality import free_places
 from ensemble.analysis.result import Result
 from ensemble.errors import InputError, check_choice
 from ensemble.plain import printable
@@ -68,12 +69,12 @@ def name_rows(ax: Any, names: Sequence[str]) -> None:
 
 def chosen(result: Result, parameters: str | Sequence[str] | None, most: int) -> list[int]:
     """The places of the named parameters, or else of the first that are free."""
-    names, fixed = list(result.parameters), result._contents.groups["parameters"]["fixed"]
+    names, free = list(result.parameters), free_places(result._contents)
     if parameters is None:
-        return np.flatnonzero(~fixed)[:most].tolist()
+        return free[:most].tolist()
     wanted = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in wanted:
-        check_choice("free parameter", name, [name for name, held in zip(names, fixed, strict=True) if not held])
+        check_choice("free parameter", name, [names[j] for j in free])
     need(wanted, "no parameter is named")
     return [names.index(name) for name in wanted]
 

@@ -19,7 +19,7 @@ from ensemble.engine.descents import CONVERGED, DEGENERATE
 from ensemble.engine.leg import NO_CHAIN, Key, Leg, Point, Purpose
 from ensemble.engine.method import Method
 from ensemble.engine.probe import LinearityProbe
-from ensemble.engine.protocol import Closing
+from ensemble.engine.protocol import Closing, StepContext
 from ensemble.engine.state import CoordinatorState, Limits
 from ensemble.engine.stopping import UNLIMITED, Stop, allowance_of, budget_of
 from ensemble.engine.strategy import Answer, Doubt, Plan, SearchContext
@@ -36,6 +36,7 @@ _CLOSING_BUDGET = 200  # evaluations for each parameter, and for five more: far 
 _CLOSING_JACOBIANS = 5
 _CLOSING_TRIALS = 25
 _CLOSING_PARTS = 20
+_NO_DRAWS = np.random.default_rng(0)  # for a context in which no step is taken
 _ACCURATE_PARTS = 10  # A budget of fewer accurate Jacobians than this keeps back only a rough one.
 
 
@@ -232,11 +233,17 @@ class Coordinator:
     def _plan(self) -> None:
         state = self.state
         while not state.starved and self._unreserved() > 0 and (plan := self._next_plan()) is not None:
-            leg = self._leg(state.planned, plan)
+            leg = self._leg(state.planned, self._with_room_for_a_step(plan))
             state.pending[leg.index] = leg
             state.planned += 1
             state.reserved += leg.budget
             self.fresh.append(leg)
+
+    def _with_room_for_a_step(self, plan: Plan) -> Plan:
+        """A leg that cannot begin a step ends the run. That must mean that the run's own budget is spent."""
+        context = StepContext(self.objective, self.state.properties, _NO_DRAWS)
+        needed = plan.chains.evaluations_needed(context)
+        return plan if plan.budget >= needed else plan._replace(budget=min(needed, self._unreserved()))
 
     def _next_plan(self) -> Plan | None:
         state = self.state

@@ -49,6 +49,10 @@ class Method(Generic[S]):
         """The first state of its search. It is asked for once the model has worked at some point."""
         raise NotImplementedError
 
+    def suited_to(self, objective: Objective) -> "Method[Any]":
+        """The form of the method that serves this problem."""
+        return self
+
     @property
     def sized(self) -> bool:
         """Whether the settings say how much work to do. If so, neither confidence nor the default budget applies."""
@@ -76,7 +80,7 @@ class Method(Generic[S]):
 
     @property
     def rehearses(self) -> bool:
-        """Whether a formula with very many rows is first searched on a sample of them."""
+        """Whether very many rows or data sets are first searched on a sample of them."""
         return False
 
     @property

@@ -8,6 +8,7 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.numerics.evaluation import Ask, StepContext, Steps
 from ensemble.records import Array, Table, record
 
@@ -49,7 +50,7 @@ class Chains:
 class Closing(Chains):
     """The chain of a run's last leg, which polishes the best point and finds its errors."""
 
-    covariance: Array | None  # in search coordinates, not rescaled; NaN for undetermined parameters
+    covariance: Array | BlockCovariance | None  # in search coordinates, not rescaled; NaN for undetermined parameters
     combinations: Table | None  # of the undetermined parameters, those that the data do determine
     labelled: Array | None = field(default=None, kw_only=True)  # an equally good point, to go on from instead
     # What the end is, as a status of `descents.py`; RUNNING if that is not known.

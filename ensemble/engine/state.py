@@ -9,6 +9,7 @@ from ensemble.engine.catalogue import Catalogue
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.probe import LinearityProbe
 from ensemble.engine.strategy import Strategy
+from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.numerics.evaluation import ModelProperties
 from ensemble.records import Array, Table, record
 
@@ -52,7 +53,7 @@ class CoordinatorState:
 
     best: Point | None = None
     closed: bool = False  # the closing leg has been run on this best point
-    covariance: Array | None = None
+    covariance: Array | BlockCovariance | None = None
     combinations: Table | None = None
     active: Array | None = None  # the constraints' entries that the covariance takes as binding
     failed: int = 0  # evaluations

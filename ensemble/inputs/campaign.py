@@ -19,12 +19,13 @@ from ensemble.inputs.modules import beside, load_object
 from ensemble.inputs.tables.columns import Columns
 from ensemble.inputs.tables.data import Data
 from ensemble.inputs.tables.reader import MOST_BYTES, read_table
-from ensemble.methods import make_settings
+from ensemble.methods import default_method, make_settings
 from ensemble.models.base import Setup, Wanted
 from ensemble.problem.curves.assembly import assembled
 from ensemble.problem.curves.declaring import all_parameters
 from ensemble.problem.curves.functions import FunctionCurve
 from ensemble.problem.formula import Formula
+from ensemble.problem.objective import Objective
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.priors import Preference, Prior
 from ensemble.problem.problem import MOST_DENSE, Problem, definition_of
@@ -101,7 +102,7 @@ def read_campaign(path: Path) -> Campaign:
         problem,
         notes,
         seed=file.seed,
-        method="smoother" if not file.method and len(problem.parameters) > MOST_DENSE else name,
+        method=name if file.method or len(problem.parameters) <= MOST_DENSE else default_method(Objective(problem)),
         settings=settings,
         stop=stop,
         timeout=file.model.timeout,

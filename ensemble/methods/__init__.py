@@ -11,6 +11,8 @@ from typing import Any
 
 from ensemble.engine.method import METHODS, Method, Settings
 from ensemble.errors import check_choice
+from ensemble.problem.objective import Objective
+from ensemble.problem.problem import MOST_DENSE
 
 
 @functools.cache
@@ -31,3 +33,8 @@ def make_settings(name: str, given: dict[str, Any] | None = None) -> Settings:
     methods = all_methods()
     check_choice("method", name, methods)
     return methods[name].make_settings(given or {})
+
+
+def default_method(objective: Objective) -> str:
+    """Only the smoother takes a field of very many free parameters. Data sets are no field, and have no prior."""
+    return "smoother" if objective.space.n > MOST_DENSE and objective.info.sets is None else "auto"

@@ -51,6 +51,7 @@ class ModelInfo:
     inversion: Inversion = field(default_factory=Inversion)
     # Of a curve:
     curve: Any = None  # gives its values at other x
+    x: Any = None  # what the curve is given; not in the file
     sets: Sets | None = None
     sigma_x: dict[str, Array] = field(
         default_factory=dict

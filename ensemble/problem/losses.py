@@ -30,15 +30,17 @@ class Loss:
 
     def total(self, r: Array, data: int) -> Array:
         """The cost of residuals (k, m), of which the first `data` are the data's."""
-        size = np.abs(r[:, :data])
+        return np.asarray(self.terms(r[:, :data]).sum(axis=1) + np.vecdot(r[:, data:], r[:, data:]))
+
+    def terms(self, r: Array) -> Array:
+        """ρ(r)"""
+        size = np.abs(r)
         c = self.constant
         if self.name == "lp":
-            each = size**c
-        elif self.name == "huber":
-            each = np.where(size <= c, size * size, c * (2 * size - c))
-        else:
-            each = c * c * np.log1p((size / c) ** 2)
-        return np.asarray(each.sum(axis=1) + np.vecdot(r[:, data:], r[:, data:]))
+            return np.asarray(size**c)
+        if self.name == "huber":
+            return np.where(size <= c, size * size, c * (2 * size - c))
+        return np.asarray(c * c * np.log1p((size / c) ** 2))
 
     def weights(self, r: Array, data: int, least: Array | float) -> Array:
         """w = ρ′(r)/2r. Residuals are taken to be at least `least` in size, since below p = 2 it has a pole at zero."""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.problem.blocks import blocks_of
 from ensemble.problem.cancellation import Cancellation
 from ensemble.problem.definition import Definition
 from ensemble.problem.feasibility import Feasibility
@@ -57,6 +58,7 @@ class Objective:
         eliminated: The constraints that have become ties.
         scored: Whether the cost is a likelihood that is no plain sum of squares.
         packing: For several data sets, lets points share model runs.
+        blocks: Their structure, if they are so many that the fit is solved by it.
         leaders: For each coordinate, the first that stands for the same name in any data set. Usually that is itself.
         space: The box, in search coordinates.
         scales: The units of the data.
@@ -108,6 +110,7 @@ class Objective:
         self.appended = 0 if self.constraints is None else self.constraints.width
         self.linear, self.undecided = self._linearity()
         self.packing = self._packing()
+        self.blocks = self.packing and blocks_of(definition, self.parameters, self.packing, self.own_columns)
         self.leaders = self._leaders()
         self._cancellation = Cancellation(self.space, self.observed)
         self._preferred = locate("The preference", self.preference.point if self.preference else {}, self.parameters)
@@ -274,7 +277,7 @@ class Objective:
                 r[lost] = np.nan
             if self.priors.size:
                 r = np.concatenate([r, self.priors.residuals(u)], axis=1)
-            cost = self.likelihood.cost(r) if self.loss is None else self.loss.total(r, output.shape[1])
+            cost = self.cost_of(r)
         else:
             r = output[:, :0]
             cost = output[:, 0].copy()
@@ -286,6 +289,17 @@ class Objective:
             cost[~np.isfinite(constraints).all(axis=1)] = np.inf
         cost[~np.isfinite(cost)] = np.inf
         return Values(r, cost, output, constraints)
+
+    def cost_of(self, r: Array) -> Array:
+        """From the vectors that the methods carry, without a preference or penalties."""
+        return self.likelihood.cost(r) if self.loss is None else self.loss.total(r, r.shape[1] - self.priors.size)
+
+    def terms(self, r: Array) -> Array:
+        """For one point, a term for each observation and prior. The cost rises and falls with their sum."""
+        (terms,) = self.likelihood.terms(r[None])
+        if self.loss is not None:
+            terms[: r.size - self.priors.size] = self.loss.terms(r[: r.size - self.priors.size])
+        return np.asarray(terms)
 
     def data_vector(self, u: Array, output: Array) -> Array:
         """The likelihood's part of what the methods carry. An observation that is a limit counts only if passed."""

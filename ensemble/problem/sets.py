@@ -57,7 +57,8 @@ class Sets:
 
     def places(self, name: str, parameters: Sequence[str]) -> Array:
         """For each set, the index of the parameter that a name of the curve stands for."""
-        return np.broadcast_to([parameters.index(own) for own in self.names_for(name)], len(self.labels))
+        index = {parameter: j for j, parameter in enumerate(parameters)}
+        return np.broadcast_to([index[own] for own in self.names_for(name)], len(self.labels))
 
 
 def label_text(label: Any) -> str:

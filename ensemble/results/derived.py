@@ -4,7 +4,7 @@ A derived quantity d(p) has the variance gᵀ·C·g, where g is its gradient and
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,23 +19,25 @@ class Estimate(NamedTuple):
     error: float
 
 
-def derived_estimates(contents: Contents, ensemble: Array | None) -> dict[str, Estimate]:
-    best = contents.groups["best"]
-    if ensemble is not None or not best["covariance"].size:
-        values = derived_values(contents, np.vstack([best["x"], best["x"] * np.nan if ensemble is None else ensemble]))
-        return {
-            name: Estimate(float(one[0]), float(one[1:].std(ddof=ensemble is not None))) for name, one in values.items()
-        }
-    p = best["x"][None]
-    slopes = np.eye(p.size)  # of each parameter and each quantity so far, in the parameters
+def derived_estimates(
+    contents: Contents, ensemble: Array | None, covariance_of: Callable[[Array], Array]
+) -> dict[str, Estimate]:
+    """`covariance_of` gives that among some of the parameters."""
+    x = contents.groups["best"]["x"]
+    if ensemble is not None:
+        values = derived_values(contents, np.vstack([x, ensemble]))
+        return {name: Estimate(float(one[0]), float(one[1:].std(ddof=1))) for name, one in values.items()}
+    p = x[None]
+    gradients: list[Array] = []  # of each quantity so far, in the parameters
     estimates = {}
     with np.errstate(all="ignore"):
         for name, quantity in _quantities(contents):
-            own = quantity.slopes(p)
-            gradient = own[:, quantity.uses] @ slopes[quantity.uses]  # Another's slope may be infinite.
+            (own,) = quantity.slopes(p)
+            gradient = own[: x.size] + sum(own[j] * gradients[j - x.size] for j in quantity.uses if j >= x.size)
             p = np.column_stack([p, quantity.values(p)])
-            slopes = np.vstack([slopes, gradient])
-            variance = np.maximum(propagated(gradient, best["covariance"]).item(), 0)
+            gradients.append(gradient)
+            used = np.flatnonzero(gradient)
+            variance = np.maximum(propagated(gradient[None, used], covariance_of(used)).item(), 0)
             estimates[name] = Estimate(float(p[0, -1]), float(np.sqrt(variance)))
     return estimates
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.problem.problem import Problem
 from ensemble.records import Array, Table
 from ensemble.results import chain_statistics, confidence
@@ -135,8 +136,35 @@ class Fit:
         if best["covariance"].size:
             return np.asarray(np.sqrt(np.diag(best["covariance"])))
         errors = np.where(self.declared["fixed"], 0.0, np.nan)
-        errors[self.free] = np.sqrt(np.diag(best["free_covariance"])) if "free_covariance" in best else np.nan
+        of_free = self._by_blocks or best.get("free_covariance")
+        errors[self.free] = np.nan if of_free is None else np.sqrt(of_free.diagonal())
         return errors
+
+    @property
+    def _by_blocks(self) -> BlockCovariance | None:
+        """Of the free parameters of very many data sets."""
+        best = self.contents.groups["best"]
+        return (
+            BlockCovariance(best["shared_root"], best["own_root"], best["set_of_free"]) if "own_root" in best else None
+        )
+
+    def covariance_of(self, chosen: Array) -> Array:
+        """Among some of the parameters, without making the whole."""
+        best = self.contents.groups["best"]
+        if self.ensemble is not None:
+            offsets = ((self.ensemble - self.ensemble.mean(axis=0)) * ~self.declared["fixed"])[:, chosen]
+            return np.asarray(offsets.T @ offsets / (len(offsets) - 1))
+        if best["covariance"].size:
+            return np.asarray(best["covariance"][np.ix_(chosen, chosen)])
+        is_free = np.isin(chosen, self.free)
+        rows = np.searchsorted(self.free, chosen[is_free])
+        part = np.diag(np.where(self.declared["fixed"][chosen], 0.0, np.nan))
+        if self._by_blocks is not None:
+            part[np.ix_(is_free, is_free)] = self._by_blocks.among(rows)
+        else:
+            of_free = best["free_covariance"][np.ix_(rows, rows)] if "free_covariance" in best else np.nan
+            part[np.ix_(is_free, is_free)] = of_free
+        return part
 
     @cached_property
     def covariance(self) -> Array:
@@ -149,12 +177,7 @@ class Fit:
                 f"The covariance of {self.x.size:,} parameters would take {8e-9 * self.x.size**2:,.0f} GB; "
                 f"the limit is {_MOST_COVARIANCE:,} parameters. Work from result.posterior.draws instead."
             )
-        if self.ensemble is not None:
-            offsets = (self.ensemble - self.ensemble.mean(axis=0)) * ~self.declared["fixed"]
-            return np.asarray(offsets.T @ offsets / (len(offsets) - 1))
-        whole = np.zeros((self.x.size, self.x.size))
-        whole[np.ix_(self.free, self.free)] = best.get("free_covariance", np.nan)
-        return whole
+        return self.covariance_of(np.arange(self.x.size))
 
     @property
     def is_large(self) -> bool:
@@ -163,7 +186,7 @@ class Fit:
 
     @cached_property
     def derived(self) -> dict[str, Estimate]:
-        return derived_estimates(self.contents, self.ensemble)
+        return derived_estimates(self.contents, self.ensemble, self.covariance_of)
 
     @property
     def estimates(self) -> dict[str, Estimate]:

@@ -15,9 +15,11 @@ from ensemble.engine.leg import Point
 from ensemble.engine.method import Method
 from ensemble.engine.state import CoordinatorState
 from ensemble.engine.stopping import Stop
+from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.problem.objective import Objective
 from ensemble.problem.observations import NoiseFormula, noise_of, noise_text, order_of_parts
 from ensemble.problem.problem import MOST_DENSE, definition_of
+from ensemble.problem.space import Space
 from ensemble.records import TINY, Array, Table, join
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.version import __version__
@@ -157,44 +159,47 @@ def new_rows(coordinator: Coordinator) -> dict[str, Table]:
     return tables
 
 
-def best_group(objective: Objective, best: Point | None, covariance: Array | None, final: bool) -> dict[str, Any]:
-    """A `final` covariance is not rescaled. Above 2,000 parameters, at most the free ones' is kept."""
-    space = objective.space
-    size = len(objective.space.names)
-    whole = np.empty((0, 0))
-    if size <= MOST_DENSE:
-        whole = np.zeros((size, size))
-        whole[np.ix_(space.free, space.free)] = np.nan
+def best_group(
+    objective: Objective, best: Point | None, covariance: Array | BlockCovariance | None, final: bool
+) -> dict[str, Any]:
+    """A `final` covariance is not rescaled."""
     if best is None:
-        return {
-            "x": np.full(size, np.nan),
-            "cost": np.inf,
-            "residuals": np.empty(0),
-            "predicted": np.empty(0),
-            "covariance": whole,
-        }
-    x = space.natural(best.u)
-    of_free = {}
-    if covariance is not None and size > MOST_DENSE:
-        rescale = 1.0 if final else objective.variance(best.r)
-        of_free["free_covariance"] = rescale * covariance * np.outer(space.slope(x), space.slope(x))
-    elif covariance is not None:
-        rescale = 1.0 if final else objective.variance(best.r)
-        with np.errstate(all="ignore"):
-            whole[np.ix_(space.free, space.free)] = rescale * covariance * np.outer(space.slope(x), space.slope(x))
-        # A variance that has underflowed must not pass for an error of zero.
-        variances = whole.diagonal()[space.free]
-        lost = space.free[
-            np.isinf(variances) | ((variances < TINY) & (np.abs(x[space.free]) < TINY**0.5) & (x[space.free] != 0))
-        ]
-        whole[lost] = whole[:, lost] = np.nan
+        x = np.full(len(objective.space.names), np.nan)
+        point = {"x": x, "cost": np.inf, "residuals": np.empty(0), "predicted": np.empty(0)}
+        return point | _covariance(objective.space, x, None, 1.0)
+    x = objective.space.natural(best.u)
     return {
         "x": x,
         "cost": float(objective.likelihood.reported(best.cost)),
         "residuals": objective.residuals(best.r),
         "predicted": np.empty(0) if best.predicted is None else best.predicted,
-        "covariance": space.ties.covariance(x, whole) if space.ties and whole.size else whole,
-    } | of_free
+    } | _covariance(objective.space, x, covariance, 1.0 if final or covariance is None else objective.variance(best.r))
+
+
+def _covariance(space: Space, x: Array, found: Array | BlockCovariance | None, rescale: float) -> dict[str, Array]:
+    """In natural units. Above 2,000 parameters, at most the free ones' is kept, or for data sets its roots."""
+    is_large = x.size > MOST_DENSE
+    slope = space.slope(x)
+    if is_large and isinstance(found, BlockCovariance):
+        factor = np.sqrt(rescale) * slope[:, None]
+        roots = {"shared_root": found.shared * factor, "own_root": found.own * factor, "set_of_free": found.set_of}
+        return {"covariance": np.empty((0, 0))} | roots
+    of_free = np.full((1, 1), np.nan)
+    if found is not None:
+        with np.errstate(all="ignore"):
+            of_free = found.among(np.arange(space.n)) if isinstance(found, BlockCovariance) else found.copy()
+            of_free *= rescale
+            of_free *= np.outer(slope, slope)
+    if is_large:
+        return {"covariance": np.empty((0, 0))} | ({} if found is None else {"free_covariance": of_free})
+    whole = np.zeros((x.size, x.size))
+    whole[np.ix_(space.free, space.free)] = of_free
+    # A variance that has underflowed must not pass for an error of zero.
+    variances = whole.diagonal()[space.free]
+    free = x[space.free]
+    lost = space.free[np.isinf(variances) | ((variances < TINY) & (np.abs(free) < TINY**0.5) & (free != 0))]
+    whole[lost] = whole[:, lost] = np.nan
+    return {"covariance": space.ties.covariance(x, whole) if space.ties and np.isfinite(x).all() else whole}
 
 
 def combinations_group(objective: Objective, best: Point | None, found: Table | None) -> Table:

@@ -10,9 +10,9 @@ from typing import Any
 from ensemble.engine.method import Method, Settings, method_for
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_count, check_flag, check_number
-from ensemble.methods import make_settings
+from ensemble.methods import default_method, make_settings
 from ensemble.problem.objective import Objective
-from ensemble.problem.problem import MOST_DENSE, Problem
+from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
 from ensemble.run.resume import Anchor
 from ensemble.run.warm_start import earlier_starts
@@ -53,8 +53,8 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise InputError(f"solve needs a Problem, not {type(self.problem).__name__}.")
-        is_large = isinstance(self.method, str) and self.method == "auto" and len(self.problem.parameters) > MOST_DENSE
-        self.method = _as_method("smoother" if is_large else self.method)
+        is_default = isinstance(self.method, str) and self.method == "auto"
+        self.method = _as_method(self.method)
         if not isinstance(self.stop, Stop):
             raise InputError(f"stop must be a Stop, such as Stop(evaluations=1000), not {self.stop!r}.")
         if self.callback is not None and not callable(self.callback):
@@ -68,6 +68,9 @@ class Request:
         self.objective = Objective(self.problem)
         if self.objective.eliminated and self._resumes_without_ties():
             self.objective = Objective(self.problem, eliminate=False)
+        self.method = _as_method(default_method(self.objective) if is_default else self.method).suited_to(
+            self.objective
+        )
         if self.objective.space.n > (most := self.method.most_parameters or self.objective.space.n):
             raise InputError(
                 f"There are {self.objective.space.n:,} free parameters; the limit for {self.method.name} is {most:,}. "

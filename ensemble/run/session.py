@@ -79,7 +79,7 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:
     """`settings` are the file's."""
     rehearsal = rehearse(request, seed, lambda part: execute(part, choice.opener("serial", None), None, lead))
-    starts = request.earlier if rehearsal is None else rehearsal.start
+    starts = request.earlier if rehearsal is None else rehearsal.starts
     coordinator = Coordinator.begin(request.objective, request.method, Polish.at, request.stop, seed, starts)
     if rehearsal is not None:
         coordinator.state.rehearsed = rehearsal.is_conclusive

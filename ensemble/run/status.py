@@ -11,6 +11,7 @@ from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
+from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
 from ensemble.run import file_groups
@@ -110,7 +111,9 @@ def wrong_derivatives(coordinator: Coordinator) -> list[str]:
     return [space.names[space.free[j]] for j in coordinator.state.properties.wrong_derivatives]
 
 
-def _steps(coordinator: Coordinator, best: Point | None, covariance: Array | None) -> dict[str, list[float]]:
+def _steps(
+    coordinator: Coordinator, best: Point | None, covariance: Array | BlockCovariance | None
+) -> dict[str, list[float]]:
     """For each parameter that places a step, and so has no error, the data on either side of it."""
     objective = coordinator.objective
     space = objective.space

@@ -24,6 +24,7 @@ from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.numerics.linear_algebra import largest_entries
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
+from ensemble.uncertainty.block_polish import BlockPolish
 from ensemble.uncertainty.covariance import Curvature, curvature_of
 from ensemble.uncertainty.identifiability import determined_combinations
 from ensemble.uncertainty.principal_axes import remeasured
@@ -56,8 +57,10 @@ class Polish(Closing):
     tidying: bool = False
 
     @classmethod
-    def at(cls, objective: Objective, best: Point, polish: bool) -> "Polish":
+    def at(cls, objective: Objective, best: Point, polish: bool) -> Closing:
         """Under constraints the search's own descents converge fully, and a plain one would leave them."""
+        if objective.blocks is not None:
+            return BlockPolish.at(best, polish)
         u = best.u[None]
         descent: Descents | None = None
         if polish and objective.constraints is None:

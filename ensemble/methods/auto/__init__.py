@@ -26,6 +26,7 @@ there are, and the runners-up, whose descents were cut short, are converged so t
 
 `screening.py` chooses among the candidates, and `refinements.py` tries what a descent cannot, for steps and for several
 data sets. `appraisal.py` reads the best fit's residuals for the evidence. `jobs.py` names the work that is planned.
+Very many data sets have a search of their own, in `many_sets.py`.
 
 The code asks these things of the `Objective`:
 
@@ -47,7 +48,9 @@ from dataclasses import dataclass
 from ensemble.engine.method import Method, Settings, register
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.errors import check_count
+from ensemble.methods.auto.many_sets import ManySets
 from ensemble.methods.auto.strategy import AutoStrategy
+from ensemble.problem.objective import Objective
 
 MOST_CHAINS = 100_000
 
@@ -71,6 +74,9 @@ class AutoMethod(Method[Auto]):
     def strategy(self, search: SearchContext) -> Strategy:
         return AutoStrategy()
 
+    def suited_to(self, objective: Objective) -> Method[Auto]:
+        return self if objective.blocks is None else _OnManySets(self.settings)
+
     @property
     def forecasts(self) -> bool:
         return True
@@ -78,3 +84,23 @@ class AutoMethod(Method[Auto]):
     @property
     def rehearses(self) -> bool:
         return True
+
+
+class _OnManySets(AutoMethod):
+    """Nothing that it does takes a dense Jacobian."""
+
+    most_parameters = None
+    checks_derivatives = False
+
+    def strategy(self, search: SearchContext) -> Strategy:
+        return ManySets.of(search.starts if len(search.starts) else search.origin[None])
+
+    def separable(self, objective: Objective) -> bool:
+        return False
+
+    @property
+    def forecasts(self) -> bool:
+        return False
+
+    def usual_evaluations_for(self, objective: Objective) -> int:
+        return self.usual_evaluations(objective.breadth)

@@ -74,7 +74,7 @@ def assembled(
     else:
         functions = {"predict": model.values, "jacobian": model.jacobian if model.differentiable else None}
     problem = Problem(parameters, observations=groups, vectorized=curve.vectorized, **functions, **settings)
-    definition_of(problem).info = ModelInfo(columns=columns, curve=curve, sets=sets, sigma_x=layout.sigma_x)
+    definition_of(problem).info = ModelInfo(columns=columns, curve=curve, x=x, sets=sets, sigma_x=layout.sigma_x)
     if sets is not None and not sets.each and not any(map(noise_of, groups)):
         definition_of(problem).info.notes.append("The data sets share every parameter. Name in each those that differ.")
     return problem

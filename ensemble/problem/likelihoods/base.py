@@ -83,6 +83,10 @@ class Likelihood:
         """Those of the observations in units of their σ, and then those of the priors."""
         return v
 
+    def terms(self, v: Array) -> Array:
+        """One for each of the `residuals`. Their sum is −2 log(likelihood), but for a constant."""
+        return self.residuals(v) ** 2
+
     def spread(self, cost: float) -> float:
         """What a rise of 1 in −2 log(likelihood) adds to this cost."""
         return 1.0

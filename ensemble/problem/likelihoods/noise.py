@@ -138,6 +138,11 @@ class UnknownNoise(Likelihood):
     def residuals(self, v: Array) -> Array:
         return np.concatenate([v[:, : self._size] / self._sigma(v), v[:, self._size + self.inputs.size :]], axis=1)
 
+    def terms(self, v: Array) -> Array:
+        terms = super().terms(v)
+        terms[:, : self._size] += 2 * np.log(self._sigma(v))
+        return terms
+
     def spread(self, cost: float) -> float:
         return float(self._rate(self._to_exponent(np.asarray(cost))))
 

@@ -21,6 +21,10 @@ class KeywordError(InputError, TypeError):
     """An unknown keyword. It is a `TypeError` too, as Python's own is."""
 
 
+class Misuse(BaseException):
+    """Raised inside the model, at something that can never work. It ends the run, as bad input."""
+
+
 class RunError(RuntimeError):
     """The machinery under a run broke: a worker, the scheduler or the disk."""
 

@@ -8,6 +8,7 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,23 @@ from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, KeywordError, check_keywords
 from ensemble.problem.curves.arguments import Arguments, curve_problem
 from ensemble.problem.curves.functions import argument_names, call
+from ensemble.problem.curves.rows import as_grids, is_table
+from ensemble.problem.observations import mask_of
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 from ensemble.results.result import Result
+from ensemble.run.progress import Progress
 
 SEED = 0  # SciPy's answer is the same every time, and so is this one.
 _OF_SOLVE = "backend", "workers", "seed", "stop", "output", "resume", "overwrite", "timeout", "retries", "progress"
 _OF_LEASTSQ = "col_deriv", "ftol", "xtol", "gtol", "maxfev", "epsfcn", "factor", "diag"
 _OF_LEAST_SQUARES = (
     "ftol", "xtol", "gtol", "x_scale", "loss", "f_scale", "diff_step", "tr_solver", "tr_options", "jac_sparsity",
-    "max_nfev", "maxfev", "verbose", "callback", "kwargs",
+    "max_nfev", "maxfev", "verbose", "callback", "kwargs", "workers",
 )  # fmt: skip
 _OWN_LOSSES = "linear", "huber", "cauchy"
-_WORSE = 1e-9  # of the cost: by more than this, SciPy's last step has gone astray
+_GAIN = 1e-9  # of the cost: if SciPy's last step gains no more, the best fit and its covariance stand
+_EXACT = 1e-10  # of the data: residuals below that are rounding, and so is any gain in them
 
 
 def curve_fit(
@@ -54,7 +60,7 @@ def curve_fit(
     """
     from scipy import optimize
 
-    of_solve = {key: kwargs.pop(key) for key in _OF_SOLVE if key in kwargs}
+    of_solve = {key: kwargs.pop(key) for key in _OF_SOLVE if key in kwargs and not callable(kwargs[key])}
     names = _names(f, p0)
     low, high = _limits(bounds, len(names))
     method = _method(method, bool(np.isfinite([low, high]).any()))
@@ -86,13 +92,18 @@ def curve_fit(
     if budget and method != "lm":  # There, the runs for differences are not counted.
         budget *= len(names) + 1
     limits = {name: pair for name, *pair in zip(names, low, high, strict=True)}
-    given = Arguments(_Named(model, names), x, y, bounds=limits, p0=start, sigma=_usable(sigma), jacobian=derivatives)
+    shown = x if not isinstance(x, np.ndarray) or np.isfinite(x).all() else _Unread(x)
+    given = Arguments(
+        _Named(model, names), shown, y, bounds=limits, p0=start, sigma=_usable(sigma), jacobian=derivatives
+    )
     problem = curve_problem(given, absolute_sigma=absolute_sigma, **_loss(kwargs))
     usual: dict[str, Any] = {"seed": SEED, "stop": Stop(evaluations=budget)}
+    if (callback := kwargs.get("callback")) is not None:
+        usual["callback"] = partial(_call_back, optimize, callback)
     result = solve(problem, **(usual | of_solve))
     _check(result, budget, lambda: model(x, *np.clip(np.ones(len(names)), low, high)))
 
-    last = {key: value for key, value in kwargs.items() if key not in ("maxfev", "max_nfev", "verbose", "callback")}
+    last = {key: value for key, value in kwargs.items() if key not in ("maxfev", "max_nfev", "callback")}
     options = {"sigma": sigma, "absolute_sigma": absolute_sigma, "bounds": (low, high), "method": method} | last
     popt, pcov, info, message, flag = _finish(optimize, model, x, y, result, jac, options)
     info["nfev"] += result.evaluations
@@ -103,6 +114,13 @@ _KEYWORDS = {True: _OF_LEASTSQ, False: _OF_LEAST_SQUARES}
 
 
 @dataclass
+class _Unread:
+    """An x with NaN or infinity in it. They are the function's to deal with, and no gaps."""
+
+    x: Array
+
+
+@dataclass
 class _Called:
     """The user's function, which may be one for a single x."""
 
@@ -110,7 +128,7 @@ class _Called:
     transposed: bool = False
 
     def __call__(self, x: Any, *p: float) -> Any:
-        returned = call(self.function, x, p)
+        returned = call(self.function, x.x if isinstance(x, _Unread) else x, p)
         return np.transpose(returned) if self.transposed else returned
 
 
@@ -157,31 +175,55 @@ def _method(method: str | None, bounded: bool) -> str:
     return method or ("trf" if bounded else "lm")
 
 
+def _call_back(optimize: Any, callback: Callable[..., Any], now: Progress) -> bool:
+    """As `least_squares` calls it. True stops the search."""
+    try:
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            result = optimize.OptimizeResult(x=now.x, cost=now.cost / 2, nfev=now.evaluations)
+            return bool(callback(intermediate_result=result))
+        return bool(callback(now.x))
+    except StopIteration:
+        return True
+
+
 def _data(x: Any, y: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None) -> tuple[Any, Array, Any]:
-    checks = nan_policy is None if check_finite is None else check_finite
-    convert: Any = np.asarray_chkfinite if checks else np.asarray
-    y = convert(y, float)
-    if isinstance(x, list | tuple | np.ndarray):
-        x = convert(x, float)
+    """Rows that are masked are left out, where SciPy would fit whatever lies under the mask."""
+    for what, values in ("xdata", [] if is_table(x) else x), ("ydata", y), ("sigma", sigma):
+        check_bare(what, values)
+    x = as_grids(x)
+    masks = [mask_of(x), mask_of(y), mask_of(sigma)]
+    y = np.asarray(y, float)
+    x = np.asarray(x, float) if isinstance(x, list | tuple | np.ndarray) else x
+    sigma = None if sigma is None else np.asarray(sigma, float)
+    if any(mask.any() for mask in masks):
+        x, y, sigma = _without(masks, x, y, sigma)
     if not y.size:
         raise InputError("`ydata` must not be empty!")
-    sigma = None if sigma is None else np.asarray(sigma, float)
-    if not checks and nan_policy is not None:
+    if nan_policy is None if check_finite is None else check_finite:
+        np.asarray_chkfinite(y)
+        np.asarray_chkfinite(x if isinstance(x, np.ndarray) else [])
+    elif nan_policy is not None:
         if nan_policy == "propagate":
             raise InputError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in ("raise", "omit"):
             raise InputError("nan_policy must be one of {None, 'raise', 'omit'}")
-        if np.isnan(np.asarray(x, float)).any() or np.isnan(y).any():
+        gaps = [np.isnan(np.asarray(x, float)), np.isnan(y)]
+        if any(gap.any() for gap in gaps):
             if nan_policy == "raise":
                 raise InputError("The input contains nan values")
-            x = np.asarray(x, float)
-            kept = ~(np.isnan(x).reshape(-1, y.size).any(axis=0) | np.isnan(y))
-            x = x[..., kept]
-            y = y[kept]
-            sigma = sigma[np.ix_(*[kept] * sigma.ndim)] if sigma is not None and sigma.size > 1 else sigma
+            x, y, sigma = _without(gaps, np.asarray(x, float), y, sigma)
     if sigma is not None and sigma.size != 1 and sigma.shape not in ((y.size,), (y.size, y.size)):
         raise InputError("`sigma` has incorrect shape.")
     return x, y, sigma
+
+
+def _without(gaps: list[Array], x: Any, y: Array, sigma: Array | None) -> tuple[Any, Array, Array | None]:
+    """The data, less the rows in which any of the `gaps` has a flag."""
+    if y.ndim != 1 or np.shape(x)[-1:] != y.shape:
+        raise InputError("Rows can be left out only if xdata has a value for each of ydata's. Leave them out yourself.")
+    kept = ~np.vstack([gap.reshape(-1, y.size) for gap in gaps if gap.any()]).any(axis=0)
+    sigma = sigma[np.ix_(*[kept] * sigma.ndim)] if sigma is not None and sigma.size > 1 else sigma
+    return np.asarray(x)[..., kept], y[kept], sigma
 
 
 def _usable(sigma: Array | None) -> Array | None:
@@ -202,9 +244,11 @@ def _check(result: Result, budget: int | None, call_at_ones: Callable[[], Any]) 
     if not result.minima:
         call_at_ones()  # If it fails by an exception, that is the one to raise.
         raise RuntimeError("Optimal parameters not found: the function was not finite at any point that was tried.")
+    if result.reason == "callback":
+        raise RuntimeError("Optimal parameters not found: Stopped because `callback` function raised `StopIteration`")
     if budget and result.reason == "evaluations" and not result.converged:
         raise RuntimeError(f"Optimal parameters not found: Number of calls to function has reached maxfev = {budget}.")
-    if result.reason == "unconfirmed":
+    if result.reason not in ("confident", "target") and not (budget and result.reason == "evaluations"):
         from scipy.optimize import OptimizeWarning
 
         warnings.warn(result.summary().partition("\n\n")[0], OptimizeWarning, stacklevel=3)
@@ -222,7 +266,10 @@ def _finish(optimize: Any, model: _Called, x: Any, y: Array, result: Result, jac
             model, x, y, result.x, check_finite=False, jac=derivatives, full_output=True, **options
         )
     loss = options.get("loss", "linear")
-    if loss == "linear" and info["fvec"] @ info["fvec"] >= (1 - _WORSE) * result.cost:
+    sigma = _usable(options["sigma"])
+    deviations = 1.0 if sigma is None else sigma if sigma.ndim == 1 else np.sqrt(sigma.diagonal())
+    rounding = np.sum((_EXACT * y.ravel() / deviations) ** 2)
+    if loss == "linear" and info["fvec"] @ info["fvec"] >= (1 - _GAIN) * result.cost - rounding:
         popt = result.x.copy()
         if np.isfinite(result.covariance).all():  # Ours is by central differences, with steps that suit any units.
             return popt, result.covariance.copy(), info, message, flag

@@ -9,9 +9,10 @@ import numpy as np
 
 from ensemble.backends.beacon import Beacon
 from ensemble.backends.watchdog import GivenUp, Watchdog
-from ensemble.errors import InputError
+from ensemble.errors import InputError, Misuse
 from ensemble.problem.objective import Objective
 from ensemble.problem.outputs import BOTH, BadOutput
+from ensemble.problem.units import ADVICE, unit_of
 from ensemble.records import Array
 
 _MOST_CHARACTERS = 500
@@ -29,6 +30,11 @@ class Failure(NamedTuple):
     fault: bool = False  # a crash or a time-out
 
 
+_MASKED = Failure(
+    "The model returned masked values. If the mask marks data to leave out, return only the rest, by .compressed()"
+)
+
+
 class Output(NamedTuple):
     values: Array | None  # a row for each point, NaN where it failed; None if all did and the length is unknown
     failures: dict[int, Failure]
@@ -36,10 +42,6 @@ class Output(NamedTuple):
 
 class Cancelled(BaseException):
     """The run no longer wants the work in hand."""
-
-
-class Misuse(BaseException):
-    """Raised inside the model, at something that can never work. It ends the run, as bad input."""
 
 
 class TimedOut(Exception):
@@ -71,6 +73,8 @@ class DirectCaller:
             return self._run(call)
         except BadOutput as error:
             raise InputError(f"{error}.") from None
+        except Misuse as error:
+            raise InputError(str(error)) from None
 
     def _run(self, call: Call) -> Output:
         function = self.objective.functions[call.kind]
@@ -112,6 +116,9 @@ class DirectCaller:
                     raise
                 failures[i] = Failure(str(error).partition(". The parameters")[0])
                 continue
+            if np.ma.is_masked(returned) and call.kind == "values":
+                failures[i] = _MASKED
+                continue
             if row.size != size or call.kind != "values":
                 if row.size == 1 and not np.isfinite(row).all():  # A lone NaN stands for a failure of any length.
                     failures[i] = Failure(f"The model returned {row.item()}")
@@ -151,6 +158,8 @@ class DirectCaller:
                 raise TypeError(
                     "it returned a pair. For values with their derivatives, give jacobian=True or gradient=True"
                 )
+            if unit := unit_of(returned):
+                raise TypeError(f"it returned values in {unit}. {ADVICE}")
             if np.iscomplexobj(returned):
                 return self._in_parts(call, np.asarray(returned))
             return np.ma.filled(returned.astype(float), np.nan) if np.ma.isMA(returned) else np.asarray(returned, float)

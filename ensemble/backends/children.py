@@ -19,7 +19,7 @@ import numpy as np
 
 from ensemble import identity, processes
 from ensemble.backends import habits, threads
-from ensemble.backends.calls import DirectCaller, Misuse
+from ensemble.backends.calls import DirectCaller
 from ensemble.backends.shipping import Shipment
 from ensemble.backends.unpacking import unpack
 from ensemble.errors import InputError
@@ -174,7 +174,7 @@ def _serve(objective: Objective, pipe: Any) -> NoReturn:
             try:
                 with habits.watched() if watch else contextlib.nullcontext() as seen:
                     reply = caller(call), seen
-            except (InputError, Misuse) as error:
+            except InputError as error:
                 reply = InputError(str(error))
             _flush()
             pipe.send(reply)

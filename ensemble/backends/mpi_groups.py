@@ -27,9 +27,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ensemble import identity
-from ensemble.backends.calls import Misuse, TimedOut
+from ensemble.backends.calls import TimedOut
 from ensemble.backends.driver import Job
 from ensemble.backends.mpi_world import poll
+from ensemble.errors import Misuse
 from ensemble.problem.outputs import model_functions
 from ensemble.records import Array
 

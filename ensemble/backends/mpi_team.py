@@ -10,12 +10,11 @@ from typing import Any
 from mpi4py import MPI
 
 from ensemble import identity
-from ensemble.backends.calls import Misuse
 from ensemble.backends.driver import Job
 from ensemble.backends.mpi_groups import Group, intercepting
 from ensemble.backends.mpi_world import agree
 from ensemble.backends.worker import Member
-from ensemble.errors import InputError, check_count
+from ensemble.errors import InputError, Misuse, check_count
 
 ON_THE_WORLD = (
     "A model that is itself parallel needs ranks of its own: give ranks_per_worker (--ranks-per-worker), and have it "

@@ -11,11 +11,11 @@ import numpy as np
 
 from ensemble.backends import habits
 from ensemble.backends.beacon import Beacon
-from ensemble.backends.calls import Call, Caller, Cancelled, DirectCaller, Failure, Misuse, Output, with_retries
+from ensemble.backends.calls import Call, Caller, Cancelled, DirectCaller, Failure, Output, with_retries
 from ensemble.backends.driver import Job, drive
 from ensemble.backends.watchdog import Watchdog
 from ensemble.engine.leg import Leg
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError, Misuse, RunError
 from ensemble.problem.parameter import is_free
 from ensemble.records import clone
 

@@ -21,6 +21,7 @@ RELATIONS = "<=", ">=", "==", "<", ">", "=", "≤", "≥"
 TOLERANCE = 1e-7  # the violation that is let pass; for a limit below 1, as a share of the limit
 ROUNDING = 1e-13  # of a large limit, which f cannot be asked to meet more closely
 SMALL = 1e-3  # a unit below which that violation would show in the fourth digit
+_INDEPENDENT = 1e-6  # a singular value of the equalities' unit normals, below which they repeat each other
 _NUDGE = 1e-3  # of a parameter, to find the size of its term
 
 
@@ -106,6 +107,26 @@ class Constraints:
     def largest_terms(self, p: Array) -> Array:
         """For each entry of g, the greatest |pⱼ·∂g/∂pⱼ|. NaN where finding that might take model runs."""
         return np.concatenate([source.largest_terms(p) for source in self._sources])[self._rows]
+
+    def equations(self, points: Array) -> int:
+        """How many of the equalities are independent, from rows of parameters: steps up from a point, then down.
+
+        One that might take model runs to judge is taken to be.
+        """
+        opaque = 0
+        slopes = np.empty((0, len(points) // 2))
+        for source in self._sources:
+            equal = source.low == source.high
+            if source.reads and equal.any():
+                with np.errstate(all="ignore"):
+                    up, down = np.split(np.array([source.function(p)[equal] for p in points]), 2)
+                slopes = np.vstack([slopes, (up - down).T])
+            else:
+                opaque += int(equal.sum())
+        finite = np.isfinite(slopes).all(axis=1)
+        lengths = np.linalg.norm(slopes[finite], axis=1, keepdims=True)
+        units = slopes[finite] / np.where(lengths > 0, lengths, 1)
+        return opaque + int((~finite).sum()) + (int(np.linalg.matrix_rank(units, _INDEPENDENT)) if units.size else 0)
 
     def by_constraint(self, flags: Array) -> Array:
         """From flags on the entries of `g` to flags on the user's constraints, which may have two sides."""

@@ -33,6 +33,8 @@ from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
 from ensemble.records import TINY, Array
 
+_ASIDE = 0.05, 0.2  # of each span, from the first point to one at which no slope vanishes by chance
+_STEP = 1e-5  # of each span, for central differences
 _MOST_DESCRIBED = 40  # parameters, in a message
 MOST_RESIDUALS = 50_000_000  # One residual vector then takes 400 MB.
 
@@ -211,7 +213,7 @@ class Objective:
             return np.nan
         if likelihood.unknown_noise:
             spread = likelihood.spread(float(likelihood.cost(r[None])[0]))
-            return spread * (degrees_of_freedom + self.space.n) / degrees_of_freedom
+            return spread * (degrees_of_freedom + self.fitted) / degrees_of_freedom
         if self.loss is None:
             return float(residuals @ residuals) / degrees_of_freedom
         return self.loss.scatter(r, degrees_of_freedom)[0]
@@ -255,7 +257,18 @@ class Objective:
     def degrees_of_freedom(self, residuals: int) -> int:
         """Observations of no weight are not among them."""
         weightless = sum(group.values.size for group in self.groups if not group.weight)
-        return residuals - weightless - self.space.n
+        return residuals - weightless - self.fitted
+
+    @cached_property
+    def fitted(self) -> int:
+        """The free parameters, less the independent equalities among them."""
+        space = self.space
+        if self.constraints is None or not self.constraints.equal.any():
+            return space.n
+        span = space.span(self.first)
+        u = space.clip(self.first + span * np.random.default_rng(0).uniform(*_ASIDE, space.n))
+        steps = np.diag(_STEP * span)
+        return max(space.n - self.constraints.equations(space.natural(np.vstack([u + steps, u - steps]), False)), 0)
 
     def describe(self, p: Array) -> str:
         """A parameter vector, for a message."""

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, check_number, checks_keywords
 from ensemble.problem.formula import Formula, expression
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
 ESTIMATE = "estimate"  # as a sigma
@@ -27,6 +28,7 @@ _ASYMMETRY = 1e-8  # of a correlation: more than a matrix printed to nine digits
 
 def number_array(what: str, values: Any, may_be_complex: bool = False) -> Array:
     """A copy of `values` as floats, or as complex numbers if they are, and may be."""
+    check_bare(what, values)
     try:
         array = np.array(values)
         if array.dtype.kind in ("mM" if may_be_complex else "cmM"):
@@ -36,11 +38,21 @@ def number_array(what: str, values: Any, may_be_complex: bool = False) -> Array:
         raise InputError(f"{what} must be {'' if may_be_complex else 'real '}numbers: {error}.") from None
 
 
+def mask_of(values: Any) -> Array:
+    """Flags what NumPy or astropy has masked, also within a list of arrays. It is a lone False if nothing can be."""
+    if isinstance(values, list | tuple):
+        if not any(kind in (list, tuple) or hasattr(kind, "mask") for kind in set(map(type, values))):
+            return np.array(False)
+        return np.array([np.broadcast_to(mask_of(item), np.shape(item)) for item in values])
+    mask = getattr(values, "mask", False)  # pandas has a method of that name.
+    return np.asarray(mask if isinstance(mask, np.ndarray | np.bool_) else False)
+
+
 def finite_array(what: str, values: Any, may_be_complex: bool = False) -> Array:
     """The same, or an error that points at the first bad one."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{what} has masked values. Leave those rows out.")
     array = number_array(what, values, may_be_complex)
+    if mask_of(values).any():
+        raise InputError(f"{what} has masked values. Leave those rows out.")
     bad = np.flatnonzero(~np.isfinite(array))
     if bad.size:
         raise InputError(f"{what} must be finite, but the value at index {bad[0]} is {array.flat[bad[0]]}.")

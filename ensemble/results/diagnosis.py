@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import GIVEN_UP
+from ensemble.problem.formula import Formula
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.records import Array, Table, length, take
 from ensemble.results.fit import Fit
@@ -144,7 +145,7 @@ def too_few_data(parameters: int, degrees_of_freedom: int) -> list[str]:
 
 def _too_few_data(fit: Fit) -> list[str]:
     minimised = fit.has_residuals and fit.attributes["method"] not in ("regularized", "smoother")
-    return too_few_data(fit.free.size, fit.scale.degrees_of_freedom) if minimised else []
+    return too_few_data(fit.fitted, fit.scale.degrees_of_freedom) if minimised else []
 
 
 def given_up(names: list[str], failures: Table) -> list[str]:
@@ -190,7 +191,17 @@ def _far_axis(fit: Fit) -> Iterator[str]:
     cause = "The independent variable lies far from zero, where floating point may be unable to hold the best fit."
     if extreme:
         cause = f"The independent variable lies so far from zero that floating point can hardly hold {listed(extreme)}."
-    yield f"{cause} Shift x so that it starts near zero: fit against x {'-' if origin > 0 else '+'} {abs(origin):.10g}."
+    yield f"{cause} {' '.join(_same_curve_near_zero(fit, origin))}"
+
+
+def _same_curve_near_zero(fit: Fit, origin: float) -> Iterator[str]:
+    """A shift leaves an exponential, a wave or a whole polynomial the same curve, but makes a power another."""
+    formula = Formula(fit.model["formula"]) if "formula" in fit.model else None
+    if formula is None or formula.takes_power_of(fit.data.get("columns", {})):
+        yield f"In a power or a logarithm, divide x: (x/{origin:.10g})^b gives the same curves as x^b."
+    if formula is None or not formula.takes_power_of(fit.data.get("columns", {})):
+        shifted = f"x {'-' if origin > 0 else '+'} {abs(origin):.10g}"
+        yield f"Shift x in an exponential, a wave or a whole polynomial, and only there: fit against {shifted}."
 
 
 def _better_minimum(fit: Fit) -> Iterator[str]:
@@ -304,8 +315,7 @@ def _drift(fit: Fit) -> Iterator[str]:
     if names := _names(fit, uncertain & tied & ~limited_by_profile(fit)):
         yield (
             f"The error of {listed(names)} is over {_DRIFT_RELATIVE_ERROR:,} times the value. The fit has drifted "
-            "along a flat valley of the cost, and may have stalled there. Give bounds or a starting value, and measure "
-            "the independent variable from an origin near the data."
+            "along a flat valley of the cost, and may have stalled there. Give bounds or a starting value."
         )
 
 

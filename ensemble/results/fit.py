@@ -1,6 +1,8 @@
 """The result of a run, as plain data."""
 
+import contextlib
 import json
+import pickle
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -56,7 +58,6 @@ class Fit:
     Attributes:
         contents: All that the results file holds, as docs/format.md describes it.
         path: That file, if there is one.
-        problem: The one that was solved, if that happened in this process.
         attributes: The file's root attributes.
         declared: Its /parameters table: names, bounds, starts and priors.
         data: Its /data group, which is empty unless the problem has observations.
@@ -64,6 +65,7 @@ class Fit:
         settings: Its /settings group.
         names: Of all the parameters.
         free: The indices of those that are neither fixed nor tied.
+        fitted: Their number, less that of the independent equalities among them.
         ties: The formulas of those that are tied, by name.
         integers: The names of those that are whole numbers.
         steps: By name, for those that place a step, the two data between which it may lie.
@@ -80,7 +82,7 @@ class Fit:
     def __init__(self, contents: Contents, path: Path | None = None) -> None:
         self.contents = contents
         self.path = path
-        self.problem: Problem | None = None
+        self._packed_problem = b""
 
         self.attributes = contents.attributes
         self.declared = contents.groups["parameters"]
@@ -96,6 +98,7 @@ class Fit:
         self.steps: dict[str, list[float]] = json.loads(self.attributes.get("steps", "{}"))
         self.noise = noise_estimates(contents)
         self.free: Array = np.flatnonzero(~self.declared["fixed"] & ~np.isin(self.declared["name"], list(self.ties)))
+        self.fitted: int = self.free.size - self.attributes.get("equalities", 0)
 
         self.evaluations: int = self.attributes["evaluations"]
         self.model_runs: int = max(self.attributes.get("model_runs", 0), self.evaluations)
@@ -120,7 +123,7 @@ class Fit:
         self.has_covariance = bool(self.attributes["appraised"]) or self.ensemble is not None
 
         self.scale = confidence.cost_scale(contents)
-        self.goodness = goodness_of_fit(contents, self.scale, self.free.size + len(self.noise))
+        self.goodness = goodness_of_fit(contents, self.scale, self.fitted + len(self.noise))
         self.minima = _minima(contents.groups["minima"])
         self.constraints = _constraints(contents.groups.get("constraints"))
         self.better: Minimum | None = None
@@ -207,7 +210,7 @@ class Fit:
     def rival_rows(self, level: float) -> Array:
         """The indices of the other minima that the data cannot rule out with this confidence."""
         minima = self.contents.groups["minima"]
-        return confidence.rival_rows(minima, self.standard_errors, self.scale, level, self.free.size)
+        return confidence.rival_rows(minima, self.standard_errors, self.scale, level, max(self.fitted, 1))
 
     @cached_property
     def profiles(self) -> dict[str, Profile]:
@@ -238,9 +241,24 @@ class Fit:
         spent = np.cumsum(legs["evaluations"])
         return {"evaluations": spent[gains], "cost": legs["cost"][gains], "x": legs["x"][gains]}
 
+    @cached_property
+    def problem(self) -> Problem | None:
+        """The one that was solved, if that is at hand. One that has come from another process is unpacked only now."""
+        return pickle.loads(self._packed_problem) if self._packed_problem else None
+
     def __getstate__(self) -> dict[str, Any]:
-        """Without the problem, whose model may not pickle."""
-        return vars(self) | {"problem": None}
+        """The problem goes too, unless its model holds something that cannot travel."""
+        import cloudpickle
+
+        state = vars(self).copy()
+        if (problem := state.pop("problem", None)) is not None:
+            with contextlib.suppress(Exception):
+                state["_packed_problem"] = cloudpickle.dumps(problem)
+        return state
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        """It no longer changes, so a copy may share it."""
+        return self
 
 
 def _minima(table: Table) -> list[Minimum]:

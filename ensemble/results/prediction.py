@@ -25,6 +25,7 @@ from ensemble.problem.curves.times import Clock
 from ensemble.problem.outputs import BadOutput, model_functions
 from ensemble.problem.problem import definition_of
 from ensemble.problem.ties import propagated
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 from ensemble.results.fit import Fit
 from ensemble.results.stored_problem import stored_formula, stored_sets
@@ -127,7 +128,9 @@ def _is_rounded_away(fit: Fit) -> bool:
 class Prediction(_Curve):
     def __init__(self, fit: Fit, x: Any, by: Any = None) -> None:
         curve = _checked_curve(fit)
-        x, size, shape = (_columns if curve.vectorized else _argument)(fit, x)
+        if not rows.is_table(x):
+            check_bare("x", x)
+        x, size, shape = (_columns if curve.vectorized else _argument)(fit, rows.as_grids(x))
         sets = stored_sets(fit)
         if sets is not None and sets.each and by is None:
             raise InputError(f"Say which data set to predict, as in by={sets.labels[0]!r}.")
@@ -165,8 +168,8 @@ def _checked_curve(fit: Fit) -> Any:
         raise InputError(f"There is no fit to predict from: the run ended as '{fit.reason}'.")
     if (curve := curve_of(fit)) is None:
         raise InputError(
-            "Only a formula can predict from its file, and a function from the result that `fit` returned. "
-            "Call your model with result.x instead."
+            "This result has no curve to predict with. A file holds only a formula, a Problem has no x, and a "
+            "function that cannot be pickled stays in its own process. Call your model with result.x instead."
         )
     return curve
 
@@ -186,6 +189,7 @@ def _columns(fit: Fit, x: Any) -> tuple[dict[str, Array], int, tuple[int, ...]]:
     """For a formula. A column that was constant in the fit may be left out."""
     fitted = fit.data.get("columns", {})
     varying = [name for name in fitted if np.ptp(fitted[name])] or list(fitted)
+    x, _ = rows.columns_of(x, fitted, {})
     if rows.is_table(x):
         given = {name: _numbers(fit, x[name]) for name in fitted if name in x}
     else:

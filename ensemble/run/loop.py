@@ -314,7 +314,7 @@ class Run:
         size = objective.output_size or self.state.properties.output_size
         if size and objective.least_squares and self.request.method.minimises and "few data" not in self.adviser.said:
             data = size - objective.appended if objective.observed is None else objective.observed.size
-            for note in too_few_data(objective.space.n, objective.degrees_of_freedom(data + objective.priors.size)):
+            for note in too_few_data(objective.fitted, objective.degrees_of_freedom(data + objective.priors.size)):
                 self.adviser.say("few data", note, always=True)
 
     def _tell_of_derivatives(self) -> None:

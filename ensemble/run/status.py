@@ -74,6 +74,7 @@ class Status:
             "first_failure": state.first_failure,
             "observations": size if objective.least_squares else 0,
             "freedom": 0 if best is None else objective.degrees_of_freedom(size + objective.priors.size),
+            "equalities": objective.space.n - objective.fitted,
             "absolute_sigma": objective.definition.absolute_sigma and objective.loss is None,
             "converged": coordinator.finished and _has_converged(state),
             "doubt": (state.doubt or state.closing_doubt) if coordinator.finished and state.closed else "",

@@ -1,5 +1,6 @@
 """From the arguments of `fit` to a problem."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,10 +16,19 @@ from ensemble.problem.curves.formulas import IMPLICIT_WITH_SIGMA_X, formula_prob
 from ensemble.problem.curves.functions import FunctionCurve, argument_names
 from ensemble.problem.curves.times import Clock
 from ensemble.problem.formula import Formula, expression
-from ensemble.problem.observations import ESTIMATE, PREDICTION, NoiseFormula, finite_array, is_number, read_noise
+from ensemble.problem.observations import (
+    ESTIMATE,
+    PREDICTION,
+    NoiseFormula,
+    finite_array,
+    is_number,
+    mask_of,
+    read_noise,
+)
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.sets import Sets
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
 _CALLERS = 6  # frames from the warning of rows left out, up to the user's call of `fit`
@@ -48,8 +58,15 @@ class Arguments:
 
 def curve_problem(given: Arguments, **settings: Any) -> Problem:
     given.each = _names("each", given.each)
+    for what in "y", "sigma", "sigma_x", "by":
+        check_bare(what, getattr(given, what))
+    if not rows.is_table(given.x):  # A function gets a table as it is, and a formula takes only some of its columns.
+        check_bare("x", given.x)
+    if isinstance(given.model, str) and not (given.by is None and given.each):
+        _take_columns(given, Formula(given.model))
     if given.by is None and (given.each or isinstance(given.y, Mapping)):
         _join_sets(given)
+    given.x = rows.as_grids(given.x)
     _read_times(given)
     build = _of_formula if isinstance(given.model, str) else _of_function
     problem = build(given, settings)
@@ -57,6 +74,17 @@ def curve_problem(given: Arguments, **settings: Any) -> Problem:
     info.description |= given.clock.description
     info.notes = given.notes + info.notes
     return problem
+
+
+def _take_columns(given: Arguments, formula: Formula) -> None:
+    """Whatever the formula or another argument names, and the data have, is a column and no parameter."""
+    beside = {what: getattr(given, what) for what in ("y", "sigma", "sigma_x", "by")}
+    named = [*beside.values(), *(given.sigma_x.values() if isinstance(given.sigma_x, Mapping) else ())]
+    wanted = {*formula.names, *formula.left_names, *(text for text in named if isinstance(text, str))}
+    if _is_formula(given.sigma) and not (rows.is_table(given.x) and given.sigma in given.x.keys()):  # noqa: SIM118
+        wanted |= set(expression("sigma", given.sigma).names)
+    given.x, beside = rows.columns_of(given.x, wanted, beside)
+    vars(given).update(beside)
 
 
 def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
@@ -80,8 +108,21 @@ def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
         columns |= _measured(formula, columns, y, declared)
     table = _Rows(given, size, columns)
     names = [name for name in dict.fromkeys(formula.left_names + formula.names) if name not in columns]
+    _refuse_like_names(given, set(names) - declared, wanted)
     ordered = _parameters(given, names)
     return formula_problem(formula, table.columns, ordered, table.sigma, table.place, table.layout, **settings)
+
+
+def _refuse_like_names(given: Arguments, parameters: set[str], used: Sequence[str]) -> None:
+    """A file's column `Depth (m)` may be called depth. In Python a column has only its exact name."""
+    unused = [name for name in given.x if isinstance(name, str) and name not in used] if rows.is_table(given.x) else []
+    for name in sorted(parameters):
+        for column in unused:
+            if len(name) > 1 and re.fullmatch(rf"\s*{re.escape(name)}\s*([(\[].*)?", column, re.IGNORECASE):
+                raise InputError(
+                    f"'{name}' would be a parameter, though x has a column '{column}'. Write that in the formula, in "
+                    f"quotes. If you do mean a parameter, give it bounds, such as {{'{name}': (None, None)}}."
+                )
 
 
 def _measured(formula: Formula, columns: dict[str, Array], y: Array, declared: set[str]) -> dict[str, Array]:
@@ -112,7 +153,10 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
         raise InputError("y is missing. A function is fitted to it.")
     if not (given.jacobian is None or isinstance(given.jacobian, bool) or callable(given.jacobian)):
         raise InputError("jacobian must be a function of the same arguments as the model, or True.")
-    y = rows.with_gaps("y", _column(given, "y", given.y), may_be_complex=True)
+    y = _column(given, "y", given.y)
+    if set(getattr(y, "dims", "y")) == set(getattr(given.x, "dims", "x")):  # xarray's, perhaps in another order
+        y = y.transpose(*given.x.dims)
+    y = rows.with_gaps("y", y, may_be_complex=True)
     names = _arguments(given, function)
     x = rows.with_gaps("x", given.x) if rows.is_array(given.x) else given.x
     axes = rows.axes_in(x, y.shape)
@@ -195,7 +239,8 @@ class _Rows:
         if gaps.size:
             count = "1 row" if gaps.size == 1 else f"{gaps.size:,} rows"
             first = "at" if gaps.size == 1 else "the first at"
-            given.notes.append(f"Left out {count} with a value that is NaN or masked, {first} index {gaps[0]}.")
+            gap = "NaN or masked" if given.sigma is None else "NaN or masked, or an infinite sigma"
+            given.notes.append(f"Left out {count} with a value that is {gap}, {first} index {gaps[0]}.")
             warnings.warn(given.notes[-1], stacklevel=_CALLERS)
 
 
@@ -217,7 +262,7 @@ def _sigma(given: Arguments, size: int, columns: dict[str, Array]) -> Any:
         return noise
     if sigma is None or callable(sigma) or np.ndim(sigma) == 0:
         return sigma
-    array = rows.with_gaps("sigma", sigma, may_be_complex=True)
+    array = rows.with_gaps("sigma", sigma, may_be_complex=True, infinite_is_gap=True)
     return array.ravel() if array.size == size else array
 
 
@@ -259,9 +304,7 @@ def _labels(given: Arguments, size: int) -> list[Any]:
     if given.by is None:
         return []
     by = _column(given, "by", given.by)
-    labels = list(
-        np.where(by.isna(), np.nan, by.to_numpy(object)) if hasattr(by, "isna") else np.ravel(np.array(by, object))
-    )
+    labels = list(np.where(by.isna() if hasattr(by, "isna") else mask_of(by), np.nan, np.array(by, object)).ravel())
     if len(labels) != size:
         raise InputError(f"by has {len(labels)} labels, but y has {size} values. Give one for each.")
     return labels
@@ -308,10 +351,10 @@ def _join_sets(given: Arguments) -> None:
         for key, part, size in zip(keys, parts, sizes, strict=True):
             if np.shape(part)[-1:] not in ((size,), ()):
                 raise InputError(f"In data set {key!r}, {what} has shape {np.shape(part)}, but y has {size} values.")
-        whole = [
-            np.ma.resize(part, size) if np.ndim(part) == 0 else part for part, size in zip(parts, sizes, strict=True)
-        ]
-        return np.ma.concatenate([np.ma.asarray(part) for part in whole], axis=-1)
+        check_bare(what, parts)
+        masked = [np.ma.array(np.asarray(part), mask=mask_of(part)) for part in parts]
+        whole = [part if part.ndim else np.ma.resize(part, size) for part, size in zip(masked, sizes, strict=True)]
+        return np.ma.concatenate(whole, axis=-1)
 
     given.by = np.repeat(np.array(keys, object), sizes)
     for what in "x", "y", "sigma", "sigma_x":

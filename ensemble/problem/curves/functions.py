@@ -12,6 +12,7 @@ from ensemble.errors import InputError
 from ensemble.problem.curves.rows import has_rows, is_table, rows_of
 from ensemble.problem.outputs import BadOutput, pair
 from ensemble.problem.sets import Sets
+from ensemble.problem.units import ADVICE, unit_of
 from ensemble.records import Array
 
 # What NumPy and pandas say when a function that was written for one x, with math.exp or `if x < a`, is given them all.
@@ -105,6 +106,8 @@ class BoundFunction:
             count = self.size if rows is None else rows.size
             if np.size(values) not in (1, count):
                 raise BadOutput(f"The model returned {np.size(values)} values, for {count} observations")
+            if unit := unit_of(values):
+                raise BadOutput(f"The model returned values in {unit}, and not plain numbers. {ADVICE}")
             whole[slice(None) if rows is None else rows] = np.ma.filled(values, np.nan).ravel()
         return whole if self.kept is None else whole[self.kept]
 

@@ -12,6 +12,9 @@ d = f(x + δ) − y − g·δ the difference from its tangent, Gauss–Newton's 
 and its length is corrected by a parabola through the last trial. At the end the residual is d/s. Since it is stationary
 in δ, its slope in a parameter is that of f(x + δ), over s. The covariance is then the same as ODRPACK's.
 
+A function whose rows are not independent, such as a convolution or one of x − x[0], would get wrong errors. So wherever
+it comes near the data, it is run with half of the x moved, and is refused if that moves its values at the others.
+
 The model's output has two halves: f(x), and y + σ × the residual, which is what is compared with the data.
 
 Reference: the documentation of `scipy.odr`, after Boggs and Rogers (1990).
@@ -22,6 +25,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ensemble.errors import Misuse
 from ensemble.problem.observations import Observations
 from ensemble.problem.outputs import BadOutput
 from ensemble.problem.sets import Sets
@@ -35,6 +39,9 @@ _LEAST_STEP = 1e-12  # of x, to be clear of its rounding
 _SETTLED = 1e-7  # of σₓ; the residual is then within 1e-14 of its least
 _MOST_TRIALS = 20  # tuned: rows that need more are far from a curve that fits badly
 _SHARE_CHANGE = 0.1, 2.0  # the least and the most, from one trial to the next
+_TEST_SHIFT = 0.01  # of σₓ: too little to change the order of the x, which a solver may need
+_CROSSING = 0.01  # of the change in the moved rows; an adaptive solver's own error changes the others by far less
+_ROUNDING = 1e-11  # of the values
 _TELLING = 1e-11  # of the squared residual: a smaller gain is too near to rounding to show a parabola
 
 
@@ -70,6 +77,8 @@ class Orthogonal:
         self._origin = np.array([columns[name] for name in sigma_x])[:, None, :]
         self._y = np.concatenate([group.values for group in groups])
         self._sigma = np.concatenate([np.ones(g.values.size) if g.sigma is None else g.sigma for g in groups])
+        self._constant_cost = np.sum(((self._y - self._y.mean()) / self._sigma) ** 2)
+        self._half = np.random.default_rng(0).permutation(self._y.size) % 2 == 0  # of the rows, in no pattern
         with np.errstate(all="ignore"):
             self._step = np.where(
                 self._sigma_x > 0, np.maximum(_STEP, _LEAST_STEP * np.abs(self._origin) / self._sigma_x), 1
@@ -91,6 +100,8 @@ class Orthogonal:
         plain = self._at(p, shifts)
         miss = (plain - self._y) / self._sigma
         squares = miss**2
+        if not self._curve.vectorized and squares.sum() < self._constant_cost:
+            self._check_pointwise(p, plain[0])
         share = np.ones(miss.shape)  # of the step
         live = np.isfinite(miss)
         slopes = self._slopes(p, shifts, miss)
@@ -115,6 +126,18 @@ class Orthogonal:
         is_foot = _is_settled(_to_tangent(shifts, miss, slopes), shifts)
         residuals = np.where(is_foot, from_tangent, np.copysign(np.sqrt(squares), from_tangent))
         return _Feet(plain, shifts, residuals, spread)
+
+    def _check_pointwise(self, p: Array, plain: Array) -> None:
+        halves = np.array([self._half, ~self._half])
+        shifts = (np.broadcast_to(_TEST_SHIFT * moved, self._sigma_x.shape) for moved in halves)
+        changes = np.nan_to_num(np.abs([self._at(p, shift)[0] - plain for shift in shifts]), posinf=0)
+        crossing = (changes * ~halves).max(axis=0)
+        if crossing.max() > _CROSSING * (changes * halves).max() + _ROUNDING * np.abs(plain).max():
+            raise Misuse(
+                f"With sigma_x, each value of the model must depend only on its own x, but that at index "
+                f"{crossing.argmax()} depends on other rows' too. Write a number in place of x[0], x.mean() or the "
+                "like, or leave sigma_x out."
+            )
 
     def _slopes(self, p: Array, shifts: Array, miss: Array) -> Array:
         """Of the miss in each shift. At an edge of the curve's domain, one side must do."""

@@ -1,14 +1,16 @@
 """The independent variable in the forms that users give it: an array, rows of arrays, a mapping, or a data frame."""
 
 import contextlib
-from collections.abc import Sequence
+import sys
+from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.problem.observations import finite_array, number_array
+from ensemble.problem.observations import finite_array, mask_of, number_array
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
 _MOST_AXES = 16  # whose units are heeded; a wider table is one of features, not of coordinates
@@ -23,13 +25,63 @@ def is_array(x: Any) -> bool:
     return isinstance(x, list | tuple | range | np.ndarray) or (hasattr(x, "to_numpy") and np.ndim(x) == 1)
 
 
-def with_gaps(what: str, values: Any, may_be_complex: bool = False) -> Array:
+def columns_of(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Whatever has labels, as a dict of columns. A named index and a coordinate are columns like any other.
+
+    `beside` holds arguments that may have a value for each row. They come back in the same order of rows. Of xarray's
+    variables only those that are `wanted` are taken, since they decide what a row is.
+    """
+    if hasattr(x, "data_vars") or (hasattr(x, "coords") and "x2" not in wanted):  # Else its rows are the variables.
+        return _on_one_grid(x, wanted, beside)
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        return {name: x[name] for name in x.dtype.names}, beside
+    indexed = [one for one in (*beside.values(), x) if hasattr(getattr(one, "index", None), "get_level_values")]
+    columns = {name: one.index.get_level_values(name) for one in indexed for name in one.index.names if name in wanted}
+    if is_table(x):
+        return columns | {name: x[name] for name in x.keys()}, beside  # noqa: SIM118  Some iterate over their rows.
+    name = getattr(x, "name", None)
+    return (columns | {name if name in wanted else "x": x} if columns or name in wanted else x), beside
+
+
+def _on_one_grid(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    labelled = {key: value for key, value in beside.items() if hasattr(value, "coords")}
+    variables = dict(x.data_vars) if hasattr(x, "data_vars") else {x.name if x.name in wanted else "x": x}
+    coordinates = {name: one.coords[name] for one in (*labelled.values(), x) for name in one.coords}
+    used = {name: variable for name, variable in (coordinates | variables).items() if name in wanted} or variables
+    grid = {dimension for variable in used.values() for dimension in variable.dims}
+    if "y" in labelled and grid <= set(labelled["y"].dims):
+        grid = set(labelled["y"].dims)
+    labelled = {key: value for key, value in labelled.items() if set(value.dims) <= grid}  # Others go by position.
+    xarray = sys.modules["xarray"]
+    try:
+        spread = xarray.broadcast(*xarray.align(*labelled.values(), *used.values(), join="exact"))
+    except ValueError:
+        raise InputError("x and y have different coordinates. Align them first, as xarray.align does.") from None
+    arrays = [one.data for one in spread]
+    return dict(zip(used, arrays[len(labelled) :], strict=True)), beside | dict(zip(labelled, arrays, strict=False))
+
+
+def as_grids(x: Any) -> Any:
+    """Axes such as those of `ogrid` are spread over their whole grid. Anything else comes back as it is."""
+    if not isinstance(x, list | tuple) or not all(isinstance(axis, np.ndarray) for axis in x):
+        return x
+    shapes = list(dict.fromkeys(axis.shape for axis in x))
+    try:
+        return np.broadcast_arrays(*x, subok=True) if shapes[1:] else x
+    except ValueError:
+        raise InputError(
+            f"The parts of x have the shapes {' and '.join(map(str, shapes))}. If they are the axes of a grid, give "
+            "np.meshgrid of them, in the shape of y."
+        ) from None
+
+
+def with_gaps(what: str, values: Any, may_be_complex: bool = False, infinite_is_gap: bool = False) -> Array:
     """An array in which NaN stands for all that is masked or missing."""
+    check_bare(what, values)
     if hasattr(values, "isna") and np.any(values.isna()):  # pandas has a missing value of its own
         values = np.where(values.isna(), np.nan, values.to_numpy(object)).tolist()
     array = number_array(what, values, may_be_complex)
-    if np.ma.is_masked(values):
-        array[np.ma.getmaskarray(values)] = np.nan
+    array[mask_of(values) | (infinite_is_gap & (array == np.inf))] = np.nan
     for i in np.flatnonzero(np.isinf(array)):
         raise InputError(f"{what} must be finite, but the value at index {i} is {array.flat[i]}.")
     return array

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, check_choice
+from ensemble.problem.observations import mask_of
+from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
 # In each unit. A year is 365.25 days.
@@ -33,6 +35,7 @@ class Clock:
         times = _as_times(values)
         if times is None or np.isnat(times).all():
             return values
+        times = np.where(mask_of(values), np.array("NaT", times.dtype), times)
         self.has_read = True
         are_dates = times.dtype.kind == "M"
         self.unit = checked_unit(self.unit or ("days" if are_dates else "seconds"))
@@ -56,6 +59,7 @@ class Clock:
 
 
 def _as_times(values: Any) -> Array | None:
+    check_bare("x", values)
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):

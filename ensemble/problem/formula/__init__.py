@@ -1,7 +1,7 @@
 """Formulas: parsed into a graph of arithmetic, differentiated exactly, and evaluated on arrays. Never `eval`."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from ensemble.problem.formula.calculus import NoDerivative, derivative
 from ensemble.problem.formula.graph import Evaluator, Graph
 from ensemble.problem.formula.parser import left_text, parse, quoted_names
 from ensemble.records import Array
+
+_POWERS = "power", "sqrt", "cbrt", "log", "ln", "log10", "log2"
 
 Places = Sequence[str] | Mapping[str, Any]  # the parameters in order, or by name as an `Evaluator` takes them
 
@@ -69,6 +71,11 @@ class Formula:
     def jumps_in(self, name: str) -> bool:
         """Whether the right side may have a step in this name, which its slope would not show."""
         return not self._graph.is_smooth_in(self._right, name)
+
+    def takes_power_of(self, names: Collection[str]) -> bool:
+        """Whether the right side has a power, a root or a logarithm of any of these, whose zero no parameter moves."""
+        bases = self._graph.operands_of(self._right, _POWERS)
+        return any(used and set(used) <= set(names) for used in map(self._graph.names, bases))
 
     def observed(self, columns: Mapping[str, Array]) -> Array:
         """The values of the left side."""

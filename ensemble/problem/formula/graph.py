@@ -1,6 +1,6 @@
 """Expressions as a list of nodes, in which equal subexpressions are one node and operands come before their users."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,15 @@ class Graph:
         jumping = [i for kind, operands in calls if kind in STEPS for i in operands]
         conditions = [operands[0] for kind, operands in calls if kind == "where"]
         return ("name", name) not in (self.nodes[i] for i in self.below(*jumping, *conditions))
+
+    def operands_of(self, root: int, functions: Collection[str]) -> list[int]:
+        """The first operand of each call of these functions, unless a second is a whole number from 0 up."""
+        calls = [operands for kind, operands in (self.nodes[i] for i in self.below(root)) if kind in functions]
+        seconds = [self.nodes[operands[-1]] if operands[1:] else ("name", "") for operands in calls]
+        whole = [
+            kind == "number" and not value.imag and value.real >= 0 and not value.real % 1 for kind, value in seconds
+        ]
+        return [operands[0] for operands, is_whole in zip(calls, whole, strict=True) if not is_whole]
 
     def is_complex(self, root: int) -> bool:
         """Whether it holds an imaginary number. Its value may be real all the same."""

@@ -38,6 +38,7 @@ from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.errors import InputError, check_count, check_number
 from ensemble.methods.local.assembly import assembled
 from ensemble.methods.local.base import LocalMethod, SingleDescent
+from ensemble.methods.local.by_blocks import BlockDescent
 from ensemble.methods.local.marquardt.plain import MarquardtOptions
 from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 from ensemble.problem.objective import Objective
@@ -75,6 +76,8 @@ class Marquardt(Settings):
 class MarquardtMethod(LocalMethod[Marquardt]):
     def strategy(self, search: SearchContext) -> Strategy:
         """Alone, it has workers to spare. As another method's `local` it has not."""
+        if self._goes_by_blocks(search.objective):
+            return SingleDescent(BlockDescent.at(search.origin[None]))
         options = replace(self._options(), jacobian_at_trial=True)
 
         def make(u: Array, linear: Array) -> Descents:
@@ -95,6 +98,13 @@ class MarquardtMethod(LocalMethod[Marquardt]):
     def solves_linear(self) -> bool:
         """A solve may move a parameter by any amount."""
         return self.settings.longest_step is None
+
+    def separable(self, objective: Objective) -> Array | bool:
+        return not self._goes_by_blocks(objective) and super().separable(objective)
+
+    def _goes_by_blocks(self, objective: Objective) -> bool:
+        """Over very many data sets, unless it is given settings, which only the dense descent has."""
+        return objective.blocks is not None and self.settings == Marquardt()
 
     def check(self, objective: Objective) -> None:
         if not objective.least_squares:

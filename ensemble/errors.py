@@ -10,7 +10,10 @@ from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-GIVEN_UP = "The model was given up"  # opens the message of such a failure, by which it is known in the file
+# These open the messages of such failures, by which they are known in the file.
+GIVEN_UP = "The model was given up"
+TIMED_OUT = "The model timed out"
+CRASHED = "The model crashed"
 
 
 class InputError(ValueError):

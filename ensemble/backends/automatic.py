@@ -13,13 +13,16 @@ from ensemble.backends.comparison import Mismatch
 from ensemble.backends.cores import cores
 from ensemble.backends.cross_check import CrossCheck
 from ensemble.backends.driver import Job
-from ensemble.backends.worker import Reply, Task
+from ensemble.backends.worker import Member, Reply, Task
 from ensemble.records import Array
 
 _WORTH = 4.0  # seconds of work still to come that repay the start-up of workers
 
 
 class Automatic(Serial):
+    compares_workers = True
+    home_run = math.inf
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._job = job
@@ -33,6 +36,13 @@ class Automatic(Serial):
     @property
     def workers(self) -> int:
         return 1 if self._parallel is None else self._parallel.workers
+
+    def members(self) -> list[Member]:
+        return [] if self._parallel is None else self._parallel.members()
+
+    def submit_to(self, member: Member, ticket: int, task: Task) -> None:
+        assert self._parallel is not None
+        self._parallel.submit_to(member, ticket, task)
 
     def expect(self, seconds: float, centre: Array) -> None:
         self._centre = centre

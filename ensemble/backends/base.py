@@ -41,6 +41,7 @@ class Backend:
     usual = 0.0  # the seconds that a model run takes, or zero until one has ended
     home_run = 0.0  # a model run of under so many seconds may be made in this process, to compare the workers with
     copies_differ = False  # This process loaded its copy of the model otherwise than the workers did.
+    compares_workers = False  # It sees to that itself, before it uses them.
     news: list[str] = []
 
     @property

@@ -151,6 +151,11 @@ class Comparison:
         points = itertools.cycle(point for point, seen in self.references.items() if seen.values is not None)
         yield from self._judge((yield Round(list(map(Trial, newcomers, points)))))
 
+    def disputing(self, at_home: Seen, members: list[Member]) -> Rounds:
+        """This process has not got what the search had at a point."""
+        self.references[at_home.point] = at_home
+        yield from self._judge((yield Round([Trial(member, at_home.point) for member in members])))
+
     def explained(self, error: InputError) -> InputError:
         """Output of the wrong length may be the work of another worker, though the comparison saw no such clash."""
         if self.shared_file is None or isinstance(error, Mismatch):

@@ -3,6 +3,8 @@
 The first rounds take only half of the workers, since a search begins with little to do. The search does not wait for
 their verdict: a new run that fails it is thrown away. But a worker that joins later, or any worker of a resumed run,
 could spoil a record that is worth keeping. So its replies are held back until it has passed.
+
+Those runs are near the start, and a model may differ only elsewhere. So at the end, this process runs the best point.
 """
 
 import contextlib
@@ -17,7 +19,7 @@ import numpy as np
 
 from ensemble import signals
 from ensemble.backends.base import Backend
-from ensemble.backends.calls import Call
+from ensemble.backends.calls import Call, Output
 from ensemble.backends.comparison import HOME, Comparison, Round, Rounds, Seen, Trial
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import LONGEST_PAUSE, Member, Reply, Task, Worker
@@ -28,6 +30,8 @@ from ensemble.records import Array
 
 _FIRST_TICKET = -1_000_000  # They count down, so that Dask takes them first.
 _OFFSET = 0.01, 0.05  # of each span; tuned: near enough to work where the centre does, and far enough to matter
+_BEST = -1  # the number of the best point
+_MOST_ASKED = 64  # workers, for their output there
 _LOOK = 0.2  # seconds between looks for new workers, of which there may be thousands
 _MOST_TRIES = 3  # of a worker that does not answer, and of centres at which the model does not work
 # A round goes on without its stragglers after so many times its usual length, and so many seconds. Both are tuned.
@@ -70,7 +74,9 @@ class CrossCheck:
         self._out: dict[int, _Out] = {}  # by ticket
         self._closing = contextlib.ExitStack()
         self._home: Worker | None = None
+        self._works_at_home = backend.compares_workers
         self._look_due = 0.0
+        self._best: Array | None = None  # the run's, once it is being confirmed
         # Of the comparison in progress:
         self._rounds: Rounds | None = None
         self._round: Round | None = None  # that waits to be sent
@@ -93,7 +99,7 @@ class CrossCheck:
     @property
     def settled(self) -> bool:
         """Whether all the replies that it has let through can be trusted, as far as it can tell."""
-        return not self._founders
+        return not (self._founders or (self._best is not None and self._rounds))
 
     def tend(self, searching: int) -> None:
         """Sends what can be sent, while so many tasks of the search's are unanswered. It may raise a `Mismatch`."""
@@ -107,6 +113,26 @@ class CrossCheck:
                 return
             else:
                 self._next(self._seen)
+
+    def confirm(self, best: Array, is_as_recorded: Callable[[Output], bool]) -> None:
+        """Runs the best point in this process, if the model can run here. If its cost differs, workers run it too."""
+        members = self._backend.members()
+        references = list(self.comparison.references.values())
+        takes_a_place = any(seen.habits.asked and seen.habits.equipped for seen in references)
+        if not (members and self._job.is_python and self._backend.usual < self._backend.home_run) or takes_a_place:
+            return
+        self._best = best
+        self._rounds = None
+        self._founders.clear()
+        reply = self._run_at_home(Task(call=Call("values", self._point(_BEST)[None], None), watch_from=0.0))
+        self._seen = []
+        self._take(Trial(HOME, _BEST), reply)
+        if reply.output is None or not self._seen or is_as_recorded(reply.output):
+            return
+        if self._seen[0].values is not None or self._works_at_home:
+            self._crew = []
+            self._rounds = self.comparison.disputing(self._seen[0], members[:_MOST_ASKED])
+            self._next(None)
 
     def sift(self, replies: Replies) -> Replies:
         """Takes its own replies, and gives those of the search's that may be used."""
@@ -135,6 +161,7 @@ class CrossCheck:
     def waive(self) -> None:
         """The time is up."""
         self._founders.clear()
+        self._best = None
 
     def close(self) -> None:
         self._closing.close()
@@ -151,11 +178,13 @@ class CrossCheck:
         return passed or member in self._founders or not (self._rounds or self._can_begin())
 
     def _unchecked(self) -> list[Member]:
+        if self._backend.compares_workers:
+            return []
         straggling = {out.trial.member for out in self._out.values()}
         return [m for m in self._backend.members() if self._tries[m] < _MOST_TRIES and m not in straggling]
 
     def _can_begin(self) -> bool:
-        if self._job.is_formula or not self._unchecked():
+        if self._job.is_formula or self._best is not None or not self._unchecked():
             return False
         if self.comparison.references:
             return True
@@ -226,6 +255,7 @@ class CrossCheck:
         for i in range(trial.runs):
             if i not in failures or not failures[i].fault:
                 values = rows[i] if rows is not None and np.isfinite(rows[i]).all() else None
+                self._works_at_home |= trial.member == HOME and values is not None
                 failure = failures[i].message if i in failures else "its output is not finite"
                 seconds = reply.seconds / trial.runs
                 weights = 1.0 if values is None else _weights(self._job.objective, values.size)
@@ -235,7 +265,10 @@ class CrossCheck:
 
     def _point(self, number: int) -> Array:
         space = self._job.objective.space
-        centre = self._tried[-1]
+        if number == _BEST:
+            assert self._best is not None
+            return space.natural(self._best)
+        centre = self._tried[-1] if self._tried else self._centre()
         shares = np.random.default_rng(number).uniform(*_OFFSET, space.n)
         return space.natural(inward(space, centre, shares * space.span(centre)))
 

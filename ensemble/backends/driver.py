@@ -16,6 +16,7 @@ from ensemble.backends import requests
 from ensemble.backends.calls import Call, Failure, Output
 from ensemble.engine.leg import Leg, Point, stream
 from ensemble.engine.protocol import Ask, StepContext
+from ensemble.errors import GIVEN_UP
 from ensemble.problem.objective import Objective, Values
 from ensemble.records import Array, join
 
@@ -128,6 +129,8 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
         leg.best_known = np.inf, np.inf
     if len(p):
         _note_best(objective, leg, ask.u, values)
+        if leg.sample is None and values.cost.min() < np.inf:
+            leg.sample = np.append(ask.u[values.cost.argmin()], values.cost.min())
         if objective.space.n == 2 and leg.stream_key[0] < _LANDSCAPE_LEGS:
             _note_landscape(leg, ask.u, values.cost)
         if values.cost.max() == np.inf:  # A sum of squares that merely overflows is no failure of the model.
@@ -187,3 +190,4 @@ def _record_failures(objective: Objective, leg: Leg, p: Array, rows: Array, outp
         leg.failures.append({"x": p[kept], "message": np.array(messages, object)})
     leg.failed += rows.size
     leg.faults += sum(failure.fault for failure in output.failures.values())
+    leg.given_up += sum(failure.message.startswith(GIVEN_UP) for failure in output.failures.values())

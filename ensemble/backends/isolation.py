@@ -18,7 +18,7 @@ from ensemble.backends.beacon import Beacon
 from ensemble.backends.calls import Call, Failure, Output, gather
 from ensemble.backends.driver import Job
 from ensemble.backends.habits import Habits
-from ensemble.errors import InputError
+from ensemble.errors import CRASHED, TIMED_OUT, InputError
 
 _POLL = 0.2  # seconds between looks at the child
 _LONGEST_POLL = 0.5  # A look that took longer was suspended.
@@ -77,13 +77,13 @@ class IsolatedCaller:
             answered = self._wait(child)
             reply = child.pipe.recv() if answered else None
         except (EOFError, OSError):
-            return _fault(f"The model crashed: its process {processes.cause_of_death(self.close())}")
+            return _fault(f"{CRASHED}: its process {processes.cause_of_death(self.close())}")
         except BaseException:
             self.close()
             raise
         if reply is None:
             self.close()
-            return _fault(f"The model timed out after {self.timeout:g} s, and was killed")
+            return _fault(f"{TIMED_OUT} after {self.timeout:g} s, and was killed")
         if isinstance(reply, InputError):
             raise reply
         output, habits = reply

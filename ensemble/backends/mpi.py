@@ -134,10 +134,10 @@ class Ranks(Backend):
     name = "mpi"
     latency = 0.004
     handling = 0.001
-    home_run = math.inf
 
     def __init__(self, comm: Any, team: Team, arrivals: list[_Arrival]) -> None:
         self.copies_differ = not team.grouped  # Rank 0 has no group to run the model with.
+        self.home_run = 0.0 if team.grouped else math.inf
         self._comm = comm
         self._team = team
         self._members = {rank: member for member, rank in team.leaders.items()}

@@ -1,12 +1,12 @@
 """Giving up a model run that would never end, where the user has set no `timeout`.
 
 A wild draw can make an ODE so stiff that its solver takes years. So a thread looks at the model run in progress a few
-times a second. Once that has used far more processor time than the median run, an exception is raised inside it.
+times a second. Once that has used far more processor time than is usual, an exception is raised inside it.
 
-The first few runs may be mostly wild ones, so until there are more the quickest stands in for the median. And such
-points come in whole regions, from which a search draws hundreds. So after a few of them, the rest get much less time,
-and less again while one follows another, as they do in a sweep. A point beside the last that worked is judged by that
-one's time, so a descent can still go where the model is slow.
+The first such run is waited for long, so that a model which is only slow in places loses no point. But a search may
+draw hundreds from a region that never ends. So the j-th gets 1/j^1.5 of that patience, and all of them together under
+three times it. A point is never given up before it has had many times as long as the nearest one that ended, so a
+descent can still go where the model is slow. The coordinator doubts a fit beside which any were given up.
 
 Processor time is what counts, so a model that waits for a file, a licence or another program is never given up, and a
 busy machine changes little. The exception arrives between two lines of Python, so compiled code that never calls back
@@ -14,29 +14,28 @@ cannot be stopped. That takes a `timeout`. No signal is used, and SIGALRM is lef
 """
 
 import ctypes
+import math
 import statistics
 import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import GIVEN_UP
-from ensemble.records import Array
+from ensemble.records import TINY, Array
 
-_PATIENCE = 1000, 2.0  # times the median run, and the least in seconds
-_IN_FULL = 2  # points that get all of that
-_SHORT_PATIENCE = 30, 0.02  # tuned; the seconds are a few of Python's turns between threads
-_STREAK = 2  # points given up in a row,
-_STREAK_PATIENCE = 2, 0.005  # after which the next gets only this; tuned
+_PATIENCE = 1000, 10.0  # for the first point that is given up: times the usual run, and the least in seconds
+_DECAY = 1.5  # the power of the number of such points by which that is divided; above 1, their sum is finite
+_TIMES_THE_NEAREST = 10  # tuned: a descent's step seldom changes the model's time by more
+_LEAST_SECONDS = 0.02  # a few of Python's turns between threads
 _SLOWEST_MEDIAN = 1.0  # seconds; a slower model is never given up
-_FEW_RUNS = 100
-_BESIDE = 0.5  # of each value; tuned: most of a descent's steps are shorter
+_FEW_RUNS = 100  # Among fewer, many may be wild, and the quickest stands in for the median.
 _LOOK = 0.1  # seconds,
-_KEEN_LOOK = 0.005  # and with short patience
-_MEMORY = 200  # model runs, of which the median is taken
+_KEEN_LOOK = 0.005  # and once a point has been given up
+_MEMORY = 200  # model runs, whose points and times are kept
 _TIMED_ONE_IN = 16  # after those: reading the clock takes as long as a very quick model
 _NEAR_START = 1e-2  # of a value; the start's difference points are as much the user's as the start is
 
@@ -58,15 +57,19 @@ class _Run:
         self.thread = thread
 
 
+class _Ended(NamedTuple):
+    p: Array  # one point
+    seconds: float
+
+
 class Watchdog:
     """It serves one worker. `start` is the user's, with NaN for the parameters that have none."""
 
     def __init__(self, start: Array) -> None:
         self._start = start
-        self._seconds: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_MEMORY))  # by kind of call
+        self._ended: dict[str, deque[_Ended]] = defaultdict(lambda: deque(maxlen=_MEMORY))  # by kind of call
+        self._slow: deque[_Ended] = deque(maxlen=_MEMORY)  # those that quick ones must not push out of the memory
         self._given_up = 0
-        self._streak = 0
-        self._last: tuple[Array, float] | None = None  # the last point that was timed, and its seconds
         self._calls = 0
         self._run: _Run | None = None
         self._stopping = False
@@ -96,12 +99,13 @@ class Watchdog:
         except _Stop:
             self._run = None
             self._given_up += 1
-            self._streak += 1
             raise GivenUp(self._message) from None
-        self._streak = 0
         if timed:
-            self._seconds[kind].append((time.thread_time() - began) / (len(p) if p.ndim == 2 else 1))
-            self._last = p, self._seconds[kind][-1]
+            rows = np.atleast_2d(p)
+            ended = _Ended(rows[0].copy(), (time.thread_time() - began) / len(rows))
+            self._ended[kind].append(ended)
+            if ended.seconds * _TIMES_THE_NEAREST > _LEAST_SECONDS:
+                self._slow.append(ended)
         return returned
 
     def close(self) -> None:
@@ -110,7 +114,8 @@ class Watchdog:
     def _watch(self) -> None:
         seen = None
         since = 0.0
-        while not self._closed.wait(_LOOK if self._given_up < _IN_FULL else _KEEN_LOOK):
+        allowed = None
+        while not self._closed.wait(_KEEN_LOOK if self._given_up else _LOOK):
             run = self._run
             if run is None:
                 continue
@@ -118,33 +123,22 @@ class Watchdog:
             if run is not seen:
                 seen = run
                 since = now
-            elif now - since >= self._patience()[1]:
-                self._judge(run, now - since)
+                allowed = None
+            elif (used := now - since) >= (allowed := allowed or self._allowed(run)):
+                self._stop(run, f"{GIVEN_UP} after {used:.2g} s of processor time")
 
-    def _judge(self, run: _Run, used: float) -> None:
-        """A worker's first run may be compiling the model, and is never given up."""
-        seconds = list(self._seconds[run.kind])
-        if not seconds or self._is_start(run.p) or statistics.median_low(seconds) > _SLOWEST_MEDIAN:
-            return
-        usual = self._usual(run.p, seconds)
-        times, least = self._patience()
-        if used >= max(times * usual * len(np.atleast_2d(run.p)), least):
-            self._stop(run, f"{GIVEN_UP} after {used:.2g} s of processor time; a run usually takes {usual:.2g} s")
-
-    def _usual(self, p: Array, seconds: list[float]) -> float:
-        """Once points have been given up, many others are slow too, and the lower quartile stands in for the median."""
-        share = 0 if len(seconds) < _FEW_RUNS else 0.5 if self._given_up < _IN_FULL else 0.25
-        usual = sorted(seconds)[int(share * (len(seconds) - 1))]
-        if self._last is not None and self._given_up >= _IN_FULL and self._last[0].shape == p.shape:
-            last, its_seconds = self._last
-            return max(usual, its_seconds) if np.allclose(p, last, rtol=_BESIDE, atol=0) else usual
-        return usual
-
-    def _patience(self) -> tuple[float, float]:
-        """In usual runs, and the least in seconds."""
-        if self._given_up < _IN_FULL:
-            return _PATIENCE
-        return _SHORT_PATIENCE if self._streak < _STREAK else _STREAK_PATIENCE
+    def _allowed(self, run: _Run) -> float:
+        """In seconds. A worker's first run may be compiling the model, and is never given up."""
+        ended = list(self._ended[run.kind])
+        seconds = [one.seconds for one in ended]
+        if not ended or self._is_start(run.p) or statistics.median_low(seconds) > _SLOWEST_MEDIAN:
+            return math.inf
+        usual = min(seconds) if len(seconds) < _FEW_RUNS else statistics.median_low(seconds)
+        rows = np.atleast_2d(run.p)
+        times, least = _PATIENCE
+        patience = max(times * usual * len(rows), least) / (1 + self._given_up) ** _DECAY
+        nearest = _nearest(rows[0], [*ended, *self._slow])
+        return max(patience, _TIMES_THE_NEAREST * nearest.seconds * len(rows), _LEAST_SECONDS)
 
     def _is_start(self, p: Array) -> bool:
         given = np.isfinite(self._start)
@@ -158,6 +152,13 @@ class Watchdog:
             self._stopping = True
             if self._run is run:
                 _raise_in(run.thread, _Stop)
+
+
+def _nearest(p: Array, ended: list[_Ended]) -> _Ended:
+    """By the relative differences of the values, since their units are not known."""
+    others = np.array([one.p for one in ended])
+    shares = (others - p) / np.maximum(np.abs(others) + np.abs(p), TINY)
+    return ended[int(np.vecdot(shares, shares).argmin())]
 
 
 def _raise_in(thread: int, exception: type[BaseException] | None) -> None:

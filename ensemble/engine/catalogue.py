@@ -127,8 +127,11 @@ class Catalogue:
     def is_level(self, cost: float, lower: float) -> bool:
         """Whether the step from one cost to a `lower` one is no more than a descent may leave to a polish."""
         noise = max((minimum.cost_noise for minimum in self.minima[:1]), default=0.0)
-        vanishing = lower >= 0 and cost <= _VANISHING * min(abs(self.first_cost), self.data_cost)
-        return cost - lower <= AGREEING * self.scale(cost) + noise or vanishing
+        return cost - lower <= AGREEING * self.scale(cost) + noise or (lower >= 0 and self.is_vanishing(cost))
+
+    def is_vanishing(self, cost: float) -> bool:
+        """Whether it may be on its way to zero."""
+        return bool(cost <= _VANISHING * min(abs(self.first_cost), self.data_cost))
 
     def add(self, space: Space, chains: Descents) -> None:
         """Counts those of the descents that have converged."""

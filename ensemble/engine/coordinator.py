@@ -367,6 +367,9 @@ class Coordinator:
         if leg.chains.beyond_rounding:
             state.closing_doubt = Doubt.ROUNDING
             state.converged = False
+        if leg.given_up:  # The polish was kept from going where it would.
+            state.closing_doubt = Doubt.GIVEN_UP
+            state.converged = False
         if leg.chains.off_minimum and not state.converged and state.reason == "finished":
             state.covariance = None
         self._weigh_verdict()
@@ -378,6 +381,17 @@ class Coordinator:
         if (state.reason == "confident" and state.closing_doubt) or (state.reason == "unconfirmed" and says_more):
             state.reason = "unconfirmed"
             state.doubt = state.closing_doubt
+        untried = Doubt.GIVEN_UP if state.given_up else Doubt.STALE if state.has_stale_failures else ""
+        if untried and state.reason in ("confident", "finished") and not self._leaves_only_noise():
+            state.reason = "unconfirmed"
+            state.doubt = untried
+
+    def _leaves_only_noise(self) -> bool:
+        """If so, no point that the search has passed over can fit much better."""
+        best = self.state.best
+        assert best is not None
+        is_exact = best.cost >= 0 and self.state.catalogue.is_vanishing(best.cost)
+        return self.objective.least_squares and (is_exact or self.objective.is_explained(best.r, best.predicted))
 
     def _tabulate(self, plan: Leg, leg: Leg) -> None:
         k = len(leg.numbers)

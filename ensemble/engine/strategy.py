@@ -26,6 +26,9 @@ class Doubt:
     FEATURELESS = "featureless"  # it is no better than a constant, so whatever it has found may be noise
     UNSETTLED = "unsettled"  # it is no minimum: the cost was still falling
     ROUNDING = "rounding"  # x is so far from zero that the terms of a polynomial cancel
+    GIVEN_UP = "given up"  # the model was not waited for at some points, and the fit leaves room for a better one
+    STALE = "stale failures"  # likewise, the model failed at points where it has since been seen to work
+    OTHER_MODEL = "other model"  # the user's own process does not get the workers' output at the best point
 
 
 class Answer(NamedTuple):

@@ -27,7 +27,7 @@ from ensemble.problem.penalties import Penalty
 from ensemble.problem.priors import Priors, locate
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.scales import Scales
-from ensemble.problem.scatter import is_no_better_than_constant
+from ensemble.problem.scatter import LEAST_TESTED, has_bump, is_no_better_than_constant, is_patterned
 from ensemble.problem.sets import Packing
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
@@ -191,6 +191,18 @@ class Objective:
         means = np.concatenate([np.full(group.values.size, group.values.mean()) for group in self.groups])
         fitted, constant = (self.likelihood.scaled(values - self.observed) for values in (predicted, means))
         return is_no_better_than_constant(fitted, float(constant @ constant), self.space.n)
+
+    def residuals_in_order(self, r: Array) -> Array:
+        """Those of the data, along their axis if they have just one."""
+        r = self.data_residuals(r)
+        axes = self.scales.axes
+        return r[np.argsort(axes[0], kind="stable")] if len(axes) == 1 and axes[0].size == r.size else r
+
+    def is_explained(self, r: Array, predicted: Array | None) -> bool:
+        """Whether a fit has found something in the data, and its residuals are many and look like noise."""
+        data = self.data_residuals(r)
+        is_noise = data.size >= LEAST_TESTED and not is_patterned(self.residuals_in_order(r)) and not has_bump(data)
+        return is_noise and not self.is_featureless(r, predicted)
 
     def residuals(self, r: Array) -> Array:
         """As the user sees them, from the vector that the methods carry for one point."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from ensemble.records import Array
 
+LEAST_TESTED = 20  # residuals; in fewer, a pattern may go unseen
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _CHANCE_GAIN = 2, 12  # variances for each further parameter, and in any case
 _MOST_EXPLAINED = 0.5  # of the constant's cost. With few observations, a fit that plainly follows them gains no more.

@@ -66,6 +66,20 @@ _UNCONFIRMED = {  # by the file's `doubt`
         "This is the best fit that was found, but it cannot be confirmed: the cost was still falling where the "
         "searches had stopped. Fit again from this result (--from, or from_run=), or give bounds."
     ),
+    "given up": (
+        "This is the best fit that was found, but it cannot be confirmed: the model was given up at some points, "
+        "where it took very long, and a better fit may lie there. Give timeout=inf to wait for them. If they are of "
+        "no interest, give bounds that leave them out, or a timeout."
+    ),
+    "stale failures": (
+        "This is the best fit that was found, but it cannot be confirmed: before the run was resumed, the model failed "
+        "at points where it now works, and a better fit may lie there. Fit again from this result (--from, or "
+        "from_run=)."
+    ),
+    "other model": (
+        "This is not a fit of your model: at its best point, the workers' output differs from that of your own "
+        "process. Mend that, and fit again."
+    ),
     "rounding": (
         "This is the best fit that was found, but it cannot be confirmed: several terms of the model are the same to "
         "within rounding, as the powers of x are when x is far from zero."

@@ -1,27 +1,31 @@
 """The loop of a run: hand out legs, take in outcomes in planning order, keep the record, and watch the clock."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ensemble.backends import threads
 from ensemble.backends.base import Backend
-from ensemble.backends.calls import Call
+from ensemble.backends.calls import Call, Output
+from ensemble.backends.comparison import Mismatch
 from ensemble.backends.cross_check import CrossCheck
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Reply, Task
 from ensemble.engine.coordinator import MOST_FAULTS, Coordinator
 from ensemble.engine.probe import MOST_FAILURES
 from ensemble.engine.protocol import Closing
+from ensemble.engine.strategy import Doubt
 from ensemble.errors import InputError
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
 from ensemble.results.diagnosis import derivatives_warning, given_up, too_few_data
-from ensemble.run import file_groups, resume
+from ensemble.run import file_groups, same_model
 from ensemble.run.activity import Activity
 from ensemble.run.advice import Adviser
 from ensemble.run.dispatch import Dispatcher
@@ -80,6 +84,7 @@ class Run:
         self.proven = resumed  # the model has worked, so the file is worth more than any that it replaced
         self.adviser = Adviser(self.display, job.objective.space.names)
         self.activity = Activity()
+        self._tickets_aside = itertools.count(-1, -1)
 
     def complete(self, open_backend: Callable[[Job], Backend], same_search: bool) -> None:
         with self.shield, contextlib.ExitStack() as stack:
@@ -90,12 +95,7 @@ class Run:
             try:
                 backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
                 dispatcher = self.handout.start(self.job, backend)
-                anchor = self.request.anchor
-                best = self._status().best
-                if anchor is None and self.resumed and best is not None:
-                    anchor = resume.anchor(self.request.output, best, self.state, self.job.objective)
-                if anchor is not None:
-                    self._check_model(backend, anchor)
+                self._check_model(backend)
                 if self.resumed:
                     self.handout.retarget()
                     if not (same_search or self.coordinator.finished):
@@ -157,19 +157,31 @@ class Run:
             self.recorder.contents.attributes["unsaved"] = True
             self.display.note(str(broken), always=True)
 
-    def _check_model(self, backend: Backend, anchor: resume.Anchor) -> None:
-        objective = self.job.objective
-        output = None
-        ticket = -1
-        while output is None:
-            ticket -= 1
-            backend.submit(ticket, Task(call=Call("values", objective.space.natural(anchor.u[None]), None)))
-            while not (replies := self._collect(backend)):
-                self.adviser.look_for_stall(backend)
-            if (error := replies[0][1].error) is not None:
-                raise error
-            output = replies[0][1].output
-        anchor.check(objective, output, self.state.properties.preference_constant)
+    def _check_model(self, backend: Backend) -> None:
+        """A run that goes on from a record must have that record's model."""
+        run_at = partial(self._run_at, backend)
+        best = self._status().best
+        if self.request.anchor is not None:
+            self.request.anchor.check(self.job.objective, run_at, self.state.properties.preference_constant)
+        elif self.resumed and best is not None:
+            same_model.check(self.request.output, self.job, self.coordinator, best, self.recorder.contents, run_at)
+
+    def _run_at(self, backend: Backend, points: Array) -> list[Output]:
+        """Beside the search, and not counted. The points are in natural units."""
+        outputs: dict[int, Output] = {}
+        out: dict[int, int] = {}  # the rows, by ticket
+        while len(outputs) < len(points):
+            for row in sorted(set(range(len(points))) - outputs.keys() - set(out.values())):
+                out[ticket := next(self._tickets_aside)] = row
+                backend.submit(ticket, Task(call=Call("values", points[[row]], None)))
+            self.adviser.look_for_stall(backend)
+            for ticket, reply in self._collect(backend):
+                if reply.error is not None:
+                    raise reply.error
+                row = out.pop(ticket)
+                if reply.output is not None:
+                    outputs[row] = reply.output
+        return [outputs[row] for row in range(len(points))]
 
     def _search(self, dispatcher: Dispatcher) -> None:
         backend = dispatcher.backend
@@ -197,6 +209,25 @@ class Run:
         self._tell_of_derivatives()
         if self.halt is not None:
             self._find_errors_aside(dispatcher)
+        elif self.state.best is not None:
+            self._confirm_best(dispatcher)
+
+    def _confirm_best(self, dispatcher: Dispatcher) -> None:
+        """The answer is for the model in the user's own process."""
+        best = self.state.best
+        assert best is not None
+        anchor = same_model.Anchor.at(best, self.state, self.job.objective)
+        constant = self.state.properties.preference_constant
+        try:
+            self.cross_check.confirm(best.u, lambda output: anchor.holds(self.job.objective, output, constant))
+            while not self.cross_check.settled:
+                self._compare_workers(dispatcher)
+                self._await_verdict(dispatcher)
+        except Mismatch:
+            self.state.reason = "unconfirmed"
+            self.state.doubt = Doubt.OTHER_MODEL
+            self.state.converged = False
+            raise
 
     def _compare_workers(self, dispatcher: Dispatcher) -> None:
         self.shield.deliver()

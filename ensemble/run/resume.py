@@ -1,21 +1,19 @@
 """Taking up a recorded run: check that it is the same run, then replay the legs that came back after its snapshot."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.backends.calls import Output
 from ensemble.engine.coordinator import Coordinator
-from ensemble.engine.leg import Leg, Point
+from ensemble.engine.leg import Leg
 from ensemble.engine.method import Method
 from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, clone
+from ensemble.records import clone
 from ensemble.run.file_groups import OPTIONAL_SETTINGS, STATE_VERSION, recorded_prior
 from ensemble.run.model_runs import RunQueue
 from ensemble.run.unused import Unused
@@ -26,39 +24,6 @@ from ensemble.uncertainty.polish import Polish
 _RESTORE = ". Restore that, or choose another output"
 _MOST_NAMED = 100
 _RESUMABLE = 1, 2, 3, 4, STATE_VERSION  # The first has other names, which `store/old_names.py` translates.
-# How far the best point's cost may have moved, with the same model.
-_ROUNDING = 1e-9  # of the cost, as on another processor
-_ROUNDING_AT_ZERO = 1e-24
-_NOISE_MARGIN = 3  # times the cost's noise
-
-
-class Anchor(NamedTuple):
-    """A recorded point, at which the model must still give the recorded cost."""
-
-    u: Array
-    cost: float
-    slack: float
-    refusal: str  # how the message begins, if it does not
-    cure: str = ""
-
-    def check(self, objective: Objective, output: Output, preference_constant: float) -> None:
-        with np.errstate(all="ignore"):
-            cost = math.inf
-            if output.values is not None:
-                cost = float(objective.values(self.u[None], output.values, preference_constant).cost[0])
-        if not abs(cost - self.cost) <= self.slack:
-            cost, recorded = (float(objective.likelihood.reported(value)) for value in (cost, self.cost))
-            now = f"fails ({output.failures[0].message})" if output.failures else f"gives cost {cost!r}"
-            change = f"the model has changed: at the best point it {now}, not {recorded!r}"
-            raise InputError(f"{self.refusal}: {change}{self.cure}.")
-
-
-def anchor(path: Path, best: Point, state: CoordinatorState, objective: Objective) -> Anchor:
-    """The cost of a model that has proved noisy may differ from one run to the next."""
-    home = state.catalogue.home(objective.space, best.u, best.cost)
-    noise = _NOISE_MARGIN * home.cost_noise if home and state.properties.noisy else 0.0
-    slack = _ROUNDING * abs(best.cost) + _ROUNDING_AT_ZERO + noise
-    return Anchor(best.u, best.cost, slack, f"Cannot resume {path}", _RESTORE)
 
 
 def check_same(path: Path, recorded: Contents, given: Contents) -> None:

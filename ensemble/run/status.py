@@ -77,7 +77,7 @@ class Status:
             "equalities": objective.space.n - objective.fitted,
             "absolute_sigma": objective.definition.absolute_sigma and objective.loss is None,
             "converged": coordinator.finished and _has_converged(state),
-            "doubt": (state.doubt or state.closing_doubt) if coordinator.finished and state.closed else "",
+            "doubt": (state.doubt or state.closing_doubt * state.closed) if coordinator.finished else "",
             "wrong_derivatives": json.dumps(wrong_derivatives(coordinator)),
             "steps": json.dumps(_steps(coordinator, best, covariance)),
             "far_origin": next((low for low, _ in objective.scales.far), math.nan),

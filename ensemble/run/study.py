@@ -27,6 +27,7 @@ from ensemble.results.result import Result, fit_of
 from ensemble.results.stored_problem import stored_problem
 from ensemble.run import file_groups, resume, session
 from ensemble.run.request import Request
+from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
 from ensemble.uncertainty.profiles import ProfileSettings, Profiling
 from ensemble.uncertainty.sampling import SampleSettings, Sampling
@@ -189,7 +190,7 @@ def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]
     return Result(contents, fit.path)
 
 
-def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> resume.Anchor:
+def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> Anchor:
     data = fit.data
     squares = np.sum((data["observations"] / np.nan_to_num(data["sigma"], nan=1.0)) ** 2) if data else 0
     tolerance = _SHARE_OF_UNIT * study.unit + _SHARE_OF_COST * abs(study.least) + _SHARE_OF_DATA * max(squares, 1)
@@ -197,7 +198,7 @@ def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> resume.Anch
     cost = float(objective.likelihood.searched(study.least))
     if objective.likelihood.unknown_noise:
         tolerance = _SHARE_OF_UNIT * objective.likelihood.spread(cost)
-    return resume.Anchor(study.centre, cost, tolerance, refusal)
+    return Anchor(study.centre, cost, tolerance, refusal)
 
 
 def _own_file(path: Path, request: Request) -> Path:

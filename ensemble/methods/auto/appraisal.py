@@ -6,17 +6,15 @@ from ensemble.engine.strategy import SearchContext
 from ensemble.methods.auto import proposals, tuning
 from ensemble.methods.auto.evidence import Evidence
 from ensemble.methods.auto.proposals import fresh
-from ensemble.problem.scatter import has_bump, is_patterned
+from ensemble.problem.scatter import LEAST_TESTED, has_bump, is_patterned
 
 
 def appraise_best(evidence: Evidence, search: SearchContext, exact: bool) -> None:
     """A fit that leaves only noise in its residuals has little room to be bettered."""
     objective = search.objective
-    r = objective.data_residuals(search.best.r)
-    if len(axes := objective.scales.axes) == 1 and axes[0].size == r.size:
-        r = r[np.argsort(axes[0], kind="stable")]
+    r = objective.residuals_in_order(search.best.r)
     evidence.patterned = not exact and is_patterned(r)
-    evidence.explained = exact or (r.size >= tuning.LEAST_TESTED and not evidence.patterned)
+    evidence.explained = exact or (r.size >= LEAST_TESTED and not evidence.patterned)
     no_better = objective.is_featureless(search.best.r, search.best.predicted)
     evidence.featureless = no_better and not search.properties.linear.all()
     unfelt = _has_idle_parameter(search) and not exact

@@ -264,7 +264,6 @@ LEAST_REPEATS = 2  # of the best minimum, which confirm it,
 LEAST_SEARCHES = 8  # out of at least so many local searches
 MANY_SEARCHES = 50  # after which less will do
 AS_LOW = 2e-3  # of the margin: a true minimum that is this near a degenerate end is as low
-LEAST_TESTED = 20  # residuals; in fewer, a pattern may go unseen
 LEVELS_PER_E_FOLD = 100  # In counting the minima that were seen once, costs within about 1% are one.
 
 # Refinements at the end of a descent.

@@ -15,9 +15,21 @@ launcher=${ENSEMBLE_LAUNCHER:-mpirun -n $SLURM_NTASKS}
 model_runs() { ensemble show "$1" --json 2>/dev/null | grep -o '"model_runs": [1-9][0-9]*'; }
 before=$(model_runs "$2")
 
-# Every launcher passes SIGUSR1 on to the ranks, which then save. srun would turn SIGTERM into SIGKILL.
-trap 'out_of_time=1; kill -USR1 $!' USR1
-trap 'kill -USR1 $!' TERM
+# The ranks save on a signal, which every launcher passes on. But mpirun may be a script that does not, as Intel's is.
+# So it goes to the first process, from this one down, that has a handler for it.
+pass_on() {
+    local caught children
+    caught=$(awk '/^SigCgt/ { print $2 }' "/proc/$1/status" 2>/dev/null)
+    children=$(grep -ls "^PPid:[[:space:]]*$1\$" /proc/[0-9]*/status | cut -d/ -f3)
+    if ((0x${caught:-0} >> ($(kill -l USR1) - 1) & 1)) || [ -z "$children" ]; then
+        kill -USR1 "$1"
+    else
+        for child in $children; do pass_on "$child"; done
+    fi
+}
+
+trap 'out_of_time=1; pass_on $!' USR1
+trap 'pass_on $!' TERM # srun would turn SIGTERM into SIGKILL.
 $launcher ensemble run "$1" --output "$2" --resume "${@:3}" &
 run=$!
 wait $run

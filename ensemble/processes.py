@@ -1,4 +1,4 @@
-"""Starting, watching and ending processes, on Linux, macOS and Windows."""
+"""Starting, changing, watching and ending processes, on Linux, macOS and Windows."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,33 @@ _CREATE_NEW_PROCESS_GROUP = 0x200  # of Windows; `subprocess` names it only ther
 
 _default_in_children: set[int] = set()
 _forking = threading.local()
+
+
+class _Changes:
+    """Those to the whole process, such as its count of BLAS threads, that runs in several threads may want at once."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.holders = 0
+        self.undo = contextlib.ExitStack()
+
+
+_changes = _Changes()
+
+
+@contextlib.contextmanager
+def changed(change: Callable[[], contextlib.AbstractContextManager[Any]]) -> Iterator[None]:
+    """Makes such a change. They are all undone, the latest first, once nobody is left inside any."""
+    with _changes.lock:
+        _changes.undo.enter_context(change())
+        _changes.holders += 1
+    try:
+        yield
+    finally:
+        with _changes.lock:
+            _changes.holders -= 1
+            if not _changes.holders:
+                _changes.undo.close()
 
 
 def apart() -> dict[str, Any]:

@@ -15,7 +15,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGHUP") if hasattr(signal, name)]
+# Grid Engine and LSF warn of a time limit by SIGUSR2, and a limit on processor time sends SIGXCPU.
+_NAMES = "SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGHUP"
+STOPPING = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 _shield: ContextVar["Shield | None"] = ContextVar("shield", default=None)  # the innermost: a model may run a fit too
 

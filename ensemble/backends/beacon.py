@@ -24,6 +24,7 @@ _POLL = 1.0  # seconds between the script's looks
 
 _SINCE, _USUAL, _POINT = range(3)  # places in the file, which holds doubles; a time of zero means idle
 _DOUBLE = 8  # bytes
+_PRIVATE = 0o600  # The file lies in a shared folder.
 
 
 class Beacon:
@@ -31,7 +32,7 @@ class Beacon:
         self.path = path
         size = _DOUBLE * (_POINT + parameters)
         try:
-            with open(path, "x+b", buffering=0) as file:
+            with open(path, "x+b", buffering=0, opener=lambda name, flags: os.open(name, flags, _PRIVATE)) as file:
                 file.write(bytes(size))
                 self._memory = mmap.mmap(file.fileno(), size)
         except (OSError, ValueError):  # With nowhere to write, a stall is told of without its point.

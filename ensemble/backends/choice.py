@@ -80,6 +80,11 @@ def opener(backend: Any, workers: int | None) -> Callable[[Job], Backend]:
     if _is_instance(backend, "distributed", "Client"):
         from ensemble.backends.dask import Dask
 
+        if backend.asynchronous:
+            raise InputError(
+                "The Dask client is asynchronous, and a fit would block its event loop. Fit in a thread, as with "
+                "asyncio.to_thread, and make a client there: Client(cluster.scheduler_address)."
+            )
         return partial(Dask, client=backend)
     if not isinstance(backend, str):
         raise InputError(f"backend must be a name, a distributed.Client or an MPI communicator, not {backend!r}.")

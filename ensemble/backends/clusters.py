@@ -2,14 +2,18 @@
 
 Local workers are started as programs of their own, not through `multiprocessing`, which would run the user's script
 again in each of them unless it had a `__main__` guard.
+
+On a login node anyone can reach loopback. So connections use TLS, with a key that workers are given through a pipe.
 """
 
 import contextlib
 import json
+import logging
 import os
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +39,8 @@ QUIET = {
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.large-graph-warning-threshold": "100GB",
 }
+# Dask serves its state over plain HTTP too, beside the dashboard.
+NO_PAGES: dict[str, Any] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 
 
 class Owned:
@@ -67,27 +73,27 @@ class _LocalCluster(Owned):
             raise
 
     def _connect(self, workers: int) -> None:
-        import logging
-
         import dask
         import distributed
 
         self.memory = distributed.system.MEMORY_LIMIT // workers
-        logger = logging.getLogger("distributed")
-        self._undo.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
-        self._undo.enter_context(dask.config.set(QUIET | {"temporary-directory": self._folder}))
+        self._security = distributed.Security.temporary()
+        self._undo.enter_context(processes.changed(_silenced))
+        settings = QUIET | NO_PAGES | {"temporary-directory": self._folder}
+        self._undo.enter_context(processes.changed(lambda: dask.config.set(settings)))
         self._cluster = self._undo.enter_context(
             distributed.LocalCluster(
                 n_workers=0,
                 host="127.0.0.1",
+                protocol="tls",
+                security=self._security,
                 dashboard_address=None,
                 silence_logs=logging.CRITICAL,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             )
         )
         self.client = self._undo.enter_context(
-            contextlib.closing(distributed.Client(self._cluster, set_as_default=False))
+            contextlib.closing(distributed.Client(self._cluster, security=self._security, set_as_default=False))
         )
         for process in self._processes:
             self._introduce(process)
@@ -106,6 +112,7 @@ class _LocalCluster(Owned):
     def _introduce(self, process: "subprocess.Popen[bytes]") -> None:
         assert process.stdin is not None
         settings = {"address": self._cluster.scheduler_address, "name": self._started, "folder": self._folder}
+        settings |= {"cert": self._security.tls_worker_cert, "key": self._security.tls_worker_key}
         self._started += 1
         with contextlib.suppress(OSError):
             process.stdin.write(json.dumps(settings).encode() + b"\n")
@@ -127,6 +134,15 @@ class _LocalCluster(Owned):
             processes.end(process)
         with contextlib.suppress(Exception):
             self._undo.close()
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    yield
+    logger.setLevel(level)
 
 
 def local(job: Job, workers: int | None) -> Backend:

@@ -1,4 +1,4 @@
-"""How many cores this process may keep busy: those that it may run on, within the quota of its control group.
+"""How many cores this process may keep busy: those that it may run on, within its quota and its batch job's grant.
 
 A container or a batch job may see every core of its machine, and be allowed the time of only a few. Reference: the
 Linux kernel's admin-guide/cgroup-v2 (`cpu.max`) and scheduler/sched-bwc (`cpu.cfs_quota_us`).
@@ -6,13 +6,18 @@ Linux kernel's admin-guide/cgroup-v2 (`cpu.max`) and scheduler/sched-bwc (`cpu.c
 
 import contextlib
 import math
+import os
 from pathlib import Path, PurePosixPath
 
 from ensemble.backends.threads import placement
 
+# What Slurm, PBS, Torque, Grid Engine and LSF have granted. Many sites do not hold a job to that.
+_GRANTED = "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC"
+
 
 def cores() -> int:
-    return max(math.floor(min(len(placement()[1]), quota(Path("/")))), 1)
+    granted = [int(text) for name in _GRANTED if (text := os.environ.get(name, "").strip()).isdecimal() and int(text)]
+    return max(math.floor(min(len(placement()[1]), quota(Path("/")), *granted)), 1)
 
 
 def quota(root: Path) -> float:

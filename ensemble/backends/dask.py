@@ -17,7 +17,7 @@ import numpy as np
 from ensemble.backends import dask_resident, shipping, threads
 from ensemble.backends.base import Backend, Stall, point_of
 from ensemble.backends.clusters import Owned
-from ensemble.backends.dask_resident import Answer, Resident
+from ensemble.backends.dask_resident import Answer, Janitor, Resident
 from ensemble.backends.driver import Job
 from ensemble.backends.roster import Roster, machine_of
 from ensemble.backends.worker import Member, Reply, Task
@@ -155,6 +155,7 @@ class Dask(Backend):
         with contextlib.suppress(Exception):
             if self._client.status == "running" and not self._owned:
                 self._ask(self._client.cancel, [*self._tokens, *(out.future for out in self._out.values())])
+                self._ask(self._client.unregister_scheduler_plugin, self._key)
                 self._ask(self._client.unregister_worker_plugin, self._key)
         for out in self._out.values():
             with contextlib.suppress(Exception):
@@ -173,6 +174,8 @@ class Dask(Backend):
             ) from None
         memory = self._owned.memory if self._owned else None
         try:
+            if not self._owned:
+                self._client.register_plugin(Janitor(self._client.id, self._key), name=self._key)
             self._client.register_plugin(Resident(shipment, self._key, threads.blas_threads(), memory), name=self._key)
         except ImportError as error:
             raise InputError(f"Install Ensemble where the Dask scheduler and workers run: {error}.") from None
@@ -180,8 +183,9 @@ class Dask(Backend):
     def _send(self, ticket: int, task: Task, address: str | None) -> None:
         self._check_scheduler()
         message = pickle.dumps((task, self._roster.introductions))
+        turn = {"priority": int(ticket < 0), "fifo_timeout": 0}  # The search's tasks queue among other users' own.
         future = self._client.submit(
-            dask_resident.serve, self._key, message, key=f"{self._key}-{ticket}", priority=-ticket, workers=address
+            dask_resident.serve, self._key, message, key=f"{self._key}-{ticket}", workers=address, **turn
         )
         fetch = asyncio.run_coroutine_threadsafe(self._fetch(ticket, future), self._client.loop.asyncio_loop)
         self._out[ticket] = _Out(future, fetch, task, time.monotonic(), address)

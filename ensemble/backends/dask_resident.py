@@ -155,6 +155,20 @@ class Resident(distributed.WorkerPlugin):
         threading.Event().wait()
 
 
+class Janitor(distributed.SchedulerPlugin):
+    """On the scheduler. If the run's process is killed, it takes the job off the workers, and then itself away."""
+
+    def __init__(self, client: str, key: str) -> None:
+        self.client = client
+        self.key = key
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self.client:
+            scheduler.remove_plugin(self.key)
+            if self.key in scheduler.worker_plugins:
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.key)
+
+
 def serve(key: str, message: bytes) -> bytes:
     """Tasks and replies go as bytes, which Dask neither searches for futures nor takes apart."""
     resident = distributed.get_worker().plugins.get(key)

@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ensemble.backends.base import Backend
-from ensemble.backends.clusters import QUIET
+from ensemble.backends.clusters import NO_PAGES, QUIET
 from ensemble.backends.driver import Job
 from ensemble.backends.queue_keeper import Keeper, submit
 from ensemble.errors import InputError, check_choice, check_count, suggestion
 
 _CLASSES = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
+# In what qsub and sbatch print.
+_PBS_JOB = r"(?P<job_id>\d+(\.[\w.-]+)?)"
+_SLURM_CLUSTER = r"\d( on cluster |;)(?P<cluster>[\w.-]+)"
 _MOST_BYTES = 2**20
 _PATIENT = {"distributed.deploy.lost-worker-timeout": "1000d"}  # Dask would cancel a job whose worker is restarting.
 _NO_DASHBOARD = "--no-dashboard", "--dashboard-address", "127.0.0.1:0"  # It is not behind TLS.
@@ -61,11 +64,14 @@ def queued(job: Job, path: Path, workers: int | None) -> Backend:
     options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"} | (settings.get("scheduler-options") or {})
     with contextlib.ExitStack() as undo:
         own = {f"jobqueue.{kind}.{key}": value for key, value in settings.items() if key != "security"}
-        undo.enter_context(dask.config.set(QUIET | _PATIENT | own))
+        pages = {} if options["dashboard"] else NO_PAGES
+        undo.enter_context(dask.config.set(QUIET | pages | _PATIENT | own))
         extra = list(dask.config.get(f"jobqueue.{kind}.worker-extra-args"))
         try:
             security = _security(settings.get("security"), [options.get("protocol"), options.get("host"), *extra])
-            cluster = getattr(dask_jobqueue, _CLASSES[kind])(
+            of_its_kind = getattr(dask_jobqueue, _CLASSES[kind])
+            cluster = of_its_kind(
+                job_cls=_knowing_its_place(of_its_kind.job_cls, kind),
                 scheduler_options=options,
                 silence_logs=logging.CRITICAL,
                 security=security,
@@ -86,6 +92,22 @@ def queued(job: Job, path: Path, workers: int | None) -> Backend:
     return backend
 
 
+def _knowing_its_place(job_class: Any, kind: str) -> Any:
+    """dask-jobqueue keeps only a job's number. On another cluster or server, that is unknown, or is another job's."""
+
+    class PlacedJob(job_class):
+        job_id_regexp = _PBS_JOB if kind == "pbs" else job_class.job_id_regexp
+        place: list[str] = []  # options for the queue's commands
+
+        def _job_id_from_submit_output(self, out: str) -> str:
+            if kind == "slurm" and (found := re.search(_SLURM_CLUSTER, out)):
+                self.place = [f"--clusters={found['cluster']}"]
+                self.cancel_command = " ".join([job_class.cancel_command, *self.place])
+            return str(super()._job_id_from_submit_output(out))
+
+    return PlacedJob
+
+
 def _security(asked: Any, addressing: list[Any]) -> Any:
     """By default, a key that is made for this run. A file that asks for plain TCP by name gets it, as it would fail."""
     from distributed import Security
@@ -96,10 +118,7 @@ def _security(asked: Any, addressing: list[Any]) -> Any:
         return Security(**{"require_encryption": True} | {str(k).replace("-", "_"): v for k, v in asked.items()})
     if not isinstance(asked, bool):
         raise InputError(f"security must be true, false, or the files of distributed.Security, not {asked!r}.")
-    try:
-        return Security.temporary() if asked else None
-    except ImportError:
-        raise InputError("TLS needs cryptography: pip install 'ensemble-optimizer[jobqueue]'.") from None
+    return Security.temporary() if asked else None
 
 
 def _shared_folder() -> str:

@@ -1,12 +1,14 @@
 """What the environment says of `mpirun` or `srun`. Nothing here imports MPI, or anything slow."""
 
+import atexit
+import builtins
 import contextlib
 import os
 import signal
 import sys
 import time
 from types import TracebackType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 # The variables that hold the rank, and the number of ranks.
 _WITH_SIZE = (
@@ -19,6 +21,7 @@ _OF_SLURM = "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"
 _RANK_ALONE = "PMI_ID", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE"
 _ON_THIS_MACHINE = "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE"  # and at most the number of ranks on this machine.
 _NEVER_SLURMS = "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "MPI_LOCALRANKID", "PALS_RANKID"
+_TIME_TO_LEAVE = 15  # seconds for the other ranks to end by themselves; tuned: rank 0 may be writing a report
 _LAST_WORDS = 0.5  # seconds for the launcher to pass on a traceback, which an abort would cut off
 
 
@@ -72,7 +75,7 @@ def running_world() -> Any:
 
 
 def end_job_on_error() -> None:
-    """An uncaught exception on one rank would leave the others waiting for ever, so it must bring them down."""
+    """An uncaught exception or a failing exit on one rank would leave the others waiting for ever. It ends them."""
     previous = sys.excepthook
     pid = os.getpid()
 
@@ -82,12 +85,46 @@ def end_job_on_error() -> None:
                 previous(kind, error, frames)
             return
         previous(kind, error, frames)
-        at_prompt = sys.flags.interactive or hasattr(sys, "ps1")
-        if os.getpid() == pid and launched().size > 1 and not at_prompt:
+        if is_one_of_several():
             bring_down(1)
+
+    def is_one_of_several() -> bool:
+        at_prompt = sys.flags.interactive or hasattr(sys, "ps1")
+        return os.getpid() == pid and launched().size > 1 and not at_prompt
+
+    def at_exit() -> None:
+        if _Exit.has_failed and is_one_of_several():
+            _leave_or_bring_down()
 
     if launched() != Launch():
         sys.excepthook = hook
+        sys.exit = builtins.exit = builtins.quit = _exit  # type: ignore[assignment]
+        atexit.register(at_exit)
+
+
+class _Exit(SystemExit):
+    """Python has no hook for an exit. But as it ends, it reads the code of one that nothing has caught."""
+
+    has_failed = False
+
+    @property
+    def code(self) -> Any:  # type: ignore[override]
+        (code,) = self.args
+        if sys._getframe().f_back is None:  # noqa: SLF001
+            _Exit.has_failed = code not in (None, 0)
+        return code
+
+
+def _exit(code: Any = None, /) -> NoReturn:
+    raise _Exit(code)
+
+
+def _leave_or_bring_down() -> None:
+    """If every rank is on its way out, MPI ends in good order, and the status stands. If not, the alarm goes off."""
+    if running_world() is None or not hasattr(signal, "alarm"):
+        bring_down(1)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(_TIME_TO_LEAVE)
 
 
 def bring_down(status: int) -> None:

@@ -6,8 +6,8 @@ import logging
 import os
 import sys
 
-from ensemble import processes
-from ensemble.backends.clusters import QUIET
+from ensemble import processes, streams
+from ensemble.backends.clusters import NO_PAGES, QUIET
 
 
 def main() -> None:
@@ -23,9 +23,16 @@ def main() -> None:
     if not line:
         return
     processes.die_with_parent()
+    sys.stdout = sys.stderr = streams.forgiving(sys.stderr)
     settings = json.loads(line)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    dask.config.set(QUIET)
+    dask.config.set(QUIET | NO_PAGES)
+    security = distributed.Security(
+        require_encryption=True,
+        tls_ca_file=settings["cert"],
+        tls_worker_cert=settings["cert"],
+        tls_worker_key=settings["key"],
+    )
 
     async def work() -> None:
         async with distributed.Worker(
@@ -34,6 +41,8 @@ def main() -> None:
             nthreads=1,
             memory_limit=0,
             host="127.0.0.1",
+            protocol="tls",
+            security=security,
             dashboard_address="127.0.0.1:0",
             local_directory=settings["folder"],
         ) as worker:

@@ -59,7 +59,7 @@ def together(team: Team, job: Job, lead: Callable[[Backend], T], patience: float
     except BaseException as error:
         backend.dismiss(portable(error, "rank 0"), _GRACE)
         raise shared(error) from None
-    backend.dismiss(value, patience)
+    backend.dismiss(value, min(patience, beacon.patience(backend.usual)))
     return value
 
 
@@ -138,6 +138,7 @@ class Ranks(Backend):
     def __init__(self, comm: Any, team: Team, arrivals: list[_Arrival]) -> None:
         self.copies_differ = not team.grouped  # Rank 0 has no group to run the model with.
         self.home_run = 0.0 if team.grouped else math.inf
+        self.news = []
         self._comm = comm
         self._team = team
         self._members = {rank: member for member, rank in team.leaders.items()}
@@ -217,7 +218,7 @@ class Ranks(Backend):
         else:
             self._stranded = requests  # Their buffers must outlive this call.
             failed = 2 if isinstance(outcome, InputError) else int(isinstance(outcome, BaseException))
-            atexit.register(lambda: self._abort(getattr(outcome, "status", failed)))
+            atexit.register(self._abort, getattr(outcome, "status", failed), lambda: all_gone() and not stuck)
 
     def _send(self, rank: int, ticket: int, task: Task) -> None:
         self._out[ticket] = _Out(rank, self._comm.isend((ticket, task), rank, _TASK), task, time.monotonic())
@@ -236,6 +237,8 @@ class Ranks(Backend):
                 return seen  # type: ignore[no-any-return]
         return None
 
-    def _abort(self, status: int) -> None:
+    def _abort(self, status: int, have_left_since: Callable[[], bool]) -> None:
+        if have_left_since():
+            return
         print("Ending the MPI ranks that are still in the model.", file=sys.stderr)
         bring_down(status)

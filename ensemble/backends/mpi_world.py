@@ -32,7 +32,8 @@ def world() -> Any:
     vendor = MPI.get_vendor()[0]
     foreign = "OMPI_COMM_WORLD_SIZE" in os.environ and vendor != "Open MPI"
     if not MPI.Is_initialized() and not foreign:
-        MPI.Init_thread()
+        level = str(mpi4py.rc.thread_level) if mpi4py.rc.threads else "single"  # Its import has read the environment.
+        MPI.Init_thread(getattr(MPI, f"THREAD_{level.upper()}", MPI.THREAD_MULTIPLE))
     if not MPI.Is_initialized() or (MPI.COMM_WORLD.size == 1 and launch.size > 1):
         count = f"{launch.size} " if launch.exact else ""
         raise InputError(

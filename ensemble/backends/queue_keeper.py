@@ -16,7 +16,7 @@ from ensemble.errors import RunError
 
 # By queue: the command that asks after a job, and what it prints of one that is over.
 _STATUS = {
-    "slurm": (["squeue", "--noheader", "--job"], r"Invalid job id|\A\s*\Z"),
+    "slurm": (["squeue", "--noheader", "--job"], r"Invalid job id|\A\s*(CLUSTER: \S+\s*)?\Z"),
     "pbs": (["qstat"], r"Unknown Job|has finished|\s[CF]\s+\S+\s*\Z"),
     "sge": (["qstat", "-j"], r"do not exist"),
     "lsf": (["bjobs", "-noheader"], r"is not found|\s(DONE|EXIT)\s"),
@@ -74,14 +74,15 @@ class Keeper(Owned):
                 names = [str(worker.name) for worker in list(self._cluster.scheduler.workers.values())]
                 connected = {*names, *(name.rpartition("-")[0] for name in names)}  # of a job with several
                 for name, job in list(self._cluster.workers.items()):
-                    if self._has_ended(name, job.job_id, name in connected) and not self._closed.is_set():
+                    if self._has_ended(name, [job.job_id, *job.place], name in connected) and not self._closed.is_set():
                         self._replace(name, job.job_id)
         except RunError as error:
             self._error = error
         except Exception as error:
             self._error = RunError(f"A {self._kind} job has ended, and another could not be submitted: {error}")
 
-    def _has_ended(self, name: str, job_id: str, connected: bool) -> bool:
+    def _has_ended(self, name: str, job: list[str], connected: bool) -> bool:
+        """`job` holds the words that name it to the queue."""
         now = time.monotonic()
         watch = self._watches.setdefault(name, _Watch(now))
         if connected:
@@ -90,16 +91,16 @@ class Keeper(Owned):
         absent = now - watch.seen
         if absent > _FIRST_ASK and now - watch.asked > min(absent / 2, _LONGEST_ASK):
             watch.asked = now
-            watch.ended = self._ask(job_id)
+            watch.ended = self._ask(job)
         limit = _TIME_TO_RESTART if watch.ended is None else _TIME_TO_RESTART_IF_LISTED
         return bool(watch.ended) or (watch.had_workers and absent > limit)
 
-    def _ask(self, job_id: str) -> bool | None:
+    def _ask(self, job: list[str]) -> bool | None:
         """Whether the job is over. None if the queue cannot say."""
         command, over = _STATUS[self._kind]
         try:
             done = subprocess.run(
-                [*command, job_id], stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_TIME_TO_ANSWER
+                [*command, *job], stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=_TIME_TO_ANSWER
             )
         except (OSError, subprocess.TimeoutExpired):
             return None

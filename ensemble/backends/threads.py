@@ -10,11 +10,15 @@ from contextlib import contextmanager
 
 from threadpoolctl import ThreadpoolController
 
+from ensemble import processes
+
 VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+
+_set_here: set[str] = set()  # those of them that a run has set, for its own time
 
 
 def chosen_by_user() -> dict[str, str]:
-    return {name: os.environ[name] for name in VARIABLES if os.environ.get(name)}
+    return {name: os.environ[name] for name in VARIABLES if os.environ.get(name) and name not in _set_here}
 
 
 def blas_threads() -> int:
@@ -34,15 +38,24 @@ def _controller(modules: int) -> ThreadpoolController:
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
+    """OpenMP keeps a count for each thread of the process, and BLAS one for them all."""
+    with processes.changed(lambda: _for_the_process(threads)):
+        of_this_thread = _controller(len(sys.modules)).select(user_api="openmp")
+        with of_this_thread.limit(limits=None if chosen_by_user() else threads):
+            yield
+
+
+@contextmanager
+def _for_the_process(threads: int) -> Iterator[None]:
     """The environment is set too, for libraries that the model loads later, and programs that it starts."""
     unset = [] if chosen_by_user() else [name for name in VARIABLES if name not in os.environ]
+    _set_here.update(unset)
     os.environ.update(dict.fromkeys(unset, str(threads)))
-    try:
-        with _controller(len(sys.modules)).limit(limits=threads, user_api=None if unset else "blas"):
-            yield
-    finally:
-        for name in unset:
-            os.environ.pop(name, None)
+    with _controller(len(sys.modules)).select(user_api="blas").limit(limits=threads):
+        yield
+    for name in unset:
+        os.environ.pop(name, None)
+    _set_here.difference_update(unset)
 
 
 def placement() -> tuple[str, list[int]]:

@@ -2,6 +2,7 @@
 
 import sys
 
+from ensemble import streams
 from ensemble.cli import supervisor
 from ensemble.errors import Interrupted
 
@@ -10,6 +11,8 @@ def main() -> None:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    if sys.stderr is sys.__stderr__:
+        sys.stderr = streams.forgiving(sys.stderr)
     try:
         if sys.argv[1:2] in (["run"], ["fit"], ["check"], ["profile"], ["sample"]) and "--help" not in sys.argv:
             supervisor.supervise()
@@ -17,6 +20,8 @@ def main() -> None:
 
         app(prog_name="ensemble")
     except Interrupted as interruption:
-        sys.exit(interruption.status)
+        raise SystemExit(interruption.status) from None
+    except SystemExit as end:  # The command sees to its own ranks, so it passes by what `sys.exit` does for a script.
+        raise SystemExit(end.code) from None
     finally:
         supervisor.tell(done=True, saving=True)

@@ -54,6 +54,8 @@ def _message_and_status(error: BaseException) -> tuple[str, int]:
         return "Interrupted.", getattr(error, "status", _BY_SIGNAL + signal.SIGINT)
     if isinstance(error, SystemExit):
         return f"Error: The model called exit({error.code!r}). Set a timeout, and this is survived.", _FAILED
+    if isinstance(error, MemoryError):
+        return "Error: There is not enough memory. Ask for more, or fit fewer rows or parameters.", _FAILED
     return f"Error: {error}", _BAD_INPUT if isinstance(error, InputError) else _FAILED
 
 
@@ -64,7 +66,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**arguments: Any) -> None:
         try:
             command(**arguments)
-        except (InputError, RunError, KeyboardInterrupt, SystemExit) as error:
+        except (InputError, RunError, MemoryError, KeyboardInterrupt, SystemExit) as error:
             message, status = _message_and_status(error)
             if status != _BAD_INPUT:
                 message += supervisor.how_to_resume()

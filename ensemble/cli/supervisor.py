@@ -52,8 +52,9 @@ def how_to_resume() -> str:
         return ""
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
     if not _known["again"]:
-        named = any(word.partition("=")[0] == "--output" for word in words)
-        words += ["--resume"] if named else ["--output", _known["output"], "--resume"]
+        pairs = zip(["", *words], words, strict=False)
+        words = [word for before, word in pairs if "--output" not in (before, word.partition("=")[0])]
+        words += ["--output", _known["output"], "--resume"]
     launcher = f"mpirun -n {rank_count()} " if rank_count() > 1 else ""
     command = launcher + shlex.join(["ensemble", *words])
     return f"\nThe work so far is in {_known['output']}. To resume:\n  {command}"

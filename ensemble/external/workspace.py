@@ -132,6 +132,7 @@ class Workspace:
     def _make_copy(self, place: Path) -> None:
         """Under another name first, so that half a copy is never taken for a whole one."""
         partial = Path(f"{place}-new")
+        self._make_private(partial)
         for source in self._sources:
             target = partial / source.relative_to(self._top)
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -142,6 +143,21 @@ class Workspace:
         for path in partial, *partial.rglob("*"):
             path.chmod(path.stat().st_mode | stat.S_IWUSR)
         partial.rename(place)
+
+    def _make_private(self, folder: Path) -> None:
+        """Makes a folder in the root, which only the user may enter. A worker that ends may remove an empty root."""
+        self.scratch.mkdir(parents=True, exist_ok=True)
+        while not folder.is_dir():
+            with contextlib.suppress(FileNotFoundError):
+                self.root.mkdir(stat.S_IRWXU, exist_ok=True)
+                if hasattr(os, "getuid") and self.root.lstat().st_uid not in (os.getuid(), self.scratch.stat().st_uid):
+                    raise InputError(f"{self.root} is another user's, so the model's folder is not copied into it.")
+                folder.mkdir()
+
+    def kept(self) -> str:
+        """A note on the folders of failed runs, if any are on this machine."""
+        found = any(self.root.glob("failed-*"))
+        return f"The folders of the first failed runs are kept in {self.root}, for you to inspect or remove." * found
 
     def _keep(self, place: Path) -> Path | None:
         """Sets a failed run's folder aside. Gives its new name, or None if enough are kept already."""

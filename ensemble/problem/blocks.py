@@ -39,10 +39,12 @@ class Blocks(NamedTuple):
         return longer[:-1]
 
 
-def blocks_of(definition: Definition, parameters: Sequence[Parameter], packing: Packing, own: Array) -> Blocks | None:
+def blocks_of(
+    definition: Definition, parameters: Sequence[Parameter], packing: Packing | None, own: Array
+) -> Blocks | None:
     """None if the sets are few, or if anything joins one to another. `own` holds their coordinates."""
-    count = len(packing.own)
-    if count <= MANY_SETS or (own < 0).all() or _is_joined(definition):
+    count = len(own)
+    if packing is None or count <= MANY_SETS or (own < 0).all() or _is_joined(definition):
         return None
     set_of = np.full(len(parameters), count)
     set_of[packing.own] = np.arange(count)[:, None]

@@ -61,7 +61,7 @@ class ModelInfo:
     # Of an external program:
     written: Callable[[Array], Array] | None = None  # parameters (..., n), as rounded in its input files
     least_steps: Callable[[Array], Array] | None = None  # for differences, in natural units
-    workspace: Any = None  # has `lease`, for a worker's life, and `sweep`, for the run's end
+    workspace: Any = None  # has `lease`, for a worker's life, and `sweep` and `kept`, for the run's end
 
 
 @dataclass(kw_only=True)

@@ -112,7 +112,7 @@ class Objective:
         self.appended = 0 if self.constraints is None else self.constraints.width
         self.linear, self.undecided = self._linearity()
         self.packing = self._packing()
-        self.blocks = self.packing and blocks_of(definition, self.parameters, self.packing, self.own_columns)
+        self.blocks = blocks_of(definition, self.parameters, self.packing, self.own_columns)
         self.leaders = self._leaders()
         self._cancellation = Cancellation(self.space, self.observed)
         self._preferred = locate("The preference", self.preference.point if self.preference else {}, self.parameters)

@@ -13,7 +13,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.problem.problem import Problem
-from ensemble.records import Array, Table
+from ensemble.records import Array, Table, rebuild
 from ensemble.results import chain_statistics, confidence
 from ensemble.results.derived import Estimate, derived_estimates, noise_estimates
 from ensemble.results.goodness import goodness_of_fit
@@ -255,6 +255,9 @@ class Fit:
             with contextlib.suppress(Exception):
                 state["_packed_problem"] = cloudpickle.dumps(problem)
         return state
+
+    def __copy__(self) -> "Fit":
+        return rebuild(Fit, vars(self))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         """It no longer changes, so a copy may share it."""

@@ -18,7 +18,7 @@ def how_to_repeat(fit: Fit) -> list[Block]:
     settings = fit.settings
     blocks: list[Block] = [Heading("To repeat the run")]
     if "command" in settings:
-        blocks.append(Note(f"In {settings['folder']}:"))
+        blocks.append(Note(f"In {settings['folder']}:" if "folder" in settings else "The command:"))
         blocks.append(Code(shlex.join(_command(settings["command"], fit.seed))))
     blocks += [_settings_table(fit), _declarations_table(fit)]
     if "campaign" in settings:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.results import diagnosis, full_summary, summary
 from ensemble.results.blocks import Block, Heading, Note, Picture, as_html, escaped
+from ensemble.results.discretion import discreet
 from ensemble.results.fit import Fit
 from ensemble.results.plots import (
     corner,
@@ -54,6 +55,7 @@ _WIDE_DPI = 130
 
 
 def write_report(fit: Fit, destination: Destination) -> None:
+    fit = discreet(fit)
     title = escaped(f"Ensemble fit: {fit.path.name}" if fit.path else "Ensemble fit")
     text = [
         *opening(fit, diagnosis.warnings(fit)),

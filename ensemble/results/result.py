@@ -169,4 +169,4 @@ def as_result(given: Any, what: str) -> Result:
         raise InputError(f"{what} must be a Result or the path of one, not {type(given).__name__}.")
     from ensemble.store import files
 
-    return Result(files.read(given), files.resolved(given))
+    return Result(files.read(given, with_state=False), files.resolved(given))

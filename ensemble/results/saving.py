@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from ensemble.errors import InputError
+from ensemble.store.replacing import write_whole
 
 Destination = str | os.PathLike[str]
 BYTE_ORDER_MARK = "\ufeff"
@@ -20,7 +21,7 @@ def save(destination: Destination, text: str, signature: str) -> None:
     try:
         if path.is_file() and not _may_replace(path, signature.encode()):
             raise InputError(f"{path} exists, and is not an earlier export of this kind. Choose another name.")
-        path.write_bytes(text.encode(errors="replace"))
+        write_whole(path, text.encode(errors="replace"))
     except OSError as error:
         cause = error.strerror if path.parent.exists() else f"the folder {path.parent} does not exist"
         raise InputError(f"Cannot write to {path}: {cause}.") from None

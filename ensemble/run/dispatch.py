@@ -4,6 +4,9 @@ A quick model is run inside its legs, on the workers, since a message for each r
 slow one, the legs are stepped here, and workers draw their points from one queue, the oldest leg's first. Work that
 is ahead of its turn gets the workers that are left.
 
+A worker may freeze, as a hung node does. So once nothing is left to wait for but tasks that are long overdue, idle
+workers are given them too, and the first reply counts.
+
 All of this follows the clock and the number of workers, and none of it can change a result.
 """
 
@@ -28,6 +31,10 @@ SLOW = 0.08  # seconds; a model run that lasts so long is worth a message, and a
 _PACK = 40  # a pack of legs should last so many times the back end's latency
 _SPREAD = 4  # a model run must last so many times that, for a lone leg's points to be spread
 _LEAST_FED = 8  # workers that this process is taken to keep up with, however quick the model
+# A task is overdue after so many times the longest that has come back, and so many seconds. Both are tuned: a second
+# copy of a task that is merely slow wastes a model run, and may have to be paid for.
+_OVERDUE = 4, 15.0
+_MOST_COPIES = 2  # beside the first; more would lose every worker to a point at which the model hangs
 _LAST = 1e6  # a patience that puts every foreseen run behind every leg
 
 
@@ -37,6 +44,8 @@ class _Sent:
     runs: list[ModelRun]
     at_risk: int  # the most model runs that it may make, if it was sent ahead
     since: float = field(default_factory=time.monotonic)
+    task: Task | None = None  # None once another worker has answered it
+    copies: int = 0
 
 
 class Dispatcher:
@@ -74,6 +83,7 @@ class Dispatcher:
         self._ready: dict[bool, list[tuple[float, int, Work]]] = {False: [], True: []}  # heaps, by `ahead`
         self._out: dict[int, _Sent] = {}  # by ticket
         self._at_risk = 0
+        self._longest = 0.0  # seconds, of the tasks that have come back
         self._planned = 0  # works that are not ahead
         self._numbers = itertools.count()
         self._tickets = itertools.count()
@@ -172,6 +182,7 @@ class Dispatcher:
                 self._send_runs(request, spare)
             else:
                 self.short_of_work = True
+                self._send_overdue_again()
                 break
         return self._finished
 
@@ -180,7 +191,10 @@ class Dispatcher:
         errors = []
         for ticket, reply in replies:
             self.timing.work_seconds += reply.seconds
+            self._longest = max(self._longest, reply.seconds)
             sent = self._out.pop(ticket, _Sent([], [], 0))
+            if sent.copies:  # The other copies keep their workers, and their replies are of no use.
+                self._out |= {other: _Sent([], [], 0, sent.since) for other, one in self._out.items() if one is sent}
             self._at_risk -= sent.at_risk
             broke = reply.error is not None
             if broke and (isinstance(reply.error, KeyboardInterrupt) or not sent.at_risk):
@@ -295,7 +309,29 @@ class Dispatcher:
         ticket = next(self._tickets)
         self._out[ticket] = sent
         self._at_risk += sent.at_risk
+        sent.task = task
         self.backend.submit(ticket, task)
+
+    def _send_overdue_again(self) -> None:
+        """One at a time, the oldest first."""
+        awaited = [sent for sent in self._out.values() if sent.task is not None]
+        if not awaited or not all(map(self._is_overdue, reversed(awaited))):
+            return
+        if (sent := next((one for one in awaited if one.copies < _MOST_COPIES), None)) is not None:
+            assert sent.task is not None
+            if not sent.copies:
+                self.backend.news.append("A worker has not answered for long. Its work goes to another too.")
+            sent.copies += 1
+            self._out[ticket := next(self._tickets)] = sent
+            self.backend.submit(ticket, sent.task)
+
+    def _is_overdue(self, sent: _Sent) -> bool:
+        times, least = _OVERDUE
+        usual = max(self._longest, self.backend.usual) or math.inf
+        allowed = times * usual
+        if sent.runs and self.job.timeout is not None:  # A worker that is alive answers by then.
+            allowed = self.job.timeout * (1 + self.job.retries) * (1 + points_in(sent.runs))
+        return time.monotonic() - sent.since > (1 + sent.copies) * max(allowed, least)
 
 
 def _unspent(work: Work) -> int:

@@ -81,7 +81,7 @@ class Run:
         self.halt: str | None = None  # a reason to end that is not the coordinator's, and that a resume undoes
         self.began = time.monotonic()
         self.earlier = contents.attributes["seconds"]
-        self.proven = resumed  # the model has worked, so the file is worth more than any that it replaced
+        self.proven = resumed  # the model has worked, so the file is worth keeping
         self.adviser = Adviser(self.display, job.objective.space.names)
         self.activity = Activity()
         self._tickets_aside = itertools.count(-1, -1)
@@ -114,7 +114,7 @@ class Run:
                 if isinstance(error, InputError) and self.writer is not None and not self.proven:
                     self.writer.undo()
                 elif recording:
-                    self._save()
+                    self._save(error)
                 raise
             else:
                 self._save()
@@ -141,21 +141,33 @@ class Run:
             raise InputError(str(error.args[0]).removesuffix(" It keeps its last good state.")) from None
         request.witness.recording(request.output)
 
-    def _save(self, broken: DiskError | None = None) -> None:
-        """If the disk has failed, the caller still gets the result, and the result says so."""
+    def _save(self, cause: BaseException | None = None) -> None:
+        """`cause` is any error that has ended the run. If the disk fails, the caller still gets the result."""
         self.request.witness.saving()
         try:
             self.recorder.fold(last=True)
-            if self.writer is not None and broken is None and self._status().best is not None:
-                self.writer.drop_former()
-            elif self.writer is not None and self.writer.has_former():
-                self.writer.undo()
-                self.display.note(f"This run has no result, so {self.request.output} is left as it was.", always=True)
         except DiskError as error:
-            broken = error
-        if broken is not None:
+            cause = error
+        if isinstance(cause, DiskError):
             self.recorder.contents.attributes["unsaved"] = True
-            self.display.note(str(broken), always=True)
+            self.display.note(str(cause), always=True)
+        if self.writer is not None and self.writer.former is not None:
+            self._settle_overwriting(self.writer, cause)
+
+    def _settle_overwriting(self, writer: "Writer", cause: BaseException | None) -> None:
+        """The earlier file goes only for a run that has a result, and has not broken."""
+        output = self.request.output
+        if self._status().best is None:
+            writer.undo()
+            self.display.note(f"This run has no result, so {output} is left as it was.", always=True)
+        elif isinstance(cause, DiskError | InputError):
+            self.request.output = output.with_name(writer.step_aside().name)
+            self.request.witness.recording(self.request.output)
+            self.display.note(f"{output} is left as it was. This run is in {self.request.output}.", always=True)
+        elif isinstance(cause, Exception):  # A script may well resume it under this name.
+            self.display.note(f"Until this run has been resumed, the earlier one is kept as {writer.former}.", True)
+        else:
+            writer.drop_former()
 
     def _check_model(self, backend: Backend) -> None:
         """A run that goes on from a record must have that record's model."""
@@ -283,8 +295,6 @@ class Run:
                 self.halt = "callback" if stop and self.state.reason is None else None
         if not self.proven and self.state.absorbed > 1 and self.state.best and self.cross_check.settled:
             self.proven = True
-            if self.writer is not None:
-                self.writer.drop_former()
 
     def _find_errors_aside(self, dispatcher: Dispatcher) -> None:
         """Errors for a run that was halted, if they take little more time. The plan is left as it is, for a resume."""

@@ -1,5 +1,6 @@
 """Progress on standard error: a live line on a terminal, and ever rarer plain lines in a log."""
 
+import contextlib
 import math
 import sys
 from dataclasses import dataclass
@@ -49,22 +50,24 @@ class Display:
             f"  busy workers {busy}/{workers}"
         )
         if self._terminal:
-            self._draw(line)
+            with contextlib.suppress(OSError):
+                self._draw(line)
             self.due = now.seconds + _TERMINAL_INTERVAL
         else:
-            print(line, file=sys.stderr, flush=True)
+            _say(line)
             self.due = now.seconds + min(max(now.seconds / 2, _LOG_INTERVAL), _LONGEST_LOG_INTERVAL)
 
     def note(self, text: str, always: bool = False) -> None:
         if always or self._wanted is not False:
             self.close()
-            print(printable(text), file=sys.stderr, flush=True)
+            _say(printable(text))
 
     def close(self) -> None:
         live = self._live
         self._live = None
         if live is not None:
-            live.stop()
+            with contextlib.suppress(OSError):
+                live.stop()
 
     def _draw(self, line: str) -> None:
         from rich.console import Console
@@ -81,3 +84,9 @@ class Display:
             self._live.console.show_cursor(True)  # A kill must not leave it hidden.
         self._spinner.update(text=Text(line))
         self._live.update(self._spinner, refresh=True)
+
+
+def _say(line: str) -> None:
+    """A log that is full or closed is no reason to end a run."""
+    with contextlib.suppress(OSError, ValueError):
+        print(line, file=sys.stderr, flush=True)

@@ -28,7 +28,8 @@ class Recorder:
     """Keeps the contents up to date, in memory and, given a writer, on disk.
 
     `update` gives what has changed since it was last called, and `snapshot` all that a resume needs. The wait between
-    folds grows with their cost, and so with the file, which keeps the total cost in proportion to the run.
+    folds grows with their cost, and so with the file, which keeps the total cost in proportion to the run. A
+    journal that has outgrown the file is folded at once.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class Recorder:
 
     def tick(self) -> None:
         began = time.monotonic()
-        if self._writer is not None and self._news and began >= self._fold_due:
+        if self._writer is not None and ((self._news and began >= self._fold_due) or self._writer.journal_is_full):
             self.fold()
         elif self._news and began >= self._flush_due:
             self.flush()

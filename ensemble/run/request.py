@@ -83,7 +83,7 @@ class Request:
         """A run from before constraints were turned into ties goes on in the coordinates that it began in."""
         from ensemble.store import files
 
-        return bool(self.resume and self.output.exists() and "ties" not in files.read(self.output).groups)
+        return bool(self.resume and self.output.exists() and "ties" not in files.read(self.output, False).groups)
 
     def _check_output(self) -> None:
         if self.resume and self.overwrite:

@@ -73,7 +73,9 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
             coordinator, unused, same_search = resume.restore(path, contents, objective, method)
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
         run.complete(open_backend, same_search)
-        return Result(contents, None if writer is None else writer.path)
+        if workspace is not None and (kept := workspace.kept()):
+            run.display.note(kept)
+        return Result(contents, None if writer is None else request.output.resolve())
 
 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:

@@ -52,30 +52,30 @@ def encode(tree: Any) -> bytes:
 def decode(data: bytes) -> Any:
     """Raises ValueError for anything that `encode` did not make."""
     start = 8 + int.from_bytes(data[:8], "little")
-
-    def value(node: Any) -> Any:
-        match node:
-            case ["array" | "scalar" as kind, str(dtype), list(shape), int(offset)] if np.dtype(dtype).kind in "biuf":
-                array = np.frombuffer(data, dtype, math.prod(shape), start + offset).reshape(shape).copy()
-                return array if kind == "array" else array[()]
-            case ["text", list(strings)]:
-                return np.array(strings, object)
-            case ["list" | "tuple" as kind, list(items)]:
-                return (list if kind == "list" else tuple)(value(item) for item in items)
-            case ["dict", list(keys), list(items)]:
-                return dict(zip(keys, map(value, items), strict=True))
-            case ["bytes", int(offset), int(size)]:
-                return data[start + offset : start + offset + size]
-            case ["record", str(tag), dict(fields)]:
-                return _record(tag, {key: value(item) for key, item in fields.items()})
-            case list() | dict():
-                raise ValueError("an unknown kind of entry")
-        return node
-
     try:
-        return value(json.loads(data[8:start]))
+        return _value(memoryview(data)[start:], json.loads(data[8:start]))
     except (TypeError, KeyError, RecursionError, OverflowError) as error:
         raise ValueError(str(error)) from None
+
+
+def _value(raw: memoryview, node: Any) -> Any:
+    match node:
+        case ["array" | "scalar" as kind, str(dtype), list(shape), int(offset)] if np.dtype(dtype).kind in "biuf":
+            array = np.frombuffer(raw, dtype, math.prod(shape), offset).reshape(shape).copy()
+            return array if kind == "array" else array[()]
+        case ["text", list(strings)]:
+            return np.array(strings, object)
+        case ["list" | "tuple" as kind, list(items)]:
+            return (list if kind == "list" else tuple)(_value(raw, item) for item in items)
+        case ["dict", list(keys), list(items)]:
+            return dict(zip(keys, (_value(raw, item) for item in items), strict=True))
+        case ["bytes", int(offset), int(size)]:
+            return bytes(raw[offset : offset + size])
+        case ["record", str(tag), dict(fields)]:
+            return _record(tag, {key: _value(raw, item) for key, item in fields.items()})
+        case list() | dict():
+            raise ValueError("an unknown kind of entry")
+    return node
 
 
 def _record(tag: str, fields: dict[str, Any]) -> Any:

@@ -5,16 +5,21 @@ is whole, and a journal of an older generation is simply ignored.
 """
 
 import contextlib
+import itertools
 import os
-import shutil
 import uuid
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ensemble.errors import InputError
-from ensemble.store import hdf5, journal, lock
+from ensemble.store import hdf5, journal, lock, replacing
 from ensemble.store.contents import Contents
-from ensemble.store.sharing import InUse, patiently
+from ensemble.store.sharing import InUse, afresh, patiently
+
+# The journal is folded once it is so many times the size of the file, so that folds cost less than it does; but no
+# sooner than at so many bytes.
+_TIMES_THE_FILE = 2
+_LEAST_FULL = 1 << 24
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:
@@ -22,19 +27,23 @@ def resolved(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(Path(path).expanduser()))
 
 
-def read(given: str | os.PathLike[str]) -> Contents:
-    """Safe while a writer is at work: the journal is read first, so it is never newer than the file."""
-    path = resolved(given)
+def read(given: str | os.PathLike[str], with_state: bool = True) -> Contents:
+    """Safe while a writer is at work. Only a resume or a fold needs the state, which may be most of the journal."""
+    return _read(resolved(given), with_state)
+
+
+@afresh
+def _read(path: Path, with_state: bool) -> Contents:
+    """The journal is opened first, so it is never newer than the file."""
     was_held = lock.is_held(path)
-    try:
-        data = journal.path_of(path).read_bytes()
-    except (FileNotFoundError, NotADirectoryError):
-        data = b""
-    except OSError as error:
-        raise InputError(f"Cannot read {journal.path_of(path)}: {error.strerror}.") from None
-    contents = hdf5.read(path)
-    for update in journal.updates(data, contents.attributes.get("generation", ""), journal.path_of(path)):
-        contents.apply(update)
+    with contextlib.ExitStack() as stack:
+        log = None
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            log = stack.enter_context(journal.path_of(path).open("rb"))
+        contents = hdf5.read(path, with_state)
+        generation = contents.attributes.get("generation", "")
+        for update in journal.updates(log, generation, journal.path_of(path)) if log else ():
+            contents.apply(update if with_state else update | {"state": []})
     if contents.attributes["reason"] == "running" and not (was_held or lock.is_held(path)):
         contents.attributes["reason"] = "interrupted"
     return contents
@@ -64,6 +73,7 @@ class Writer:
     def __init__(self, path: Path) -> None:
         self.path = resolved(path)
         self._journal: BinaryIO | None = None
+        self._room = _LEAST_FULL  # bytes, until the journal is full
         self._spare = self.path.with_name(self.path.name + ".part")
         self._former = self.path.with_name(self.path.name + ".former")
         if self.path.exists() and not self.path.is_file():
@@ -77,18 +87,34 @@ class Writer:
             cause = f"the folder {path.parent} does not exist" if not path.parent.exists() else error.strerror
             raise InputError(f"Cannot write to {path}: {cause}.") from None
 
+    @property
+    def journal_is_full(self) -> bool:
+        return self._room <= 0
+
     def set_aside(self) -> None:
-        """Keeps the file that is to be overwritten, until the new run has shown that it works."""
+        """Keeps the file that is to be overwritten, until the new run has a result."""
         for now, aside in self._places():
             with contextlib.suppress(FileNotFoundError):
                 patiently(os.replace, now, aside)
 
-    def has_former(self) -> bool:
-        return self._former.exists()
+    @property
+    def former(self) -> Path | None:
+        return self._former if self._former.exists() else None
 
     def drop_former(self) -> None:
         self._former.unlink(missing_ok=True)
         journal.path_of(self._former).unlink(missing_ok=True)
+
+    def step_aside(self) -> Path:
+        """Moves a run that has broken to a free name, which it returns, and puts back what it replaced."""
+        self._close_journal()
+        names = (self.path.with_stem(f"{self.path.stem}-{number}") for number in itertools.count(2))
+        other = next(name for name in names if not name.exists())
+        for now, then in (journal.path_of(self.path), journal.path_of(other)), (self.path, other):
+            with contextlib.suppress(FileNotFoundError):
+                patiently(os.replace, now, then)
+        self.undo()
+        return other
 
     def undo(self) -> None:
         """Removes a run that never got going, and puts back what it replaced."""
@@ -106,8 +132,10 @@ class Writer:
         self._lock.check()
         generation = uuid.uuid4().hex
         contents.attributes["generation"] = generation
+        image = hdf5.image(contents)
+        self._room = max(_TIMES_THE_FILE * len(image), _LEAST_FULL)
         try:
-            self._replace(self.path, hdf5.image(contents))
+            self._replace(self.path, image)
         except InUse:
             if instead is None or self._journal is None:
                 raise
@@ -125,7 +153,7 @@ class Writer:
         """Without `sync` it survives a kill at once, and a loss of power after the next append that has it."""
         assert self._journal is not None
         self._lock.check()
-        self._journal.write(journal.frame(update))
+        self._room -= self._journal.write(journal.frame(update))
         self._journal.flush()
         if sync:
             os.fsync(self._journal.fileno())
@@ -146,20 +174,5 @@ class Writer:
                 file.close()
 
     def _replace(self, path: Path, data: bytes | memoryview) -> None:
-        """Atomically, and on the disk itself by the time that it returns."""
-        try:
-            with self._spare.open("wb") as file:
-                with contextlib.suppress(OSError):  # The file's permissions stay, and its journal's follow them.
-                    shutil.copymode(self.path, self._spare)
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            patiently(os.replace, self._spare, path)
-        finally:
-            self._spare.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # Not every system can sync a folder.
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        """The file's permissions stay, and its journal's follow them."""
+        replacing.replace(path, data, self._spare, like=self.path)

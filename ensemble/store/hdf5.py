@@ -1,5 +1,6 @@
 """The HDF5 file. It is built in memory, so that HDF5 needs no lock and never meets a full disk."""
 
+import errno
 import io
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ import h5py
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.store import axes
+from ensemble.store import axes, integrity
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
+from ensemble.store.sharing import afresh
 
 _SHORT_WORDS = {"/legs/worker", "/activity/worker", "/exchanges/kind"}
 _REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
@@ -32,6 +34,8 @@ def image(contents: Contents) -> memoryview:
             "sizes": np.array([*map(len, contents.state)]),
         }
         _write(file, groups, axes.Axes(file, groups["parameters"]["name"]))
+    buffer.seek(0, io.SEEK_END)
+    buffer.write(integrity.seal_of(buffer.getbuffer()))
     return buffer.getbuffer()
 
 
@@ -67,30 +71,33 @@ def _fixed_width(column: Any) -> Any:
 def generation(path: Path) -> str | None:
     """Without reading the rest. None if it cannot be read; `read` then says why."""
     try:
-        with path.open("rb") as handle, h5py.File(handle, "r") as file:
-            return file.attrs.get("generation")
+        with path.open("rb") as handle:
+            integrity.check(handle)
+            with h5py.File(handle, "r") as file:
+                return file.attrs.get("generation")
     except _DAMAGE:
         return None
 
 
-def read(path: Path) -> Contents:
-    try:
-        handle = path.open("rb")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    with handle:
+@afresh
+def read(path: Path, with_state: bool = True) -> Contents:
+    """Without its state, a run that is still going cannot be resumed or written anew."""
+    with path.open("rb") as handle:
         if handle.read(len(_SIGNATURE)) != _SIGNATURE:
             raise InputError(f"{path} is not an Ensemble results file: it is not HDF5.")
         try:
+            integrity.check(handle)
             with h5py.File(handle, "r") as file:
-                return _contents(path, file)
+                return _contents(path, file, with_state)
         except InputError:
             raise
         except _DAMAGE as error:
+            if getattr(error, "errno", None) not in (None, errno.EINVAL):  # The last is a seek to a damaged address.
+                raise
             raise InputError(f"{path} is damaged: {error}") from None
 
 
-def _contents(path: Path, file: Any) -> Contents:
+def _contents(path: Path, file: Any, with_state: bool) -> Contents:
     attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
     version = attributes.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -99,7 +106,7 @@ def _contents(path: Path, file: Any) -> Contents:
         )
     if not isinstance(version, int) or "reason" not in attributes:
         raise InputError(f"{path} is an HDF5 file, but not an Ensemble results file.")
-    groups = _read(file, 0)
+    groups = _read(file, 0, left_out=() if with_state or attributes["reason"] != "running" else ("state",))
     if missing := _REQUIRED - set(groups):
         raise ValueError(f"it has no /{min(missing)}")
     state = groups.pop("state", {"bytes": np.empty(0, np.uint8), "sizes": []})
@@ -108,11 +115,11 @@ def _contents(path: Path, file: Any) -> Contents:
     return Contents(attributes, groups, [part.tobytes() for part in parts])
 
 
-def _read(group: Any, depth: int) -> dict[str, Any]:
+def _read(group: Any, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, Any]:
     """Follows no link out of the file and loads no filter plugin, so that a file can make nothing run."""
     items: dict[str, Any] = {}
     for name in group:
-        if not isinstance(group.get(name, getlink=True), h5py.HardLink) or depth > _MOST_DEPTH:
+        if name in left_out or not isinstance(group.get(name, getlink=True), h5py.HardLink) or depth > _MOST_DEPTH:
             continue
         item = group[name]
         if isinstance(item, h5py.Group):

@@ -74,7 +74,7 @@ class Formula:
 
     def takes_power_of(self, names: Collection[str]) -> bool:
         """Whether the right side has a power, a root or a logarithm of any of these, whose zero no parameter moves."""
-        bases = self._graph.operands_of(self._right, _POWERS)
+        bases = self._graph.bases(self._right, _POWERS)
         return any(used and set(used) <= set(names) for used in map(self._graph.names, bases))
 
     def observed(self, columns: Mapping[str, Array]) -> Array:

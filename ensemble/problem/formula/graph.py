@@ -73,14 +73,14 @@ class Graph:
         conditions = [operands[0] for kind, operands in calls if kind == "where"]
         return ("name", name) not in (self.nodes[i] for i in self.below(*jumping, *conditions))
 
-    def operands_of(self, root: int, functions: Collection[str]) -> list[int]:
-        """The first operand of each call of these functions, unless a second is a whole number from 0 up."""
+    def bases(self, root: int, functions: Collection[str]) -> list[int]:
+        """The first operand of each call of these functions, but for the powers of a polynomial."""
         calls = [operands for kind, operands in (self.nodes[i] for i in self.below(root)) if kind in functions]
-        seconds = [self.nodes[operands[-1]] if operands[1:] else ("name", "") for operands in calls]
-        whole = [
-            kind == "number" and not value.imag and value.real >= 0 and not value.real % 1 for kind, value in seconds
-        ]
-        return [operands[0] for operands, is_whole in zip(calls, whole, strict=True) if not is_whole]
+        return [base for base, *exponent in calls if not any(map(self._is_natural, exponent))]
+
+    def _is_natural(self, node: int) -> bool:
+        _, value = self.nodes[node]
+        return isinstance(value, float) and value >= 0 and value.is_integer()
 
     def is_complex(self, root: int) -> bool:
         """Whether it holds an imaginary number. Its value may be real all the same."""

@@ -1,0 +1,41 @@
+"""Writing a file so that, whatever goes wrong, it is either as it was or wholly new."""
+
+import contextlib
+import errno
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from ensemble.store.sharing import patiently
+
+
+def write_whole(given: Path, data: bytes) -> None:
+    """An export. A link is followed, and a pipe or a device, which holds nothing to lose, is simply written to."""
+    if given.exists() and not given.is_file():
+        given.write_bytes(data)
+        return
+    path = Path(os.path.realpath(given))
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, "it is read-only")
+    replace(path, data, spare=path.with_name(f".{uuid.uuid4().hex[:12]}.part"), like=path)
+
+
+def replace(path: Path, data: bytes | memoryview, spare: Path, like: Path) -> None:
+    """By way of the `spare`, and on the disk itself by the time that it returns. It gets the permissions of `like`."""
+    try:
+        with spare.open("wb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(like, spare)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        patiently(os.replace, spare, path)
+    finally:
+        spare.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Not every system can sync a folder.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -142,6 +142,7 @@ class Workspace:
                 shutil.copy2(source, target)
         for path in partial, *partial.rglob("*"):
             path.chmod(path.stat().st_mode | stat.S_IWUSR)
+        partial.chmod(stat.S_IRWXU)
         partial.rename(place)
 
     def _make_private(self, folder: Path) -> None:

@@ -4,8 +4,8 @@ A quick model is run inside its legs, on the workers, since a message for each r
 slow one, the legs are stepped here, and workers draw their points from one queue, the oldest leg's first. Work that
 is ahead of its turn gets the workers that are left.
 
-A worker may freeze, as a hung node does. So once nothing is left to wait for but tasks that are long overdue, idle
-workers are given them too, and the first reply counts.
+A worker may freeze, as a hung node does. So a task that is long overdue goes to another worker too, and the first reply
+counts. With no timeout it may be the model that hangs, and would take that worker too, so all other work comes first.
 
 All of this follows the clock and the number of workers, and none of it can change a result.
 """
@@ -169,6 +169,8 @@ class Dispatcher:
         """Gives the idle workers tasks. It breaks off, with True, if a leg finishes: that may bring better ones."""
         self._finished = False
         while not self._finished and (free := self.backend.workers - self.reserved - len(self._out)) > 0:
+            if self.job.timeout is not None and self._send_again():
+                continue
             spare = self.allowance - self._at_risk
             if self.slow and len(self._out) >= self._most_fed():  # More messages would only delay the urgent ones.
                 spare = 0
@@ -182,7 +184,8 @@ class Dispatcher:
                 self._send_runs(request, spare)
             else:
                 self.short_of_work = True
-                self._send_overdue_again()
+                if all(sent.task is None or self._is_overdue(sent) for sent in reversed(self._out.values())):
+                    self._send_again()
                 break
         return self._finished
 
@@ -312,18 +315,17 @@ class Dispatcher:
         sent.task = task
         self.backend.submit(ticket, task)
 
-    def _send_overdue_again(self) -> None:
-        """One at a time, the oldest first."""
-        awaited = [sent for sent in self._out.values() if sent.task is not None]
-        if not awaited or not all(map(self._is_overdue, reversed(awaited))):
-            return
-        if (sent := next((one for one in awaited if one.copies < _MOST_COPIES), None)) is not None:
-            assert sent.task is not None
-            if not sent.copies:
-                self.backend.news.append("A worker has not answered for long. Its work goes to another too.")
-            sent.copies += 1
-            self._out[ticket := next(self._tickets)] = sent
-            self.backend.submit(ticket, sent.task)
+    def _send_again(self) -> bool:
+        """Gives the oldest task that is still awaited to another worker, if it is overdue."""
+        sent = next((one for one in self._out.values() if one.task is not None and one.copies < _MOST_COPIES), None)
+        if sent is None or sent.task is None or not self._is_overdue(sent):
+            return False
+        if not sent.copies:
+            self.backend.news.append("A worker has not answered for long. Its work goes to another too.")
+        sent.copies += 1
+        self._out[ticket := next(self._tickets)] = sent
+        self.backend.submit(ticket, sent.task)
+        return True
 
     def _is_overdue(self, sent: _Sent) -> bool:
         times, least = _OVERDUE

@@ -39,6 +39,7 @@ class Ask(NamedTuple):
     anew: bool = False  # the best point so far is forgotten, so that an equally good one can take its place
     raw: bool = False  # the reply is the model's own output, with NaN where it failed
     snapped: bool = True  # the points are moved to where a program's input files put them
+    fixed: tuple[Array, Array] | None = None  # the places of some fixed parameters, and their values at each point
 
 
 Steps = Generator[Ask, Any, T]

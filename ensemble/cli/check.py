@@ -39,16 +39,24 @@ def check(
 
 def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers: int | None) -> None:
     from ensemble.methods import make_settings
+    from ensemble.problem.problem import definition_of
     from ensemble.run.dry_run import dry_run
     from ensemble.run.request import Request
 
     read = read_any(campaign)
     method = make_settings(read.method, read.settings)
+    # The account names these faults. They are in what only a run of that method uses.
+    is_refused = definition_of(read.problem).info.inversion.faults.pop(read.method, None)
     request = Request(
         read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None, from_run
     )
     lines, model_works = dry_run(request)
-    verdict = f"{campaign} is valid." if model_works else f"{campaign} can be read, but its model has a fault."
+    verdict = f"{campaign} is valid."
+    if not model_works:
+        verdict = f"{campaign} can be read, but its model has a fault."
+    elif is_refused:
+        verdict = f"{campaign} can be read, and its model works, but --method {read.method} is refused."
+        lines.pop()  # the forecast of that run
     print(printable("\n".join(filter(None, [verdict, read.account, *lines]))), flush=True)
     if not model_works:
         raise Exit(1)

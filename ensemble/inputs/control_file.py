@@ -10,5 +10,10 @@ def read_control_file(path: Path) -> Campaign:
     case = read_case(path)
     names = [one.name for one in case.listing.observations]
     return Campaign(
-        case.problem, case.notes, method=case.method, afterwards=case.listing.write, observation_names=names
+        case.problem,
+        case.notes,
+        seed=case.seed,
+        method=case.method,
+        afterwards=case.listing.write,
+        observation_names=names,
     )

@@ -14,25 +14,49 @@ from ensemble.records import Array
 Model = Callable[[Array], Any]
 
 FEWEST_REALIZATIONS = 3  # of an ensemble, below which there is no spread to learn from
+MOST_REALIZATIONS = 10_000  # a limit on memory: the smoother holds a matrix of their number squared
+BASE = "base"  # the name of the realisation that has no noise
 
 
 @dataclass
 class Inversion:
     """What a control file says to the regularised method and the smoother. The user's own settings come first."""
 
+    iterations: int | None = None  # NOPTMAX
+    regularising: Array | None = None  # flags the observations that are regularisation, and no data
+    weights_are_sigmas: bool = False  # as PEST++ takes them, although a plain fit rescales its errors
+    faults: dict[str, list[str]] = field(default_factory=dict)  # by the name of the method that they stop
+    # The prior, which is no part of the cost:
+    priors: Priors | None = None  # from a covariance file, or standard deviations
+    sigmas_in_box: float | None = None
+    widths: Array | None = None  # of the free parameters' own boxes, which those tied to them may have narrowed
+    # Of the regularised method:
     target: float | None = None  # PHIMLIM
     accept: float | None = None  # PHIMACCEPT
     fraction: float = 0.0  # FRACPHIM: an iteration aims no lower than this share of its misfit
     balance: int = 0  # IREGADJ
-    iterations: int | None = None  # NOPTMAX
-    regularising: Array | None = None  # flags the observations that are regularisation, and no data
-    weights_are_sigmas: bool = False  # as PEST++ takes them, although a plain fit rescales its errors
+    least_weight: float | None = None  # WFMIN²
+    most_weight: float | None = None  # WFMAX²
+    # Of the smoother's realisations:
     realizations: int | None = None
+    names: list[str] | None = None
     ensemble: Array | None = None  # of whole parameter vectors, to begin from
-    priors: Priors | None = None  # from a covariance file; they are no part of the cost
-    sigmas_in_box: float | None = None
-    fault: str = ""  # in what only these methods read,
-    ensemble_fault: str = ""  # and in what only the smoother does
+    base: Array | None = None  # likewise
+    varying: Array | None = None  # the places of the fixed parameters in which that ensemble has values of its own
+    prior_from_draws: bool = False  # That ensemble is all that is known of the prior's covariance.
+    bad_misfit: float | None = None  # above which one is dropped
+    bad_sigmas: float | None = None  # the same, in standard deviations above the mean; if negative, a percentile
+    lists_base: bool = True  # in the tables that are written
+    by_rows: bool = True  # Tables have a row for each realisation, and not a column.
+    # Of their noise, in each observation's own units:
+    noise: Array | None = None  # a row for each, with the base's first
+    noise_sigma: Array | None = None  # to draw it with, in place of the σ that weights the residuals
+    noise_bounds: Array | None = None  # the lowest and the highest draws, as two rows
+
+    @property
+    def fault(self) -> str:
+        """A line for each, with the method that it stops."""
+        return "\n".join(f"--method {name} is refused: {one}" for name, faults in self.faults.items() for one in faults)
 
 
 @dataclass

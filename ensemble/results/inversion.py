@@ -27,6 +27,11 @@ def inversion_verdict(fit: Fit) -> tuple[str, str]:
         return "good", "The ensemble fits the data about as closely as their noise allows."
     if ending == "failed":
         return "bad", "Too few realisations still worked for the smoother to go on. This is the last ensemble that did."
+    if ending == "rejected":
+        return "bad", (
+            "ies_bad_phi or ies_bad_phi_sigma would leave too few realisations to go on. This is the last ensemble "
+            "before that. Raise the limit, and run it again."
+        )
     *_, before, last = np.append(np.inf, fit.contents.groups["iterations"]["misfit"])
     advice = "It has stalled: try more realisations, and check that the prior and sigma are not too narrow."
     if ending == "iterations" and last < _STILL_GAINING * before:
@@ -37,6 +42,12 @@ def inversion_verdict(fit: Fit) -> tuple[str, str]:
 def _regularised_verdict(fit: Fit) -> tuple[str, str]:
     inversion = fit.inversion
     if inversion["ending"] == "converged":
+        if "wanted" in inversion:
+            limit = "WFMIN" if inversion["target"] > inversion["wanted"] else "WFMAX"
+            return (
+                "doubtful",
+                f"{limit} holds the weight, so the misfit is not on {inversion['wanted']:.6g}, as wanted.",
+            )
         if inversion["misfit"] < _FAR_BELOW * inversion["target"]:
             return "doubtful", "The priors, or the start, already fit better than the target, so they were kept."
         return "good", "The regularised fit has reached its target misfit."
@@ -64,8 +75,8 @@ def inversion_warnings(fit: Fit) -> Iterator[str]:
             )
         return
     size = len(fit.ensemble)
-    count = inversion["is_data"].sum()
-    if fit.contents.groups["iterations"]["misfit"][-1] < _TOO_CLOSE * count - _SIGNIFICANT:
+    expected = inversion["is_data"].sum() * min(inversion.get("noise_variance", 1.0), 1.0)
+    if fit.contents.groups["iterations"]["misfit"][-1] < _TOO_CLOSE * expected - _SIGNIFICANT:
         yield (
             "The ensemble fits far more closely than the stated noise, so its spread is too wide. The smoother takes "
             "residuals to be in units of sigma: divide them by it, or give a smaller one."
@@ -111,6 +122,7 @@ def inversion_notes(fit: Fit) -> list[str]:
         f"{misfit}. The realisations' mean misfit went from {iterations['misfit'][0]:.6g} "
         f"to {iterations['misfit'][-1]:.6g}.",
         f"The values are the base realisation's. The errors are the spread of {len(fit.ensemble):,} others{dropped}.",
+        *["No noise was added to their data, so that spread leaves it out."] * (inversion.get("noise_variance") == 0),
     ]
 
 

@@ -1,6 +1,7 @@
 """A PEST case: a control file, with the model that it names, as a problem. The cost is PEST's phi."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,13 +11,15 @@ from ensemble.errors import InputError
 from ensemble.external.commands import through_shell
 from ensemble.external.fields import Link
 from ensemble.external.loading import MOST_BYTES, load_simulator
-from ensemble.external.pest import uncertainty
 from ensemble.external.pest.command import command_line, paths_outside
 from ensemble.external.pest.control import FILE_SECTIONS, Control, Entry, read_control, read_entries
 from ensemble.external.pest.increments import Increments
-from ensemble.external.pest.lines import beside, some
+from ensemble.external.pest.inversion import read_inversion
+from ensemble.external.pest.lines import some
 from ensemble.external.pest.listing import ListedParameter, Listing
 from ensemble.external.pest.observations import Observation, grouped, read_observations, read_prior_information
+from ensemble.external.pest.options import MANAGEMENT
+from ensemble.external.pest.review import notes_on_options
 from ensemble.external.problems import fitting_problem
 from ensemble.external.simulator import Simulator
 from ensemble.problem.definition import Inversion
@@ -25,17 +28,13 @@ from ensemble.problem.problem import MOST_DENSE, Problem, definition_of
 from ensemble.records import Array
 from ensemble.text_files import read_text
 
-_MANAGEMENT = "opt_dec_var_groups", "opt_obj_func", "opt_direction", "opt_constraint_groups", "mou_objectives"
-_PARAMETER_COVARIANCE = "parcov", "parcov_filename", "parameter_covariance"
-_ENSEMBLE = "ies_par_en", "ies_par_csv", "ies_parameter_ensemble", "ies_parameter_csv"
-_FOR_SMOOTHER = "ies_num_reals", *_ENSEMBLE
-
 
 class Case(NamedTuple):
     problem: Problem
     notes: str  # on what was read, for the user to check
     listing: Listing  # which writes the results as PEST would
     method: str  # that suits it
+    seed: int | None
 
 
 def read_case(path: Path) -> Case:
@@ -51,16 +50,19 @@ def _case(path: Path, control: Control) -> Case:
     sections = control.sections
     entries = read_entries(control)
     untied = {name: entry for name, entry in entries.items() if entry.parent is None}  # the problem's parameters
-    links = _links(entries, untied, exponents=control.text("tpl_force_decimal").lower() != "true")
-    parameters = [_parameter(name, entry) for name, entry in untied.items()]
+    links = _links(entries, untied, exponents=not control.flag("tpl_force_decimal"))
+    bounded = _within_tied_bounds(entries, untied) if control.flag("enforce_tied_bounds") else untied
+    parameters = [_parameter(name, entry) for name, entry in bounded.items()]
     equations, factors = read_prior_information(control, untied)
-    observations, groups = grouped(control, path.parent, read_observations(sections["observation data"]) + equations)
+    observations, groups = grouped(control, read_observations(sections["observation data"]) + equations)
     outputs = [one.name for one in observations if one.equation is None]
     factors = factors[[one.equation for one in observations if one.equation is not None]]
     sides = np.array([one.side * (one.weight > 0) for one in observations])
     control.beyond_version_1 |= bool(sides.any()) or len(untied) > MOST_DENSE
-    if control.beyond_version_1 and (option := next((key for key in _MANAGEMENT if key in control.settings), None)):
-        control.settings[option].fail(f"{option} is for management optimisation, which is not supported.")
+    if control.beyond_version_1 and (option := next((key for key in MANAGEMENT if key in control.settings), None)):
+        control.settings[option].fail(
+            f"{option} is for management optimisation, which is not supported. To calibrate, remove it."
+        )
     increments = Increments(sections.get("parameter groups"), list(untied.values()))
     simulator = _simulator(path.parent, control)
     is_log = np.array([entry.transform == "log" for entry in untied.values()])
@@ -77,7 +79,7 @@ def _case(path: Path, control: Control) -> Case:
     info.description["prior_information"] = _recorded(factors)
     info.group_of_row = np.array([one.group for one in observations], object)
     info.sides = sides if sides.any() else None
-    info.inversion = _inversion(control, path.parent, problem, observations)
+    info.inversion = read_inversion(control, path, entries, problem.parameters, observations)
 
     listed = [
         ListedParameter(name, links[name].parameter, links[name].scale / entry.scale, entry.scale, entry.offset)
@@ -85,8 +87,10 @@ def _case(path: Path, control: Control) -> Case:
     ]
     method = _method(control, problem)
     counts = f"{len(entries):,} parameters, {len(outputs):,} observations, {len(equations):,} prior equations"
-    notes = "\n".join([f"Read {path}: {counts}.", *_notes(control, method)])
-    return Case(problem, notes, Listing(path, listed, observations), method)
+    notes = "\n".join([f"Read {path}: {counts}.", *_notes(control, method, observations, info.inversion)])
+    listing = Listing(path, listed, observations, info.inversion.lists_base, info.inversion.by_rows)
+    seed = control.number("random_seed")
+    return Case(problem, notes, listing, method, None if seed is None else abs(int(seed)))
 
 
 def _method(control: Control, problem: Problem) -> str:
@@ -96,59 +100,21 @@ def _method(control: Control, problem: Problem) -> str:
     return "smoother" if for_smoother and control.beyond_version_1 else "auto"
 
 
-def _notes(control: Control, method: str) -> list[str]:
+def _notes(control: Control, method: str, observations: list[Observation], inversion: Inversion) -> list[str]:
     notes = [
         "The default method ignores NOPTMAX and the settings of PEST's algorithm. --method marquardt is nearest to it."
         if method == "auto"
         else f"Its default method is {method}, which a positive NOPTMAX limits. PEST's own tuning is ignored."
     ]
-    if method == "auto" and any(key.startswith(("ies_", *_PARAMETER_COVARIANCE)) for key in control.settings):
-        notes.append("Its parcov, ies_num_reals and ies_par_en serve --method smoother.")
-    if ignored := [key for key in control.settings if key.startswith("ies_") and key not in _FOR_SMOOTHER]:
-        notes.append(f"No method uses {some(ignored)}. The smoother draws its own noise, from the weights.")
     if control.text("noptmax") in ("0", "-1", "-2"):
         notes.append(
             f"NOPTMAX is {control.text('noptmax')}, but `ensemble run` calibrates all the same. For one model run, use "
             "`ensemble check`; with --jacobian FILE.jco, that writes the Jacobian too."
         )
-    if "svd assist" in control.sections:
-        notes.append("'* svd assist' is passed over: the parameters of this file are fitted as they stand.")
-    return notes + control.notes
-
-
-def _inversion(control: Control, folder: Path, problem: Problem, observations: list[Observation]) -> Inversion:
-    """A fault in a file that only those methods read is kept until one of them is chosen."""
-    regularising = np.array([one.group.startswith("regul") and one.weight > 0 for one in observations])
-    given = Inversion(regularising=regularising, weights_are_sigmas=True)
-    try:
-        if control.regularises:
-            given.target = _positive(control, "phimlim")
-            given.accept = control.number("phimaccept")
-            given.fraction = min(max(control.number("fracphim") or 0.0, 0.0), 1.0) % 1
-            given.balance = int(control.number("iregadj") or 0)
-        given.iterations = max(int(control.number("noptmax") or 0), 0) or None
-        given.realizations = int(_positive(control, "ies_num_reals") or 0) or None
-        given.sigmas_in_box = _positive(control, "par_sigma_range")
-        if name := control.text(*_PARAMETER_COVARIANCE):
-            given.priors = uncertainty.read_priors(beside(folder, name), problem.parameters)
-            free = [p.name for p in problem.parameters if not p.fixed]
-            if missing := [free[i] for i in np.flatnonzero(np.isnan(given.priors.mean))]:
-                control.notes.append(f"{name} has nothing for {some(missing)}. The bounds serve in its place.")
-    except InputError as error:
-        given.fault = str(error)
-    try:
-        if name := control.text(*_ENSEMBLE):
-            given.ensemble = uncertainty.read_ensemble(beside(folder, name), problem.parameters)
-    except InputError as error:
-        given.ensemble_fault = str(error)
-    return given
-
-
-def _positive(control: Control, name: str) -> float | None:
-    value = control.number(name)
-    if value is not None and value <= 0:
-        control.settings[name].fail(f"{name} must be above zero.")
-    return value
+    for side, kind in (1, "Upper"), (-1, "Lower"):
+        if limits := [one.name for one in observations if one.side == side and one.weight]:
+            notes.append(f"{kind} limits, which count only when they are broken: {some(limits)}.")
+    return [*notes, *notes_on_options(control), *control.notes, *inversion.fault.splitlines()]
 
 
 def _recorded(factors: Any) -> Any:
@@ -188,6 +154,20 @@ def _simulator(folder: Path, control: Control) -> Simulator:
         delimiters=control.text("additional_ins_delimiters"),
         outside=paths_outside(command, folder),
     )
+
+
+def _within_tied_bounds(entries: dict[str, Entry], untied: dict[str, Entry]) -> dict[str, Entry]:
+    """With each parent's bounds drawn in, so that those tied to it stay within their own."""
+    bounded = dict(untied)
+    for name, entry in entries.items():
+        if entry.parent is None or not entry.start or untied[entry.parent].transform == "fixed":
+            continue
+        parent = bounded[entry.parent]
+        low, high = sorted(parent.start * (bound / entry.start) for bound in (entry.low, entry.high))
+        if not low <= parent.start <= high:
+            entry.line.fail(f"'{name}' starts outside its bounds, which enforce_tied_bounds makes binding.")
+        bounded[entry.parent] = replace(parent, low=max(parent.low, low), high=min(parent.high, high))
+    return bounded
 
 
 def _parameter(name: str, entry: Entry) -> Parameter:

@@ -1,12 +1,16 @@
 """The syntax of a control file, of version 1 or 2: its sections, settings and parameter entries."""
 
+import contextlib
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ensemble.errors import InputError
-from ensemble.external.pest.lines import Line, some
-from ensemble.external.pest.tables import EXTERNAL, external_lines
+from ensemble.external.pest.lines import Line, beside, some
+from ensemble.external.pest.options import read_switch, usual_name
+from ensemble.external.pest.tables import EXTERNAL, read_external
 from ensemble.fortran_numbers import read_number
 from ensemble.plain import excerpt
 
@@ -22,7 +26,7 @@ _IDLE = (
 _KEYWORDS = "control data keyword"
 _NOPTMAX_LINE = 6  # of '* control data', from 0
 
-_OPTION = re.compile(r"(\w+)\s*\(([^)]*)\)")  # as in ++lambdas(1,10)
+_OPTION = re.compile(r"(\w+)\s*\(([^)]*)\)|#.*")  # as in ++lambdas(1,10); or a comment
 
 
 @dataclass
@@ -30,28 +34,67 @@ class Control:
     """
     Attributes:
         sections: By name, in lower case and without the star.
-        settings: PEST's own variables and the options of PEST++, by name in lower case.
+        settings: PEST's own variables and the options of PEST++, by their usual names in `options.py`.
+        columns: Those that PEST++ adds to the external tables, by section and name. Their cells are by the row's name.
+        ignored: What the file has, besides settings, that nothing reads.
         beyond_version_1: It needs more than plain estimation. That decides whether `ies_` options choose the method.
     """
 
+    folder: Path
     sections: dict[str, list[Line]] = field(default_factory=dict)
     settings: dict[str, Line] = field(default_factory=dict)
+    columns: dict[tuple[str, str], dict[str, Line]] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)
     ties: list[Line] = field(default_factory=list)  # each a tied parameter and its parent
     template_count: int = 0
     beyond_version_1: bool = False
     notes: list[str] = field(default_factory=list)  # on slips that were read past
+    _spellings: dict[str, str] = field(default_factory=dict)
 
-    def text(self, *names: str) -> str:
-        """Of the first of these settings that is given, or nothing."""
-        return next((self.settings[name].text for name in names if name in self.settings), "")
+    def set(self, spelt: str, line: Line) -> None:
+        """The line's text is the value. Of two for one setting, the one that is read later holds."""
+        name = usual_name(spelt.lower())
+        if name in self.settings and self.text(name) != line.text:
+            self.notes.append(
+                f"{self.spelt(name)} on {self.settings[name].place} is ignored: {line.place} sets it too."
+            )
+        self.settings[name] = line
+        self._spellings[name] = spelt.lower()
+
+    def spelt(self, name: str) -> str:
+        """As the file has it."""
+        return self._spellings.get(name, name)
+
+    def text(self, name: str) -> str:
+        return self.settings[name].text if name in self.settings else ""
 
     def number(self, name: str) -> float | None:
         if name not in self.settings:
             return None
         line = self.settings[name]
         if (value := read_number(line.text)) is None:
-            line.fail(f"{name} must be a number, not {excerpt(line.text)}.")
+            line.fail(f"{self.spelt(name)} must be a number, not {excerpt(line.text)}.")
         return value
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        """As in PEST++, any number but zero is true."""
+        if not self.text(name):
+            return default
+        line = self.settings[name]
+        if (value := read_switch(line.text)) is None:
+            line.fail(f"{self.spelt(name)} must be true or false, not {excerpt(line.text)}.")
+        return bool(value)
+
+    def numbers(self, section: str, column: str) -> dict[str, float]:
+        return {name: cell.value(cell.text) for name, cell in self.columns.get((section, column), {}).items()}
+
+    @contextlib.contextmanager
+    def file(self, name: str) -> Iterator[Path]:
+        """The one that a setting names. A fault in it is told with that setting."""
+        try:
+            yield beside(self.folder, self.text(name))
+        except InputError as error:
+            self.settings[name].fail(f"{self.spelt(name)}: {error}")
 
     @property
     def regularises(self) -> bool:
@@ -72,6 +115,11 @@ class Entry:
     offset: float
     parent: str | None = None  # if it is tied
 
+    @property
+    def width(self) -> float:
+        """Between its bounds, in decades if it is log."""
+        return math.log10(self.high / self.low) if self.transform == "log" else self.high - self.low
+
 
 def read_control(text: str, folder: Path) -> Control:
     """A Ctrl-Z ends the text, as it did in DOS."""
@@ -79,16 +127,18 @@ def read_control(text: str, folder: Path) -> Control:
     lines = [Line(i, line.strip()) for i, line in numbered if line.strip()[:1] not in ("", "#")]
     if not lines or not lines[0].text.lower().startswith("pcf"):
         raise InputError("a PEST control file begins with 'pcf'.")
-    control = _sorted_into_sections(lines[1:])
+    control = _sorted_into_sections(lines[1:], folder)
     sections = control.sections
     for line in sections.get(_KEYWORDS, []):
         name, *value = line.words(1)
-        control.settings[name.lower()] = line._replace(text=" ".join(value))
+        control.set(name, line._replace(text=" ".join(value)))
     for name in EXTERNAL:
         if f"{name} external" in sections:
-            rows, ties = external_lines(folder, name, sections[f"{name} external"])
-            sections.setdefault(name, []).extend(rows)
-            control.ties += ties
+            external = read_external(folder, name, sections[f"{name} external"])
+            sections.setdefault(name, []).extend(external.lines)
+            control.ties += external.ties
+            control.columns |= {(name, column): cells for column, cells in external.columns.items()}
+            control.ignored += external.ignored
     for name in (*_NEEDED, *(() if _KEYWORDS in sections else ("control data",))):
         if not sections.get(name):
             raise InputError(f"the section '* {name}' is missing or empty.")
@@ -98,17 +148,17 @@ def read_control(text: str, folder: Path) -> Control:
     else:
         _part_ties(control, 0)
     _read_mode(control)
+    idle = _IDLE if control.regularises else _IDLE + _REGULARISATION
+    control.ignored += [f"'* {name}'" for name in sections if name in idle]
     return control
 
 
-def _sorted_into_sections(lines: list[Line]) -> Control:
-    control = Control()
+def _sorted_into_sections(lines: list[Line], folder: Path) -> Control:
+    control = Control(folder)
     current: list[Line] = []
     for line in lines:
         if line.text.startswith("++"):
-            if not line.text[2:].lstrip().startswith("#"):
-                found = _OPTION.findall(line.text)
-                control.settings |= {key.lower(): line._replace(text=value.strip()) for key, value in found}
+            _read_options(control, line)
         elif line.text.startswith("*"):
             name = " ".join(line.text[1:].partition("#")[0].lower().split())
             is_new = name == _KEYWORDS or (name.endswith(" external") and name.removesuffix(" external") in EXTERNAL)
@@ -119,6 +169,14 @@ def _sorted_into_sections(lines: list[Line]) -> Control:
         else:
             current.append(line)
     return control
+
+
+def _read_options(control: Control, line: Line) -> None:
+    for name, value in _OPTION.findall(line.text):
+        if name:
+            control.set(name, line._replace(text=value.strip()))
+    if rest := _OPTION.sub("", line.text).strip("+,; \t"):
+        control.notes.append(f"On {line.place}, {excerpt(rest)} is ignored. An option has the form ++name(value).")
 
 
 def _read_control_data(control: Control) -> None:
@@ -158,7 +216,7 @@ def _read_mode(control: Control) -> None:
     if control.regularises:
         control.beyond_version_1 = True
         lines = [line for name in _REGULARISATION for line in control.sections.get(name, [])]
-        names: tuple[list[str], ...] = ["phimlim", "phimaccept", "fracphim"], [], ["wffac", "wftol", "iregadj"]
+        names = ["phimlim", "phimaccept", "fracphim"], ["wfinit", "wfmin", "wfmax"], ["wffac", "wftol", "iregadj"]
         for line, its_names in zip(lines, names, strict=False):
             _name_words(control, line, its_names)
         if "phimlim" not in control.settings:
@@ -209,7 +267,7 @@ def read_entries(control: Control) -> dict[str, Entry]:
     for name, entry in entries.items():
         if entry.transform == "tied" and entry.parent is None:
             entry.line.fail(f"'{name}' is tied, but no parent is given for it.")
-    if control.text("tie_by_group").lower() == "true":
+    if control.flag("tie_by_group"):
         control.beyond_version_1 = True
         _tie_by_group(entries)
     return entries

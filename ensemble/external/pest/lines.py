@@ -17,8 +17,12 @@ class Line(NamedTuple):
     text: str
     file: str = ""  # unless it is the control file
 
+    @property
+    def place(self) -> str:
+        return f"line {self.number}{self.file and ' of ' + self.file}"
+
     def fail(self, message: str) -> NoReturn:
-        raise InputError(f"line {self.number}{self.file and ' of ' + self.file}: {message}")
+        raise InputError(f"{self.place}: {message}")
 
     def words(self, least: int) -> list[str]:
         """Without their quotes. There must be `least` of them, or more."""

@@ -20,6 +20,7 @@ from ensemble.external.pest.matrices import jacobian_bytes
 from ensemble.external.pest.observations import Observation
 from ensemble.external.workspace import REI_TITLE, is_ours
 from ensemble.plain import cell
+from ensemble.problem.definition import BASE
 from ensemble.records import Array
 
 Groups = Mapping[str, Mapping[str, Any]]  # those of a results file
@@ -38,6 +39,8 @@ class Listing:
     control_file: Path
     parameters: list[ListedParameter]
     observations: list[Observation]
+    with_base: bool  # in the ensembles' tables,
+    by_rows: bool  # which have a row for each realisation, or else a column
 
     def write(self, output: Path, groups: Groups) -> str:
         """Writes those of the files that the result has anything for, and returns a message that says so."""
@@ -74,15 +77,21 @@ class Listing:
 
     def _ensembles(self, groups: Groups) -> dict[str, bytes]:
         inversion = groups["inversion"]
-        labels = [*map(str, inversion["realization"]), "base"]
+        labels = list(map(str, inversion.get("realization_name", inversion["realization"])))
+        labels += [BASE] * (self.with_base and BASE not in labels)
         x = np.vstack([groups["posterior"]["x"][0], groups["best"]["x"]])
         values = x[:, [one.follows for one in self.parameters]] * [one.ratio for one in self.parameters]
         names = [one.name for one in self.observations if one.equation is None]
         outputs = np.vstack([inversion["predicted"], groups["best"]["predicted"]])[:, : len(names)]
         return {
-            ".par.csv": _table(["real_name", *(one.name for one in self.parameters)], labels, values),
-            ".obs.csv": _table(["real_name", *names], labels, outputs),
+            ".par.csv": self._ensemble([one.name for one in self.parameters], labels, values[: len(labels)]),
+            ".obs.csv": self._ensemble(names, labels, outputs[: len(labels)]),
         }
+
+    def _ensemble(self, names: list[str], labels: list[str], values: Array) -> bytes:
+        if self.by_rows:
+            return _table(["real_name", *names], labels, values)
+        return _table(["var_name", *labels], names, values.T)
 
     def _paths(self, output: Path, suffixes: Iterable[str]) -> list[Path]:
         """Beside the output and under its name, unless PEST's own files have that name, or would."""
@@ -110,5 +119,5 @@ def _table(header: list[str], labels: list[str], values: Array) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(cell, header))
-    writer.writerows([label, *row.tolist()] for label, row in zip(labels, values, strict=True))
+    writer.writerows([cell(label), *row.tolist()] for label, row in zip(labels, values, strict=True))
     return text.getvalue().encode()

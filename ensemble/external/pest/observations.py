@@ -10,15 +10,15 @@ import numpy as np
 from ensemble.errors import InputError, suggestion
 from ensemble.external.pest.control import Control, Entry
 from ensemble.external.pest.lines import Line, beside, some
+from ensemble.external.pest.matrices import Matrix
 from ensemble.external.pest.tables import LIMITS
 from ensemble.external.pest.uncertainty import among, read_covariance
 from ensemble.fortran_numbers import read_number
-from ensemble.problem.observations import Observations
+from ensemble.problem.observations import MOST_CORRELATED, Observations
 
 # How the names of groups of inequalities begin, as pyEMU reads them.
-_UPPER_LIMITS = "less_than", "l_", ">@"
-_LOWER_LIMITS = "greater_than", "g_", "<@"
-_COVARIANCE = "obscov", "observation_covariance", "observation_covariance_filename"  # of all the observations
+_UPPER_LIMITS = "less", "l_", ">@"
+_LOWER_LIMITS = "greater", "g_", "<@"
 # A term of an equation, such as "- 2.0 * log(b)": its sign, its factor, and a name within log() or a plain one.
 _TERM = re.compile(r"\s*([-+]?)\s*(\S+?)\s*\*\s*(?:log\s*\(\s*([^\s()]+)\s*\)|([^\s()]+))")
 
@@ -32,6 +32,11 @@ class Observation(NamedTuple):
     group: str
     side: int = 0  # 1 for an upper limit, and −1 for a lower one
     equation: int | None = None  # its row of the prior information
+    deviation: float | None = None  # of its noise, if a covariance file gives that
+
+    @property
+    def regularises(self) -> bool:
+        return self.group.startswith("regul")
 
 
 def read_observations(lines: list[Line]) -> list[Observation]:
@@ -115,49 +120,88 @@ def _factors(line: Line, terms: str, entries: dict[str, Entry]) -> list[tuple[st
     return factors
 
 
-def grouped(control: Control, folder: Path, given: list[Observation]) -> tuple[list[Observation], list[Observations]]:
+def grouped(control: Control, given: list[Observation]) -> tuple[list[Observation], list[Observations]]:
     """In an order that keeps correlated ones together, and prior information last. And the same, as groups.
 
-    Each has σ = 1/weight, unless a covariance file takes the place of that. A group of PEST's is cut wherever its
-    weights turn to zero, or back.
+    Each has σ = 1/weight, unless its group's covariance file takes the place of that. A group of PEST's is cut wherever
+    its weights turn to zero, or back.
     """
-    files = _covariance_files(control)
-    control.beyond_version_1 |= bool(files)
+    files = _files_of_groups(control)
+    whole = control.text("obscov") if control.text("obscov").lower() != "false" else ""
+    control.beyond_version_1 |= bool(files or whole)
+    listed = [one.name for one in given]
+    matrix = None
+    if whole:
+        given, matrix = _under_obscov(control, given, files)
 
     def file_of(one: Observation) -> str:
-        return files.get(one.group, files.get("", "") * (one.equation is None)) if one.weight else ""
+        return files.get(one.group, whole * (one.deviation is not None)) if one.weight else ""
+
+    def run_of(one: Observation) -> tuple[str, bool, str]:
+        """Obscov joins the groups."""
+        return file_of(one), one.weight > 0, one.group * (one.deviation is None)
 
     ordered = sorted(given, key=lambda one: (one.equation is not None, file_of(one), one.group * (one.group in files)))
+    rows = []
     groups = []
-    runs = itertools.groupby(ordered, lambda one: (file_of(one), one.weight > 0, _run_name(one, files)))
-    for (file, weighted, _), run in runs:
+    for (file, weighted, group), members in itertools.groupby(ordered, run_of):
+        run = list(members)
         names, values, weights = zip(*(one[:3] for one in run), strict=True)
-        if file:
-            path = beside(folder, file)
-            covariance = among(read_covariance(path), names, path)
-            is_diagonal = np.count_nonzero(covariance) <= len(names)
-            try:
-                errors: dict[str, Any] = (
-                    {"sigma": np.sqrt(np.abs(covariance.diagonal()))} if is_diagonal else {"covariance": covariance}
-                )
-                groups.append(Observations(values, **errors))
-            except InputError as error:
-                raise InputError(f"{path}: {error}") from None
-        else:
+        path = beside(control.folder, file)
+        if not file:
             groups.append(Observations(values, 1 / np.array(weights)) if weighted else Observations(values, weight=0))
-    return ordered, groups
+        elif group:
+            groups.append(_correlated(values, among(read_covariance(path, listed, names), names, path), path))
+            sigmas = np.asarray(groups[-1].sigma).tolist()
+            run = [one._replace(weight=1 / sigma, deviation=sigma) for one, sigma in zip(run, sigmas, strict=True)]
+        else:
+            assert matrix is not None
+            widening = np.array([1 / (one.deviation or 1) / one.weight for one in run])
+            groups.append(_correlated(values, among(matrix, names, path) * widening * widening[:, None], path))
+        rows += run
+    return rows, groups
 
 
-def _run_name(one: Observation, files: dict[str, str]) -> str:
-    """A covariance of all the observations joins their groups."""
-    return "" if "" in files and one.group not in files and one.weight and one.equation is None else one.group
+def _under_obscov(
+    control: Control, given: list[Observation], files: dict[str, str]
+) -> tuple[list[Observation], Matrix]:
+    """As in PESTPP-IES, it lowers a weight to 1/σ but never raises one, and what it leaves out has no weight."""
+    data = {one.name: one for one in given if one.weight and one.equation is None and one.group not in files}
+    with control.file("obscov") as path:
+        matrix = read_covariance(path, [one.name for one in given], list(data))
+        variances = dict(zip(matrix.rows, matrix.values.diagonal().tolist(), strict=True))
+        if void := [name for name in data if variances.get(name, 1) <= 0]:
+            raise InputError(f"{path} has a variance that is not above zero, for {some(void)}.")
+    missing = [name for name, one in data.items() if name not in variances and not one.regularises]
+    if missing:
+        control.notes.append(f"{path.name} has nothing for {some(missing)}. What it leaves out has no weight.")
+    for name in missing:
+        data[name] = data[name]._replace(weight=0.0)
+    for name in data.keys() & variances.keys():
+        deviation = variances[name] ** 0.5
+        data[name] = data[name]._replace(weight=min(data[name].weight, 1 / deviation), deviation=deviation)
+    return [data.get(one.name, one) if one.equation is None else one for one in given], matrix
 
 
-def _covariance_files(control: Control) -> dict[str, str]:
-    """By group. That of all the observations has an empty name."""
-    whole = control.text(*_COVARIANCE)
-    files = {"": whole} if whole.lower() not in ("", "false") else {}
+def _correlated(values: tuple[float, ...], covariance: Any, path: Path) -> Observations:
+    """The covariance is sparse."""
+    variances = covariance.diagonal()
+    try:
+        if covariance.count_nonzero() == np.count_nonzero(variances):
+            return Observations(values, np.sqrt(np.maximum(variances, 0)))
+        if len(values) > MOST_CORRELATED:
+            raise InputError(f"it joins {len(values):,} values; the limit is {MOST_CORRELATED:,}.")
+        return Observations(values, covariance=covariance.toarray())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _files_of_groups(control: Control) -> dict[str, str]:
+    """Their covariance files. A number after a group's name is GTARG, its own target."""
+    files: dict[str, str] = {}
     for line in control.sections.get("observation groups", []):
         name, *rest = line.words(1)
         files |= {name.lower(): word for word in rest if read_number(word) is None}
+        if any(map(read_number, rest)):
+            control.ignored.append(f"GTARG of '{name.lower()}'")
     return files

@@ -7,10 +7,12 @@ import csv
 import io
 import shlex
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ensemble.external.loading import MOST_BYTES
 from ensemble.external.pest.lines import Line, beside
+from ensemble.external.pest.options import COLUMNS
 from ensemble.text_files import read_text
 
 _NEEDED = None
@@ -22,7 +24,7 @@ _COLUMNS: dict[str, dict[str, str | None]] = {
         "parnme": _NEEDED, "partrans": "log", "parchglim": "factor", "parval1": "1", "parlbnd": "1.1e-10",
         "parubnd": "1.1e10", "pargp": "pargp", "scale": "1", "offset": "0", "dercom": "1",
     },
-    "observation groups": {"obgnme": _NEEDED},
+    "observation groups": {"obgnme": _NEEDED, "gtarg": "0", "covfle": "0"},
     "observation data": {"obsnme": _NEEDED, "obsval": "1e10", "weight": "1", "obgnme": "obgnme"},
     "model input": _FILES,
     "model output": _FILES,
@@ -35,18 +37,35 @@ _ALIASES = {
     },
     "observation data": {"name": "obsnme", "value": "obsval", "group": "obgnme"},
 }  # fmt: skip
-_MISSING = "", "nan", "na", "null"
+_MISSING = "nan", "na", "null"  # but not in a column of names, where 'na' may be sodium
+_OF_NAMES = "parnme", "pargp", "partied", "pargpnme", "obsnme", "obgnme", "pilbl", *_FILES
+_READING = "sep", "missing_values", "missing_value"  # the options that may follow a table's name
 LIMITS = {"less_than": 1, "greater_than": -1}  # columns of the observations; an upper limit's side is 1
+
+_FURTHER = {"parameter data": ("partied",), "observation data": tuple(LIMITS)}  # columns that are read
 
 EXTERNAL = tuple(_COLUMNS)
 
 
-def external_lines(folder: Path, section: str, files: list[Line]) -> tuple[list[Line], list[Line]]:
-    """The section's lines, and those that name the parents of tied parameters."""
-    lines = []
-    ties = []
+@dataclass
+class External:
+    """What the tables of one section hold."""
+
+    lines: list[Line] = field(default_factory=list)
+    ties: list[Line] = field(default_factory=list)  # each a tied parameter and its parent
+    columns: dict[str, dict[str, Line]] = field(default_factory=dict)  # those of PEST++: their cells, by the row's name
+    ignored: list[str] = field(default_factory=list)
+
+
+def read_external(folder: Path, section: str, files: list[Line]) -> External:
+    found = External()
+    read = {*_COLUMNS[section], *_FURTHER.get(section, ())}
     for listed in files:
-        for place, row in _rows(folder, section, listed):
+        name, *rest = listed.words(1)
+        words = [part for word in rest for part in word.lower().split("=") if part]
+        options = dict(zip(words[::2], words[1::2], strict=False))
+        unread: dict[str, None] = {}
+        for place, row in _rows(folder, section, listed, options):
             cells = []
             for column, default in _COLUMNS[section].items():
                 if (cell := row.get(column, default)) is None:
@@ -59,18 +78,25 @@ def external_lines(folder: Path, section: str, files: list[Line]) -> tuple[list[
                 cells[1] = row[limits[0]]
             elif section == "observation data" and "obsval" not in row and place.value(cells[2].strip('"')):
                 place.fail("it has a weight, but no obsval. Give its value, or a weight of zero.")
-            lines.append(place._replace(text=" ".join(cells + limits[:1])))
+            found.lines.append(place._replace(text=" ".join(cells + limits[:1])))
             if row.get("partrans", "").lower() == "tied" and "partied" in row:
-                ties.append(place._replace(text=f'{cells[0]} "{row["partied"]}"'))
-    return lines, ties
+                found.ties.append(place._replace(text=f'{cells[0]} "{row["partied"]}"'))
+            for column in (column for column in row if column not in read):
+                if (section, column) in COLUMNS:
+                    found.columns.setdefault(column, {})[cells[0].strip('"').lower()] = place._replace(text=row[column])
+                elif column:  # One with no name is a data frame's index.
+                    unread[column] = None
+        found.ignored += [f"'{word}' after {name}" for word in words[::2] if word not in _READING]
+        if unread:
+            found.ignored.append(f"columns of {name} ({', '.join(unread)})")
+    return found
 
 
-def _rows(folder: Path, section: str, listed: Line) -> Iterator[tuple[Line, dict[str, str]]]:
+def _rows(folder: Path, section: str, listed: Line, options: dict[str, str]) -> Iterator[tuple[Line, dict[str, str]]]:
     """Without their missing cells."""
-    name, *rest = listed.words(1)
-    words = [part for word in rest for part in word.lower().split("=") if part]
-    options = dict(zip(words[::2], words[1::2], strict=False))
-    missing = {*_MISSING, options.get("missing_values"), options.get("missing_value")}
+    name = listed.words(1)[0]
+    no_name = {"", options.get("missing_values"), options.get("missing_value")}
+    no_value = no_name.union(_MISSING)
     path = beside(folder, name)
     if not path.is_file():
         path = beside(folder, path.name)  # pyEMU looks only beside the control file.
@@ -88,7 +114,11 @@ def _rows(folder: Path, section: str, listed: Line) -> Iterator[tuple[Line, dict
             if not header:
                 header = [_ALIASES.get(section, {}).get(cell.lower(), cell.lower()) for cell in cells]
             elif any(cells):
-                row = {key: cell for key, cell in zip(header, cells, strict=False) if cell.lower() not in missing}
+                row = {
+                    key: cell
+                    for key, cell in zip(header, cells, strict=False)
+                    if cell.lower() not in (no_name if key in _OF_NAMES else no_value)
+                }
                 yield Line(number, "", name), row
     except (csv.Error, ValueError) as error:
         listed.fail(f"{name} cannot be read as a table: {error}.")

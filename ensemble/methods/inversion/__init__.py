@@ -1,7 +1,7 @@
 """Methods for more parameters than the data can determine. Their answer is not the lowest cost, which fits the noise.
 
 regularized    Tikhonov regularisation, with `occam.py` for its step
-smoother       the iterative ensemble smoother, with `sensitivities.py` and `prior.py`
+smoother       the iterative ensemble smoother, with `sensitivities.py`, `prior.py` and `noise.py`
 jacobian       the Jacobian alone
 base           what they share
 """

@@ -28,8 +28,8 @@ class Runs(NamedTuple):
     r: Array  # the observations' residuals, whose squares sum to their cost
 
 
-def run(context: StepContext, u: Array, snapped: bool = True) -> Steps[Runs]:
-    output = yield Ask(u, one_chain(len(u)), raw=True, snapped=snapped)
+def run(context: StepContext, u: Array, snapped: bool = True, fixed: tuple[Array, Array] | None = None) -> Steps[Runs]:
+    output = yield Ask(u, one_chain(len(u)), raw=True, snapped=snapped, fixed=fixed)
     return Runs(output, residuals_of(context.objective, u, output))
 
 
@@ -75,7 +75,9 @@ class Inverting(Chains):
 
     output: Array | None = field(default=None, kw_only=True)  # the model's, at `u`
     iteration: int = field(default=0, kw_only=True)
-    ending: str = field(default="", kw_only=True)  # once it is done: "converged", "stalled", "iterations" or "failed"
+    ending: str = field(
+        default="", kw_only=True
+    )  # once done: "converged", "stalled", "iterations", "failed", "rejected"
     log: list[Table] = field(default_factory=list, kw_only=True)  # rows for the file's /iterations
 
     @property
@@ -139,8 +141,8 @@ class InversionMethod(Method[S]):
 
     def check(self, objective: Objective) -> None:
         name = type(self.settings).__name__
-        if self.name != "jacobian" and objective.info.inversion.fault:
-            raise InputError(objective.info.inversion.fault)
+        if faults := objective.info.inversion.faults.get(self.name):
+            raise InputError("\n".join(faults))
         if not objective.least_squares:
             raise InputError(f"{name} needs residuals or observations, but this problem has only a cost.")
         if not objective.unpenalised:

@@ -15,8 +15,9 @@ def spread_without_prior(objective: Objective) -> Array:
     """A quarter of the box. With no box, a decade of a `log` parameter, and the size of any other's start, or 1."""
     space = objective.space
     unbounded = np.where(space.log | (objective.first == 0), 1.0, np.abs(objective.first))
-    in_box = objective.info.inversion.sigmas_in_box or _SIGMAS_IN_BOX
-    return np.where(space.bounded, space.width / in_box, unbounded)
+    given = objective.info.inversion
+    widths = space.width if given.widths is None else given.widths
+    return np.where(space.bounded, widths / (given.sigmas_in_box or _SIGMAS_IN_BOX), unbounded)
 
 
 class GaussianPrior:
@@ -55,8 +56,6 @@ class GaussianPrior:
 
 def check_prior(objective: Objective) -> None:
     given = objective.info.inversion
-    if given.ensemble_fault:
-        raise InputError(given.ensemble_fault)
     space = objective.space
     known = np.isfinite((given.priors or objective.priors).mean) | space.bounded
     if given.ensemble is None and not known.all():

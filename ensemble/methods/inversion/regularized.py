@@ -7,7 +7,7 @@ next round needs no new one.
 
 The run ends once the misfit is on the target, and a new Jacobian has not moved the fit far.
 
-Reference: "Regularisation" in the PEST++ users' manual, for PHIMLIM, PHIMACCEPT, FRACPHIM and IREGADJ.
+Reference: "Regularisation" in the PEST++ users' manual, for PHIMLIM, PHIMACCEPT, FRACPHIM, WFMIN, WFMAX and IREGADJ.
 """
 
 from dataclasses import dataclass
@@ -86,6 +86,7 @@ class RegularizedMethod(InversionMethod[Regularized]):
             output=None if objective.info.sigma_x else output,
             target=target or 0.0,
             estimates_target=target is None,
+            wanted=target,
             accept=max(given.accept or 0.0, target or 0.0) if self.settings.target is None else 0.0,
             most_iterations=self.settings.iterations or given.iterations or _ITERATIONS,
         )
@@ -101,6 +102,7 @@ class Tikhonov(Inverting):
     estimates_target: bool
     accept: float  # a misfit above the target that will do
     most_iterations: int
+    wanted: float | None = None  # the target as it was given, which limits on the weight may have moved
     J: Array | None = None  # of the observations' residuals, with the corrections so far
     output_slopes: Array | None = None  # of an external program, as they were found
     unmeasured: Array | None = None  # flags the parameters whose difference runs have all failed
@@ -112,6 +114,14 @@ class Tikhonov(Inverting):
     reach: float = 1.0  # multiplies the steps
     mu: float = 1.0
     variance: float = 1.0  # of the weighted residuals' noise
+
+    @property
+    def _is_limited(self) -> bool:
+        return self.wanted not in (None, self.target)
+
+    @property
+    def _acceptable(self) -> float:
+        return 0.0 if self._is_limited else self.accept
 
     def evaluations_needed(self, context: StepContext) -> int:
         if self.output is None or (self.wants_jacobian and _has_exact_slopes(context.objective)):
@@ -134,6 +144,7 @@ class Tikhonov(Inverting):
 
     def _find_jacobian(self, context: StepContext, at: Runs) -> Steps[None]:
         objective = context.objective
+        given = objective.info.inversion
         J = None
         if _has_exact_slopes(objective):
             J = (yield Ask(self.u, one_chain(1), "jacobian"))[0, :, : at.r.shape[1]].copy()
@@ -153,6 +164,11 @@ class Tikhonov(Inverting):
             occam, _, _ = self._linearised(objective, at.r[0])
             mu, self.variance = occam.likeliest()
             self.target = occam.misfit(mu)
+        elif self.wanted and (given.least_weight or given.most_weight):
+            occam, _, _ = self._linearised(objective, at.r[0])
+            least = occam.misfit(given.least_weight) if given.least_weight else 0.0
+            most = occam.misfit(given.most_weight) if given.most_weight else np.inf
+            self.target = max(min(max(self.wanted, least), most), TINY)
 
     def _try_steps(self, context: StepContext, r: Array) -> Steps[None]:
         objective = context.objective
@@ -193,7 +209,7 @@ class Tikhonov(Inverting):
     def _best_of(self, misfits: Array, roughness: Array, mu: float) -> int:
         """The smoothest of those on the target. Failing any, the nearest to it. The last is the present point."""
         off = np.abs(np.log(misfits / self.target + TINY))
-        on_target = (off <= _ON_TARGET) | ((misfits >= self.target) & (misfits <= self.accept))
+        on_target = (off <= _ON_TARGET) | ((misfits >= self.target) & (misfits <= self._acceptable))
         if (
             not self.rounds and misfits[-1] <= 2 * self.target
         ):  # A new Jacobian is for a smoother fit, at a like misfit.
@@ -213,7 +229,7 @@ class Tikhonov(Inverting):
         assert self.before is not None
         misfit = float(self.cost[0])
         high_enough = misfit >= (1 - _ON_TARGET) * self.target or at_priors
-        on_target = high_enough and misfit <= max((1 + _ON_TARGET) * self.target, self.accept)
+        on_target = high_enough and misfit <= max((1 + _ON_TARGET) * self.target, self._acceptable)
         settled = np.linalg.norm((self.u[0] - self.before) @ R) <= _SETTLED * np.linalg.norm(g) or at_priors
         last = self.iteration >= self.most_iterations
         if on_target and settled:
@@ -226,10 +242,10 @@ class Tikhonov(Inverting):
             self.ending = ("converged" if on_target else "iterations") if last else "stalled" if stuck else ""
             self.wants_jacobian = True
 
-    def _linearised(self, objective: Objective, r: Array) -> tuple[Occam, Array, Array]:
+    def _linearised(self, objective: Objective, r: Array, by_equations: bool = True) -> tuple[Occam, Array, Array]:
         assert self.J is not None
         data = data_rows(objective, r.size)
-        g, R = _regularisation(objective, self.u[0], r, self.J)
+        g, R = _regularisation(objective, self.u[0], r, self.J, by_equations)
         return Occam(r[data], self.J[:, data], g, R), g, R
 
     def _note(self, objective: Objective, r: Array) -> None:
@@ -240,20 +256,22 @@ class Tikhonov(Inverting):
         if self.J is None or self.output is None or not self.done:
             return None
         (r,) = residuals_of(objective, self.u, self.output[None])
-        covariance = self.variance * self._linearised(objective, r)[0].covariance(self._prior_weight(objective))
+        occam, _, _ = self._linearised(objective, r, by_equations=not _has_separate_prior(objective))
+        covariance = self.variance * occam.covariance(self._prior_weight(objective))
         if self.unmeasured is not None:
             covariance[self.unmeasured] = covariance[:, self.unmeasured] = np.nan
         return covariance
 
     def _prior_weight(self, objective: Objective) -> float:
         """In the posterior. A prior that states its own spread is never taken to be narrower than it says."""
-        given = objective.info.inversion
-        is_stated = np.isfinite((given.priors or objective.priors).mean).all()
-        is_scaled = self.estimates_target or (given.regularising is not None and given.regularising.any())
-        return min(self.mu, 1.0) if is_stated and not is_scaled else self.mu
+        if _has_separate_prior(objective):
+            return 1.0
+        is_stated = _states_prior(objective) or np.isfinite(objective.priors.mean).all()
+        return min(self.mu, 1.0) if is_stated and not (self.estimates_target or _has_equations(objective)) else self.mu
 
     def products(self, objective: Objective) -> dict[str, dict[str, Any]]:
-        spread = np.where(np.isfinite(objective.priors.sigma), objective.priors.sigma, spread_without_prior(objective))
+        priors = objective.info.inversion.priors or objective.priors
+        spread = np.where(np.isfinite(priors.sigma), priors.sigma, spread_without_prior(objective))
         own: dict[str, Any] = {
             "target": self.target,
             "weight": self._prior_weight(objective),
@@ -261,6 +279,8 @@ class Tikhonov(Inverting):
             "estimated": self.estimates_target,
         }
         own["prior_predicted"] = self.first_output
+        if self._is_limited:
+            own["wanted"] = self.wanted
         if self.unmeasured is not None and self.unmeasured.any():
             own["unmeasured"] = objective.space.free[self.unmeasured]
         if self.J is not None and self.output is not None and self.done:
@@ -278,15 +298,35 @@ def _has_exact_slopes(objective: Objective) -> bool:
     return objective.has_jacobian and not objective.scored and objective.loss is None
 
 
-def _regularisation(objective: Objective, u: Array, r: Array, J: Array) -> tuple[Array, Array]:
-    """Its residuals g, and their slopes R: of the priors, a control file's own groups, and a pull toward the start."""
+def _has_equations(objective: Objective) -> bool:
+    """Whether a control file has groups of regularisation."""
+    regularising = objective.info.inversion.regularising
+    return regularising is not None and bool(regularising.any())
+
+
+def _states_prior(objective: Objective) -> bool:
+    """Whether a control file does. The bounds then fill in what it leaves out."""
+    given = objective.info.inversion
+    return given.priors is not None or given.sigmas_in_box is not None
+
+
+def _has_separate_prior(objective: Objective) -> bool:
+    """Then the equations choose the fit, and the prior gives its errors, as in PEST++."""
+    return _has_equations(objective) and _states_prior(objective)
+
+
+def _regularisation(objective: Objective, u: Array, r: Array, J: Array, by_equations: bool) -> tuple[Array, Array]:
+    """Its residuals g, and their slopes R: of the priors, a control file's own groups, and a pull toward the start.
+
+    Unless `by_equations`, the control file's prior takes the place of those groups.
+    """
     given = objective.info.inversion
     priors = objective.priors
     g = [priors.residuals(u[None])[0]]
     R = [priors.slopes]
     has_prior = np.isfinite(priors.mean)
     weights = ~has_prior / spread_without_prior(objective)
-    if given.regularising is not None and given.regularising.any():
+    if by_equations and _has_equations(objective):
         factors = _group_factors(objective, J)
         g.append(r[given.regularising] * factors)
         R.append(J[:, given.regularising] * factors)

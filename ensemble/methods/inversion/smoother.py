@@ -9,6 +9,8 @@ each realisation, however many the parameters. A few values of λ are first trie
 
 One further realisation, the base, begins at the prior's mean and has no noise. It is the answer's one best point.
 
+A given ensemble may have its own values of fixed parameters. Each realisation is then run with those, and keeps them.
+
 If the model proves linear, two iterations are enough. The runs of the others then go to further draws from the prior,
 which sharpen G.
 
@@ -25,12 +27,21 @@ from ensemble.engine.method import Settings, register
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.errors import InputError, check_count
-from ensemble.methods.inversion.base import InversionMethod, InversionStrategy, Inverting, data_rows, residuals_of, run
+from ensemble.methods.inversion.base import (
+    InversionMethod,
+    InversionStrategy,
+    Inverting,
+    Runs,
+    data_rows,
+    residuals_of,
+    run,
+)
+from ensemble.methods.inversion.noise import draw_noise
 from ensemble.methods.inversion.prior import GaussianPrior, check_prior
 from ensemble.methods.inversion.update import Past, Update
-from ensemble.problem.definition import FEWEST_REALIZATIONS
+from ensemble.problem.definition import BASE, FEWEST_REALIZATIONS, MOST_REALIZATIONS
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, record
+from ensemble.records import TINY, Array, record
 
 _REALIZATIONS = 300  # With these, and the trials of λ, a run takes under 2,000 evaluations.
 _ITERATIONS = 5
@@ -65,7 +76,9 @@ class Smoother(Settings):
     def __post_init__(self) -> None:
         if self.realizations is not None:
             self._set(
-                realizations=check_count("realizations", self.realizations, least=FEWEST_REALIZATIONS, most=10_000)
+                realizations=check_count(
+                    "realizations", self.realizations, least=FEWEST_REALIZATIONS, most=MOST_REALIZATIONS
+                )
             )
         if self.iterations is not None:
             self._set(iterations=check_count("iterations", self.iterations, least=0))
@@ -107,9 +120,10 @@ class SmootherMethod(InversionMethod[Smoother]):
     def _size(self, objective: Objective) -> int:
         given = objective.info.inversion
         wanted = self.settings.realizations or given.realizations
-        if given.ensemble is None:
+        if given.names is None:
             return wanted or _REALIZATIONS
-        return min(wanted or len(given.ensemble), len(given.ensemble))
+        most = len(given.names) if given.noise is None else len(given.noise) - 1
+        return min(wanted or most, most)
 
 
 @record("smoother.ensemble")
@@ -123,6 +137,8 @@ class Ensemble(Inverting):
     outputs: Array | None = None
     noise: Array | None = None  # in the units of the data's residuals
     numbers: Array | None = None  # that they began with
+    names: list[str] | None = None  # by those numbers, if they were given
+    fixed: tuple[Array, Array] | None = None  # the places of fixed parameters that vary among them, and their values
     prior_outputs: Array | None = None
     sampled: tuple[Array, Array] | None = None  # of a linear model: offsets from the base's prior, in u and in r
     extra_batches: int = 0  # of those, that are still to be run
@@ -149,39 +165,73 @@ class Ensemble(Inverting):
     def _run_prior(self, context: StepContext) -> Steps[None]:
         objective = context.objective
         space = context.space
-        prior = GaussianPrior(objective)
-        given = objective.info.inversion.ensemble
-        draws = prior.draw(context.rng, self.size) if given is None else space.coordinates(given[: self.size])
-        members = space.clip(np.vstack([prior.mean if given is None else draws.mean(axis=0), draws]))
-        outputs, r = yield from run(context, members, snapped=False)
+        given = objective.info.inversion
+        members = self._first_members(context)
+        self.names = given.names and given.names[: self.size]
+        if given.ensemble is not None and given.varying is not None:
+            usual = space.natural(members[:1], snapped=False)[:, given.varying]
+            self.fixed = given.varying, np.vstack([usual, given.ensemble[: self.size, given.varying]])
+        outputs, r = yield from self._run(context, members, np.arange(len(members)))
         works = np.isfinite(r[:, 0])
         if not works[0] and works.any():  # The realisation that fits best stands in for the base.
             stand_in = np.nanargmin(np.sum(r * r, axis=1))
-            members[0], outputs[0], r[0], works[0] = members[stand_in], outputs[stand_in], r[stand_in], True
+            members[0], outputs[0], r[0] = members[stand_in], outputs[stand_in], r[stand_in]
+            if self.fixed is not None:  # The base has its own values of those.
+                outputs[:1], r[:1] = yield from self._run(context, members[:1], np.zeros(1, int))
+            works[0] = np.isfinite(r[0, 0])
         self.dropped = int((~works[1:]).sum())
-        if works.sum() <= FEWEST_REALIZATIONS:
+        if works.sum() <= FEWEST_REALIZATIONS or not works[0]:
             self.ending = "failed"
             return
         data = data_rows(objective, r.shape[1])
-        noise = context.rng.standard_normal((int(works.sum()), int(data.sum())))
-        noise[1:] -= noise[1:].mean(axis=0)
-        noise[0] = 0.0
-        if objective.info.sides is not None:  # A limit is no measurement.
-            noise *= objective.info.sides[data] == 0
-        self.noise = noise
-        self.weights = np.zeros_like(noise)
+        self.noise = draw_noise(objective, context.rng, np.flatnonzero(works), data)
+        self.weights = np.zeros_like(self.noise)
         self.numbers = np.flatnonzero(works) - 1
+        if self.names and BASE in self.names:
+            self.noise[self.numbers == self.names.index(BASE)] = self.noise[0]
+        self.fixed = self.fixed and (self.fixed[0], self.fixed[1][works])
         self.prior = members[works]
         self.prior_outputs = outputs[works]
         self._move_to(objective, self.prior.copy(), outputs[works])
         self.ending = "iterations" if not self.most_iterations else ""
+        alive = ~self._bad(objective, r[works][:, data])
+        if alive.sum() <= FEWEST_REALIZATIONS:
+            self.ending = "rejected"
+        elif not alive.all():
+            self._keep(alive)
+            self._move_to(objective, self.prior.copy(), outputs[works][alive])
         offsets = members[works][1:] - members[0], (r[works][1:] - r[0])[:, data]
         centred = all(np.linalg.norm(one.mean(axis=0)) <= _LINEAR * np.linalg.norm(one.std(axis=0)) for one in offsets)
-        if centred and given is None:
+        if centred and given.ensemble is None:
             self.sampled = offsets
             useful = min(space.n, _MOST_EXTRA_VALUES // space.n) // self.size
             self.extra_batches = max(min(self.most_iterations - _LINEAR_ITERATIONS, useful), 0)
             self.most_iterations -= self.extra_batches
+
+    def _first_members(self, context: StepContext) -> Array:
+        space = context.space
+        given = context.objective.info.inversion
+        if given.ensemble is None:
+            prior = GaussianPrior(context.objective)
+            return space.clip(np.vstack([prior.mean, prior.draw(context.rng, self.size)]))
+        draws = space.coordinates(given.ensemble[: self.size])
+        base = draws.mean(axis=0) if given.base is None else space.coordinates(given.base)
+        return space.clip(np.vstack([base, draws]))
+
+    def _run(self, context: StepContext, points: Array, rows: Array) -> Steps[Runs]:
+        """Each point as one of these realisations."""
+        return run(context, points, snapped=False, fixed=self.fixed and (self.fixed[0], self.fixed[1][rows]))
+
+    def _bad(self, objective: Objective, r: Array) -> Array:
+        """Flags those whose misfit to their own data is above a control file's limits. The base is never one."""
+        given = objective.info.inversion
+        misfits = np.sum((r - self.noise) ** 2, axis=1)
+        limit = given.bad_misfit or np.inf
+        if (sigmas := given.bad_sigmas or 0.0) > 0:
+            limit = min(limit, float(misfits.mean()) + sigmas * float(misfits.std(ddof=1)))
+        elif sigmas < 0:
+            limit = min(limit, float(np.percentile(misfits, -sigmas)))
+        return np.append(False, misfits[1:] > limit)
 
     def _sample_more(self, context: StepContext) -> Steps[None]:
         assert self.sampled is not None and self.prior is not None and self.prior_outputs is not None
@@ -209,7 +259,7 @@ class Ensemble(Inverting):
         update = self._update(objective, r)
         damping = yield from self._best_damping(context, update, r, misfits)
         members, weights = self._moved(context, update, r, np.arange(len(r)), damping)
-        outputs, new = yield from run(context, members, snapped=False)
+        outputs, new = yield from self._run(context, members, np.arange(len(r)))
         new = new[:, data]
         worked = np.isfinite(new[:, 0])
         alive = np.append(True, worked[1:])
@@ -217,14 +267,20 @@ class Ensemble(Inverting):
             self.ending = "failed"
             return
 
-        self.secants = (members - self.members)[worked], (new - r)[worked]
         stays = ~(np.sum((new - self.noise) ** 2, axis=1) <= (misfits if refines else _WORSE * misfits + count))
+        reached = np.where(stays[:, None], r, new)
+        alive &= ~self._bad(objective, reached)
+        if alive.sum() <= FEWEST_REALIZATIONS:
+            self.ending = "rejected"
+            return
+
+        self.secants = (members - self.members)[worked], (new - r)[worked]
         members[stays] = self.members[stays]
         outputs[stays] = self.outputs[stays]
         weights[stays] = self.weights[stays]
         self.weights = weights
         if self.iteration + 1 >= min(_PATIENCE, max(self.most_iterations, _FULL_ITERATIONS + 1)):
-            alive[1:] &= ~_strays(np.where(stays[:, None], r, new), _STRAY)[1:]
+            alive[1:] &= ~_strays(reached, _STRAY)[1:]
         self._keep(alive)
         self.iteration += 1
         self.resolved = update.resolved
@@ -237,13 +293,22 @@ class Ensemble(Inverting):
         misfit = float(self.log[-1]["misfit"][0])
         steady = abs(misfit - before) < _PROGRESS * before and damping < 1
         if steady or self.iteration >= self.most_iterations:
-            self.ending = "converged" if misfit <= _FITTED * count else "stalled" if steady else "iterations"
+            expected = count * max(self._noise_variance(objective), 1.0)
+            self.ending = "converged" if misfit <= _FITTED * expected else "stalled" if steady else "iterations"
             self.sampled = self.secants = self.slopes = self.patterns = None
+
+    def _noise_variance(self, objective: Objective) -> float:
+        """In the units of the residuals. It is 1, unless a control file sets the noise apart from the weights."""
+        assert self.noise is not None
+        given = objective.info.inversion
+        return 1.0 if given.noise is None and given.noise_sigma is None else float(np.mean(self.noise[1:] ** 2))
 
     def _update(self, objective: Objective, r: Array) -> Update:
         assert self.members is not None and self.prior is not None
         typical = ~_strays(r, _STRAY_IN_REGRESSION)
         A, D = self.sampled or (_centred(self.members[typical]), _centred(r[typical]))
+        if self.fixed is not None:
+            A, D = _apart_from(_centred(self.fixed[1][typical]), A, D)
         draws = self.prior[1:] if self.sampled is None else A
         past = None
         if self.secants and self.sampled:
@@ -251,8 +316,7 @@ class Ensemble(Inverting):
             D = np.vstack([D, self.secants[1]])
         elif self.secants and self.slopes is not None:
             past = Past(self.slopes, self.patterns, self.iteration - 1, *self.secants)
-        given = objective.info.inversion
-        only_draws = given.ensemble is not None and given.priors is None
+        only_draws = objective.info.inversion.prior_from_draws
         return Update(GaussianPrior(objective), A, D, len(r), draws, only_draws, past)
 
     def _best_damping(self, context: StepContext, update: Update, r: Array, misfits: Array) -> Steps[float]:
@@ -262,7 +326,7 @@ class Ensemble(Inverting):
         tested = np.argsort(misfits, kind="stable")[(np.arange(_TESTED) * 2 + 1) * len(r) // (2 * _TESTED)]
         dampings = _DAMPINGS * max(np.median(misfits) / count, 1.0)
         trials = np.vstack([self._moved(context, update, r, tested, damping)[0] for damping in dampings])
-        _, tried = yield from run(context, trials, snapped=False)
+        _, tried = yield from self._run(context, trials, np.tile(tested, len(dampings)))
         tried = tried[:, data_rows(context.objective, tried.shape[1])].reshape(len(dampings), _TESTED, count)
         after = np.sum((tried - self.noise[tested]) ** 2, axis=2)
         after = np.where(np.isnan(after), _WORSE * misfits[tested], after)
@@ -286,6 +350,7 @@ class Ensemble(Inverting):
         self.noise = self.noise[alive]
         self.weights = self.weights[alive]
         self.numbers = self.numbers[alive]
+        self.fixed = self.fixed and (self.fixed[0], self.fixed[1][alive])
 
     def _move_to(self, objective: Objective, members: Array, outputs: Array, damping: float = np.nan) -> None:
         r = residuals_of(objective, members, outputs)
@@ -309,17 +374,35 @@ class Ensemble(Inverting):
             "prior_spread": self.prior[1:].std(axis=0, ddof=1),
             "spread": draws.std(axis=0, ddof=1),
             "surprise": np.abs(prior_r[1:].mean(axis=0)) / np.sqrt(1 + prior_r[1:].var(axis=0)),
+            "noise_variance": self._noise_variance(objective),
             "realization": self.numbers[1:],
             "predicted": self.outputs[1:, :size],
             "prior_predicted": self.prior_outputs[1:, :size],
         }
         cost = objective.values(draws, self.outputs[1:]).cost
-        posterior = {"x": space.natural(draws, snapped=False)[None], "cost": cost[None], "least": float(self.cost[0])}
+        if self.names:
+            own["realization_name"] = np.array(self.names, object)[self.numbers[1:]]
+        x = space.natural(draws, snapped=False)
+        if self.fixed is not None:
+            x[:, self.fixed[0]] = self.fixed[1][1:]
+        posterior = {"x": x[None], "cost": cost[None], "least": float(self.cost[0])}
         return {"inversion": own, "posterior": posterior}
 
 
 def _centred(rows: Array) -> Array:
     return np.asarray(rows - rows.mean(axis=0))
+
+
+def _apart_from(fixed: Array, A: Array, D: Array) -> tuple[Array, Array]:
+    """Both, less what the changes in the fixed parameters explain, so that their effect is not put down to the others.
+
+    Each takes one of the ensemble's directions. If they would take over half, their effect is left in, as noise.
+    """
+    if 2 * fixed.shape[1] > len(fixed):
+        return A, D
+    scaled = fixed / np.maximum(fixed.std(axis=0), TINY)
+    explained = scaled @ np.linalg.pinv(scaled)
+    return A - explained @ A, D - explained @ D
 
 
 def _strays(r: Array, factor: float) -> Array:

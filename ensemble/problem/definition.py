@@ -26,6 +26,7 @@ class Inversion:
     regularising: Array | None = None  # flags the observations that are regularisation, and no data
     weights_are_sigmas: bool = False  # as PEST++ takes them, although a plain fit rescales its errors
     faults: dict[str, list[str]] = field(default_factory=dict)  # by the name of the method that they stop
+    options: dict[str, dict[str, str | None]] = field(default_factory=dict)  # by method; a resumed run needs the same
     # The prior, which is no part of the cost:
     priors: Priors | None = None  # from a covariance file, or standard deviations
     sigmas_in_box: float | None = None

@@ -43,7 +43,8 @@ def opening(objective: Objective, method: Method[Any], seed: int) -> Contents:
         "seconds": 0.0,
     }
     groups = declarations(objective)
-    groups["settings"] = {"method": json.dumps(method.recorded_settings())} | groups["settings"]
+    settings = method.recorded_settings() | objective.info.inversion.options.get(method.name, {})
+    groups["settings"] = {"method": json.dumps(settings)} | groups["settings"]
     ties = {p.name: p.expr for p in objective.parameters if p.expr}
     if ties:
         groups["ties"] = {"name": np.array(list(ties), object), "formula": np.array(list(ties.values()), object)}

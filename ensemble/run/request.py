@@ -74,6 +74,10 @@ class Request:
                 "The smoother takes more."
             )
         self.method.check(self.objective)
+        if self.from_run is not None and not self.method.takes_starts:
+            raise InputError(
+                f"The {self.method.name} begins from the prior, and not from an earlier run. Leave that out."
+            )
         self.earlier = None if self.from_run is None else earlier_starts(self.from_run, self.objective)
 
     def _resumes_without_ties(self) -> bool:

@@ -42,14 +42,17 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
     from ensemble.problem.problem import definition_of
     from ensemble.run.dry_run import dry_run
     from ensemble.run.request import Request
+    from ensemble.run.warm_start import earlier_starts
 
     read = read_any(campaign)
     method = make_settings(read.method, read.settings)
     # The account names these faults. They are in what only a run of that method uses.
     is_refused = definition_of(read.problem).info.inversion.faults.pop(read.method, None)
     request = Request(
-        read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None, from_run
+        read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None
     )
+    if from_run is not None:  # It is only the point to try, so the method need not take starts.
+        request.earlier = earlier_starts(from_run, request.objective)
     lines, model_works = dry_run(request)
     verdict = f"{campaign} is valid."
     if not model_works:

@@ -118,12 +118,14 @@ def inversion_notes(fit: Fit) -> list[str]:
         if inversion["dropped"]
         else ""
     )
-    return [
+    notes = [
         f"{misfit}. The realisations' mean misfit went from {iterations['misfit'][0]:.6g} "
         f"to {iterations['misfit'][-1]:.6g}.",
         f"The values are the base realisation's. The errors are the spread of {len(fit.ensemble):,} others{dropped}.",
-        *["No noise was added to their data, so that spread leaves it out."] * (inversion.get("noise_variance") == 0),
     ]
+    if inversion.get("noise_variance") == 0:
+        notes.append("No noise was added to their data, so that spread leaves it out.")
+    return notes
 
 
 def iterations_table(fit: Fit) -> list[Block]:

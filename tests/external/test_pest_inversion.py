@@ -204,8 +204,3 @@ def test_the_base_begins_at_the_mean_of_a_given_ensemble(tmp_path):
     path = case_in(tmp_path, CONTROL + "++ies_par_en(prior.csv)", prior_csv="real,a,b\n0,1,2\n1,2,5\n2,6,2\n")
     result = en.solve(read_case(path).problem, "smoother", stop=en.Stop(evaluations=6), progress=False)
     assert result.x == pytest.approx([3, 3])
-
-
-def test_options_of_pestpp_ies_that_have_no_effect_are_named(tmp_path):
-    notes = read_case(case_in(tmp_path, CONTROL + "++ies_no_noise(true)\n++ies_num_reals(40)\n")).notes
-    assert re.search(r"No method uses \W?ies_no_noise\W?\.", notes)

@@ -14,7 +14,7 @@ from ensemble.external.pest.lines import some
 from ensemble.external.pest.observations import Observation
 from ensemble.external.pest.options import INVERSIONS, REGULARIZED, SMOOTHER
 from ensemble.external.pest.realizations import read_realizations
-from ensemble.external.pest.review import refusals
+from ensemble.external.pest.review import options_for, refusals
 from ensemble.external.pest.uncertainty import priors_from, read_covariance
 from ensemble.problem.definition import BASE, FEWEST_REALIZATIONS, MOST_REALIZATIONS, Inversion
 from ensemble.problem.parameter import Parameter
@@ -44,6 +44,7 @@ def read_inversion(
     for methods, fault in faults:
         for method in methods:
             reader.given.faults.setdefault(method, []).append(f"{path}, {fault}")
+    reader.given.options = {method: options_for(method, control) for method in INVERSIONS}
     return reader.given
 
 

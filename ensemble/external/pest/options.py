@@ -25,6 +25,7 @@ class Option(NamedTuple):
     methods: Methods  # that it bears on
     way_on: str = ""  # if they refuse it
     harmless: tuple[float, ...] = (0,)  # values at which they need not, where false is 0 and true is 1
+    is_file: bool = False
 
     def refuses(self, text: str) -> bool:
         values = (read_switch(word) for word in text.replace(",", " ").split())
@@ -43,7 +44,7 @@ _OPTIONS = (
     Option("obscov obscov_filename observation_covariance observation_covariance_filename", EVERY_METHOD),
     Option("random_seed rand_seed", EVERY_METHOD),
     Option("noptmax", INVERSIONS),
-    Option("parcov parcov_filename parameter_covariance", INVERSIONS),
+    Option("parcov parcov_filename parameter_covariance", INVERSIONS, is_file=True),
     Option("par_sigma_range", INVERSIONS),
     Option("phimlim", REGULARIZED),
     Option("phimaccept", REGULARIZED),
@@ -52,8 +53,8 @@ _OPTIONS = (
     Option("wfmax", REGULARIZED),
     Option("iregadj", REGULARIZED),
     Option("ies_num_reals", SMOOTHER),
-    Option("ies_parameter_ensemble ies_par_en ies_par_csv ies_parameter_csv", SMOOTHER),
-    Option("ies_observation_ensemble ies_obs_en ies_obs_csv ies_observation_csv", SMOOTHER),
+    Option("ies_parameter_ensemble ies_par_en ies_par_csv ies_parameter_csv", SMOOTHER, is_file=True),
+    Option("ies_observation_ensemble ies_obs_en ies_obs_csv ies_observation_csv", SMOOTHER, is_file=True),
     Option("ies_csv_by_reals", SMOOTHER),
     Option("ies_include_base ies_add_base", SMOOTHER),
     Option("ies_no_noise", SMOOTHER),

@@ -1,14 +1,18 @@
 """A control file's options and columns, held against the table in `options.py`."""
 
+import contextlib
 import difflib
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
 
 from ensemble.external.pest.control import Control
-from ensemble.external.pest.options import BY_NAME, COLUMNS, EVERY_METHOD, Methods, is_ignored
+from ensemble.external.pest.lines import beside
+from ensemble.external.pest.options import BY_NAME, COLUMNS, EVERY_METHOD, Methods, Option, is_ignored, usual_name
 from ensemble.plain import excerpt
 
 _ALIKE = 0.85  # tuned: so alike are an option and a slip in its spelling, but not two options with one prefix
+_DIGITS = 16  # of a digest: enough to tell an edited file from its first form
 
 
 def refusals(control: Control) -> Iterator[tuple[Methods, str]]:
@@ -21,6 +25,26 @@ def refusals(control: Control) -> Iterator[tuple[Methods, str]]:
         option = COLUMNS[section, column]
         if cell := next((cell for cell in cells.values() if option.refuses(cell.text)), None):
             yield option.methods, f"{cell.place}: {column} {excerpt(cell.text)} is not supported. {option.way_on}"
+
+
+def options_for(method: str, control: Control) -> dict[str, str | None]:
+    """All that it honours and that are no part of the cost, whether given or not. A digest stands for much text."""
+
+    def is_honoured(option: Option) -> bool:
+        return method in option.methods and option.methods != EVERY_METHOD and not option.way_on
+
+    values: dict[str, str | None] = {}
+    for name, option in BY_NAME.items():
+        if name == usual_name(name) and is_honoured(option):
+            values[name] = control.text(name).lower() or None
+            if option.is_file and values[name]:  # One that cannot be read is a fault, which is told elsewhere.
+                with contextlib.suppress(OSError), beside(control.folder, control.text(name)).open("rb") as file:
+                    values[name] = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGITS]
+    for (section, column), option in COLUMNS.items():
+        if is_honoured(option):
+            cells = " ".join(f"{name} {cell.text}" for name, cell in control.columns.get((section, column), {}).items())
+            values[f"{column} of {section}"] = hashlib.sha256(cells.encode()).hexdigest()[:_DIGITS] if cells else None
+    return values
 
 
 def notes_on_options(control: Control) -> list[str]:

@@ -88,6 +88,7 @@ class Smoother(Settings):
 class SmootherMethod(InversionMethod[Smoother]):
     most_parameters = None
     checks_derivatives = False
+    takes_starts = False
 
     def strategy(self, search: SearchContext) -> Strategy:
         objective = search.objective

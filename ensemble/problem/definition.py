@@ -14,7 +14,7 @@ from ensemble.records import Array
 Model = Callable[[Array], Any]
 
 FEWEST_REALIZATIONS = 3  # of an ensemble, below which there is no spread to learn from
-MOST_REALIZATIONS = 10_000  # a limit on memory: the smoother holds a matrix of their number squared
+MOST_REALIZATIONS = 10_000  # a limit on memory: the smoother may hold a matrix of their number squared
 BASE = "base"  # the name of the realisation that has no noise
 
 

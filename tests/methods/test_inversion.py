@@ -91,6 +91,12 @@ def test_the_smoother_fits_a_nonlinear_model_to_its_noise(m):
     assert 0.6 < misfits.mean() < 1.6 and "as closely as their noise" in result.summary()
 
 
+def test_the_most_realisations_that_are_allowed_match_the_closed_form():
+    blur = Blur(3, 4)
+    result = solve(blur.problem(), en.Smoother(realizations=10_000, iterations=1))
+    assert list(result.errors.values()) == pytest.approx(np.sqrt(blur.posterior()[1].diagonal()), rel=0.03)
+
+
 def test_failed_realisations_are_dropped_and_counted():
     blur = Blur(50, 10)
     result = solve(blur.problem(lambda p: blur.G @ p * (np.nan if p[0] > 1.5 else 1)), en.Smoother(realizations=100))

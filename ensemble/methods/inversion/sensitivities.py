@@ -52,8 +52,8 @@ class _Regression:
     def __init__(self, A: Array, D: Array) -> None:
         self._A = A
         self._D = D
-        eigenvalues, vectors = np.linalg.eigh(A @ A.T)
-        kept = eigenvalues > _RANK * eigenvalues[-1]
+        eigenvalues, vectors = _spectrum(A)
+        kept = eigenvalues > _RANK * eigenvalues.max()
         self._vectors = vectors[:, kept]
         eigenvalues = eigenvalues[kept]
         # With fewer parameters than runs, least squares needs no ridge.
@@ -70,6 +70,14 @@ class _Regression:
 
     def _explaining(self, changes: Array) -> Array:
         return np.asarray(((changes @ self._vectors * self._inverse) @ self._vectors.T) @ self._A)
+
+
+def _spectrum(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of AAᵀ. With more runs than parameters, most are null, and are left out."""
+    if len(A) <= A.shape[1]:
+        return np.linalg.eigh(A @ A.T)
+    vectors, singular, _ = np.linalg.svd(A, full_matrices=False)
+    return singular**2, vectors
 
 
 def _ridges(eigenvalues: Array, components: Array) -> Array:

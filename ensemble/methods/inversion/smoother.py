@@ -402,8 +402,8 @@ def _apart_from(fixed: Array, A: Array, D: Array) -> tuple[Array, Array]:
     if 2 * fixed.shape[1] > len(fixed):
         return A, D
     scaled = fixed / np.maximum(fixed.std(axis=0), TINY)
-    explained = scaled @ np.linalg.pinv(scaled)
-    return A - explained @ A, D - explained @ D
+    inverse = np.linalg.pinv(scaled)
+    return A - scaled @ (inverse @ A), D - scaled @ (inverse @ D)
 
 
 def _strays(r: Array, factor: float) -> Array:

@@ -60,6 +60,7 @@ _OPTIONS = (
     Option("ies_no_noise", SMOOTHER),
     Option("ies_bad_phi", SMOOTHER),
     Option("ies_bad_phi_sigma", SMOOTHER),
+    Option("use_dynamic_reg", REGULARIZED, "Remove it, and set WFMIN and WFMAX to WFINIT.", harmless=(1,)),
     Option("ies_restart_parameter_ensemble ies_restart_par_en", SMOOTHER, _RESTART),
     Option("ies_restart_observation_ensemble ies_restart_obs_en ies_restart_obs_ensemble", SMOOTHER, _RESTART),
     Option("ies_weight_ensemble ies_weights_ensemble ies_weight_en ies_weights_en", SMOOTHER, _WEIGHTS),
@@ -95,7 +96,6 @@ _IGNORED = (
     "iboundstick upvecbend absparmax phiredswh noptswitch splitswh doaui dosenreuse boundscale phiredstp nphistp "
     "nphinored relparstp nrelpar phistopthresh lastrun phiabandon icov icor ieig ires jcosave verboserec jcosaveitn "
     "reisaveitn parsaveitn parsaverun svdmode maxsing eigthresh eigwrite wfinit wffac wftol memsave linreg regcontinue "
-    "use_dynamic_reg "
     # the steps of PESTPP-GLM, and its further reports
     "max_n_super super_eigthres* n_iter_base n_iter_super svd_pack super_relparmax max_super_frz_iter max_reg_iter "
     "lambdas lambda_scale_fac iteration_summary der_forgive uncertainty forecasts predictions base_jacobian* "

@@ -171,6 +171,12 @@ def test_a_given_ensemble_keeps_its_names_its_base_and_its_fixed_values(case):
     assert pd.read_csv(path.with_name("run.obs.csv"))["o_f"].tolist() == [10, -20, 40, 30, 0]
 
 
+def test_a_parameter_is_fitted_though_it_varies_in_step_with_a_fixed_one(case):
+    table = "real_name,a,f\n" + "".join(f"{i},{i},{10 * i}\n" for i in range(6))
+    path = case("ies_par_en e.csv", f"{ONE}\nf,fixed,0,-1,1", f"{OBSERVATIONS}\no_a,2,1000,h\no_f,0,0,h", e_csv=table)
+    assert smoothed(path)["a"].to_numpy() == pytest.approx(2, abs=0.01)
+
+
 def test_each_realisation_is_fitted_with_its_own_fixed_values_and_the_run_resumes(case, tmp_path):
     a, f = np.random.default_rng(0).normal(size=(2, 9))
     table = pd.DataFrame({"a": a, "f": f}, [*range(8), "base"]).to_csv()

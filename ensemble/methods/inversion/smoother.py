@@ -52,6 +52,7 @@ _TESTED = 5  # realisations
 _DAMPINGS = np.array([0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0])  # times the misfit for each observation
 _LINEAR = 1e-6  # of the ensemble's spread, by which a linear model's base may differ from its mean
 _LINEAR_ITERATIONS = 2
+_CONFOUNDED = 0.01  # of a parameter's variance: with less of its own, its effect cannot be told from the fixed ones'
 _FULL_ITERATIONS = 2  # after which the steps only refine, and a realisation takes none that fits worse
 _WORSE = 2.0  # A realisation whose misfit would grow by this factor, and by its expected value, stays where it was.
 _STRAY_IN_REGRESSION = 4.0  # times the median misfit; such a realisation's sensitivities are not the others'
@@ -397,13 +398,17 @@ def _centred(rows: Array) -> Array:
 def _apart_from(fixed: Array, A: Array, D: Array) -> tuple[Array, Array]:
     """Both, less what the changes in the fixed parameters explain, so that their effect is not put down to the others.
 
-    Each takes one of the ensemble's directions. If they would take over half, their effect is left in, as noise.
+    Each takes one of the ensemble's directions. If they would take over half, or if a free parameter varies only along
+    with them, their effect is left in, as noise.
     """
     if 2 * fixed.shape[1] > len(fixed):
         return A, D
     scaled = fixed / np.maximum(fixed.std(axis=0), TINY)
     inverse = np.linalg.pinv(scaled)
-    return A - scaled @ (inverse @ A), D - scaled @ (inverse @ D)
+    rest = A - scaled @ (inverse @ A)
+    if np.any(rest.var(axis=0) < _CONFOUNDED * A.var(axis=0)):
+        return A, D
+    return rest, D - scaled @ (inverse @ D)
 
 
 def _strays(r: Array, factor: float) -> Array:

@@ -4,6 +4,8 @@ import contextlib
 import json
 import os
 import shutil
+import socket
+import ssl
 import subprocess
 import sys
 import textwrap
@@ -73,6 +75,22 @@ def wait_until(condition):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return value
+
+
+def is_admitted(port, *credentials):
+    """A Dask scheduler or worker speaks first, to a client that it has accepted."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
+    if credentials:
+        context.load_cert_chain(*credentials)
+    with (
+        contextlib.suppress(ssl.SSLError, ConnectionError),
+        socket.create_connection(("127.0.0.1", port), timeout=PATIENCE) as plain,
+        context.wrap_socket(plain) as connection,
+    ):
+        return bool(connection.recv(1))
+    return False
 
 
 def bits(path):

@@ -131,7 +131,7 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
         leg.best_known = np.inf, np.inf
     if len(p):
         _note_best(objective, leg, ask.u, values)
-        if leg.sample is None and values.cost.min() < np.inf:
+        if leg.sample is None and ask.fixed is None and values.cost.min() < np.inf:
             leg.sample = np.append(ask.u[values.cost.argmin()], values.cost.min())
         if objective.space.n == 2 and leg.stream_key[0] < _LANDSCAPE_LEGS:
             _note_landscape(leg, ask.u, values.cost)

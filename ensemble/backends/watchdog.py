@@ -157,7 +157,8 @@ class Watchdog:
 def _nearest(p: Array, ended: list[_Ended]) -> _Ended:
     """By the relative differences of the values, since their units are not known."""
     others = np.array([one.p for one in ended])
-    shares = (others - p) / np.maximum(np.abs(others) + np.abs(p), TINY)
+    with np.errstate(all="ignore"):
+        shares = (others - p) / np.maximum(np.abs(others) + np.abs(p), TINY)
     return ended[int(np.vecdot(shares, shares).argmin())]
 
 

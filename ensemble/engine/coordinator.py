@@ -382,7 +382,8 @@ class Coordinator:
             state.reason = "unconfirmed"
             state.doubt = state.closing_doubt
         untried = Doubt.GIVEN_UP if state.given_up else Doubt.STALE if state.has_stale_failures else ""
-        if untried and state.reason in ("confident", "finished") and not self._leaves_only_noise():
+        claims_best = self.method.seeks_best and state.reason in ("confident", "finished")
+        if untried and claims_best and not self._leaves_only_noise():
             state.reason = "unconfirmed"
             state.doubt = untried
 

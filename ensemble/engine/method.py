@@ -41,6 +41,7 @@ class Method(Generic[S]):
     minimises: ClassVar[bool] = True  # If not, the answer is its strategy's own, and not the lowest point that was met.
     most_parameters: ClassVar[int | None] = MOST_DENSE  # free ones
     checks_derivatives: ClassVar[bool] = True
+    seeks_best: ClassVar[bool] = True  # A study does not: it is given the best fit.
     takes_starts: ClassVar[bool] = True  # from an earlier run
 
     def __init__(self, settings: S) -> None:

@@ -38,7 +38,7 @@ def derived_estimates(
             gradients.append(gradient)
             used = np.flatnonzero(gradient)
             variance = np.maximum(propagated(gradient[None, used], covariance_of(used)).item(), 0)
-            estimates[name] = Estimate(float(p[0, -1]), float(np.sqrt(variance)))
+            estimates[name] = Estimate(float(p[0, -1]), float(np.sqrt(variance)) if variance < np.inf else np.nan)
     return estimates
 
 

@@ -93,6 +93,7 @@ def warnings(fit: Fit) -> list[str]:
         _outliers,
         _unclosed_intervals,
         _sampling,
+        _cut_studies,
         _stale_studies,
     ]
     needless = (_no_better_than_constant, _inseparable, _outliers) if _cut_off(fit) else ()
@@ -441,6 +442,15 @@ def _sampling(fit: Fit) -> Iterator[str]:
             f"There are fewer than {_FEWEST_EFFECTIVE_SAMPLES} effective samples of {listed(scarce)}. "
             "Sample with more draws."
         )
+
+
+def _cut_studies(fit: Fit) -> Iterator[str]:
+    for study, what in ("profile", "intervals"), ("sample", "posterior"):
+        if count := fit.attributes.get(f"{study}_given_up"):
+            yield (
+                f"The {what} may be too narrow: the model was given up at {count:,} of the {study}'s points, where it "
+                f"took very long. To wait for them, {study} again with timeout=inf."
+            )
 
 
 def _stale_studies(fit: Fit) -> Iterator[str]:

@@ -168,8 +168,8 @@ def _checked_curve(fit: Fit) -> Any:
         raise InputError(f"There is no fit to predict from: the run ended as '{fit.reason}'.")
     if (curve := curve_of(fit)) is None:
         raise InputError(
-            "This result has no curve to predict with. A file holds only a formula, a Problem has no x, and a "
-            "function that cannot be pickled stays in its own process. Call your model with result.x instead."
+            "Only a formula can predict from its file. A function can from the result that `fit` returned, in any "
+            "process, unless it cannot be pickled. Call your model with result.x instead."
         )
     return curve
 

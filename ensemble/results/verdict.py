@@ -68,8 +68,8 @@ _UNCONFIRMED = {  # by the file's `doubt`
     ),
     "given up": (
         "This is the best fit that was found, but it cannot be confirmed: the model was given up at some points, "
-        "where it took very long, and a better fit may lie there. Give timeout=inf to wait for them. If they are of "
-        "no interest, give bounds that leave them out, or a timeout."
+        "where it took very long, and a better fit may lie there. Fit again with timeout=inf to wait for them. If "
+        "they are of no interest, give bounds that leave them out, or a timeout."
     ),
     "stale failures": (
         "This is the best fit that was found, but it cannot be confirmed: before the run was resumed, the model failed "

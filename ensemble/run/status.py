@@ -71,6 +71,7 @@ class Status:
             "reason": state.reason if coordinator.finished else halt or "running",
             "evaluations": self.evaluations,
             "failures": self.failures,
+            "given_up": state.given_up,
             "first_failure": state.first_failure,
             "observations": size if objective.least_squares else 0,
             "freedom": 0 if best is None else objective.degrees_of_freedom(size + objective.priors.size),

@@ -45,6 +45,7 @@ _SHARE_OF_UNIT = 0.1  # of the rise in cost at one standard error
 _SHARE_OF_COST = 1e-6
 _SHARE_OF_DATA = 1e-18  # of their weighted sum of squares; it is the rounding in a perfect fit
 
+_OF_A_STUDY = "reason", "evaluations", "given_up", "seconds"  # its attributes that the fit's file keeps
 _SAME_POINT = 1e-8  # tuned: a point whose parameters all agree with the best to this share is no other minimum
 
 
@@ -224,5 +225,5 @@ def _added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Cont
     cost_to_beat = min(fit.cost - fit.scale.negligible, groups.get("better", {}).get("cost", np.inf))
     if best["cost"] < cost_to_beat and not np.allclose(best["x"], groups["best"]["x"], rtol=_SAME_POINT, atol=0):
         found["better"] = {"x": best["x"], "cost": best["cost"]}
-    spent = {f"{method.name}_{key}": study.attributes[key] for key in ("reason", "evaluations", "seconds")}
+    spent = {f"{method.name}_{key}": study.attributes[key] for key in _OF_A_STUDY}
     return Contents(contents.attributes | spent, groups | found, contents.state)

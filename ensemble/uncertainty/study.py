@@ -29,6 +29,8 @@ S = TypeVar("S", bound=StudySettings)
 class Study(Method[S]):
     """It is not registered, since users do not choose it by name."""
 
+    seeks_best = False
+
     def __init__(self, settings: S, objective: Objective) -> None:
         """`objective` is the one whose coordinates the settings are in."""
         super().__init__(settings)

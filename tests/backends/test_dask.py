@@ -1,18 +1,26 @@
+import asyncio
+import contextlib
+import http.client
 import json
 import os
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
-from support import ROOT, WAVE_BOX, box, command_json, launch, running, wait_until, wave, write
-from threadpoolctl import threadpool_info
+from distributed import Client, LocalCluster
+from support import ROOT, WAVE_BOX, box, command_json, is_admitted, launch, running, wait_until, wave, write
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ensemble as en
-from ensemble.backends import jobqueue
+from ensemble.backends import clusters, jobqueue
+from ensemble.backends.driver import Job
 from ensemble.backends.threads import VARIABLES
+from ensemble.problem.objective import Objective
 
 
 def test_the_users_cluster_is_left_as_it_was(cluster):
@@ -52,7 +60,7 @@ def test_an_unguarded_script_and_its_blas_threads(tmp_path, chosen):
     script = """
         import ensemble as en, threadpoolctl
         print("started")
-        threads = lambda p: [max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
+        threads = lambda p: [max(pool["num_threads"] for pool in threadpool_info())]
         for workers in None, 2:
             problem = en.Problem([en.Parameter("x", 0, 1)], residuals=threads)
             print(en.solve(problem, "marquardt", workers=workers, progress=False).cost)
@@ -138,3 +146,88 @@ def test_a_cluster_file_is_checked(tmp_path):
     write(tmp_path, q_yaml="jobqueue:\n  slurm:\n    coers: 4")
     with pytest.raises(en.InputError, match=r"unknown key 'coers'.+Did you mean 'cores'"):
         jobqueue.read(tmp_path / "q.yaml")
+
+
+def test_fits_that_overlap_in_threads_put_back_the_blas_threads(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def fit(entered, awaited):
+        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: (entered.set(), awaited.wait(), p)[2]), "marquardt")
+
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        first = pool.submit(fit, first_in, second_in)
+        first_in.wait()
+        second = pool.submit(fit, second_in, first_out)
+        first.result()
+        meanwhile = blas_counts()
+        first_out.set()
+        second.result()
+        assert (meanwhile, blas_counts()) == ({1}, {2}) and "OPENBLAS_NUM_THREADS" not in os.environ
+
+
+def blas_counts():
+    return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+
+def test_local_workers_admit_nobody_without_the_key():
+    problem = en.Problem(box(1, 0, 1), residuals=abs)
+    with contextlib.closing(clusters.local(Job(Objective(problem)), 1)) as backend:
+        scheduler = backend._owned._cluster.scheduler
+        (worker,) = scheduler.workers.values()
+        for address in scheduler.address, worker.address:
+            assert address.startswith("tls://127.0.0.1:") and not is_admitted(int(address.rpartition(":")[2]))
+        for port in scheduler.http_server.port, worker.services["dashboard"]:
+            page = http.client.HTTPConnection("127.0.0.1", port)
+            page.request("GET", "/health")
+            assert page.getresponse().status == 404
+            page.close()
+
+
+IN_THREADS = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def test_an_asynchronous_client_is_refused():
+    async def fit():
+        async with (
+            LocalCluster(n_workers=0, asynchronous=True, **IN_THREADS) as cluster,
+            Client(cluster, asynchronous=True) as client,
+        ):
+            with pytest.raises(en.InputError, match="asynchronous"):
+                en.solve(en.Problem(box(1, 0, 1), residuals=abs), backend=client)
+
+    asyncio.run(fit())
+
+
+def test_a_run_takes_its_turn_on_a_shared_cluster_and_leaves_nothing_there_if_it_is_killed(tmp_path):
+    script = """
+        import sys, time, distributed, ensemble as en
+        def r(p):
+            time.sleep(0.1)
+            return p**2 - 0.3
+        problem = en.Problem([en.Parameter("x", 0, 1)], residuals=r)
+        en.solve(problem, backend=distributed.Client(sys.argv[1]), stop=en.Stop(10**9, confidence=None))
+    """
+    write(tmp_path, script_py=script)
+    with LocalCluster(n_workers=1, threads_per_worker=1, **IN_THREADS) as cluster, Client(cluster) as client:
+        scheduler = cluster.scheduler
+
+        def ours():
+            return sum(v.state_counts["memory"] for k, v in dict(scheduler.task_prefixes).items() if "ensemble" in k)
+
+        with subprocess.Popen([sys.executable, "script.py", cluster.scheduler_address], cwd=tmp_path) as run:
+            try:
+                wait_until(lambda: ours() > 3)
+                before = ours()
+                waiting = [client.submit(time.sleep, 0.05, pure=False) for _ in range(4)]
+
+                def has_had_turns():
+                    waiting.pop(0).result()
+                    waiting.append(client.submit(time.sleep, 0.05, pure=False))
+                    return ours() > before + 4
+
+                wait_until(has_had_turns)
+            finally:
+                run.kill()
+        everywhere = scheduler.plugins, scheduler.worker_plugins, cluster.workers[0].plugins
+        wait_until(lambda: not any("ensemble" in name for plugins in everywhere for name in list(plugins)))

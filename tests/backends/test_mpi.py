@@ -39,6 +39,35 @@ en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: p), backend="
     assert done.returncode != 0 and "no data here" in done.stderr
 
 
+@pytest.mark.parametrize("first", ["", "from mpi4py import MPI"])
+def test_a_script_that_exits_on_one_rank_does_not_hang(tmp_path, first):
+    script = f"""{RANK}{first}
+import sys, ensemble as en
+sys.modules["ensemble.backends.launcher"]._TIME_TO_LEAVE = 1
+try:
+    sys.exit(3)
+except SystemExit as caught:
+    assert caught.code == 3
+if rank == 1:
+    sys.exit("no data here")
+en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: p), backend="mpi")"""
+    write(tmp_path, script_py=script)
+    done = launch(*mpirun(2), sys.executable, "script.py", cwd=tmp_path, status=None)
+    assert done.returncode != 0 and "no data here" in done.stderr
+
+
+def test_the_thread_level_is_mpi4pys_and_an_exit_of_all_the_ranks_keeps_its_status(tmp_path):
+    script = """
+        import sys, ensemble as en
+        en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: p), "marquardt", backend="mpi")
+        from mpi4py import MPI
+        sys.exit(7 if MPI.Query_thread() == MPI.THREAD_FUNNELED else 1)
+    """
+    write(tmp_path, script_py=script)
+    env = os.environ | {"MPI4PY_RC_THREAD_LEVEL": "funneled"}
+    launch(*mpirun(2), sys.executable, "script.py", cwd=tmp_path, env=env, status=7)
+
+
 def test_split_communicators_run_their_own_fits_with_an_unpicklable_model(tmp_path):
     script = """
         import os, threading

@@ -165,3 +165,12 @@ def test_a_lock_beats_while_the_interpreters_lock_is_held(tmp_path, monkeypatch)
     assert not path.exists() and not any(
         "heartbeat.py" in " ".join(p.cmdline()) for p in psutil.Process().children() if p.status() != "zombie"
     )
+
+
+@pytest.mark.parametrize("variable", ["SLURM_CPUS_PER_TASK", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC"])
+def test_a_batch_job_uses_only_the_cores_that_it_was_granted(monkeypatch, variable):
+    monkeypatch.setattr(cores, "placement", lambda: ("node", list(range(64))))
+    monkeypatch.setattr(cores, "quota", lambda root: 32)
+    for text, count in ("4", 4), ("99", 32), ("", 32), ("0", 32), ("4(x2)", 32):
+        monkeypatch.setenv(variable, text)
+        assert cores.cores() == count

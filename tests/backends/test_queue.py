@@ -7,18 +7,18 @@ import contextlib
 import os
 import re
 import signal
-import socket
-import ssl
 import subprocess
 import time
 
 import distributed
 import pytest
-from support import PATIENCE, box, command, running, wait_until, write
+from support import PATIENCE, box, command, is_admitted, running, wait_until, write
 
 import ensemble as en
 from ensemble.backends import jobqueue, queue_keeper
 from ensemble.backends.choice import Queue
+from ensemble.backends.driver import Job
+from ensemble.problem.objective import Objective
 
 TOOLS = {
     "sbatch": 'cp "$1" job.$$; setsid bash job.$$ >>worker.log 2>&1 </dev/null & echo $! >>jobs; echo $!',
@@ -88,22 +88,6 @@ def test_a_run_outlives_its_jobs_its_leak_and_its_silences_and_admits_no_strange
     assert len(set(workers)) == 3 and len(set(workers[:4])) == 1 and not list(tmp_path.glob(".dask-jobqueue*"))
 
 
-def is_admitted(port, *credentials):
-    """The scheduler speaks first, to a client that it has accepted."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname = False
-    context.verify_mode = ssl.CERT_NONE
-    if credentials:
-        context.load_cert_chain(*credentials)
-    with (
-        contextlib.suppress(ssl.SSLError, ConnectionError),
-        socket.create_connection(("127.0.0.1", port), timeout=PATIENCE) as plain,
-        context.wrap_socket(plain) as connection,
-    ):
-        return bool(connection.recv(1))
-    return False
-
-
 def test_jobs_that_never_connect_end_the_run(tmp_path, queue, monkeypatch):
     monkeypatch.setattr(queue_keeper, "_FIRST_ASK", 0.0)
     monkeypatch.setattr(queue_keeper, "_LOOK", 0.1)
@@ -111,6 +95,24 @@ def test_jobs_that_never_connect_end_the_run(tmp_path, queue, monkeypatch):
     with pytest.raises(en.RunError, match="3 slurm jobs have ended before any worker connected"):
         en.solve(en.Problem(box(1, 0, 1), cost=sum), backend=Queue(tmp_path / "q.yaml"))
     assert len(queue()) == 3
+
+
+def test_a_job_on_another_cluster_is_asked_after_and_cancelled_there(tmp_path, queue, monkeypatch):
+    monkeypatch.setattr(queue_keeper, "_FIRST_ASK", 0.0)
+    monkeypatch.setattr(queue_keeper, "_LOOK", 0.05)
+    tools = {
+        "sbatch": "echo 7 >>jobs; echo Submitted batch job 7 on cluster gpu",
+        "squeue": 'echo >>asked; [ "$4" = --clusters=gpu ] && echo "CLUSTER: gpu" && echo 7 PD || echo Invalid job id',
+        "scancel": 'echo "$@" >>cancelled',
+    }
+    for name, text in tools.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+    (asked := tmp_path / "asked").touch()
+    with contextlib.closing(
+        jobqueue.queued(Job(Objective(en.Problem(box(1, 0, 1), cost=sum))), tmp_path / "q.yaml", None)
+    ):
+        wait_until(lambda: asked.stat().st_size > 2)
+    assert queue() == [7] and set((tmp_path / "cancelled").read_text().splitlines()) == {"--clusters=gpu 7"}
 
 
 def test_security_may_be_set_in_either_place(tmp_path, queue):

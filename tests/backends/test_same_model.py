@@ -219,3 +219,21 @@ def test_a_model_may_have_processes_of_its_own(tmp_path, how):
     result = en.load(tmp_path / "c.h5")
     assert "Traceback" not in done.stderr and result.failures == 0
     assert result.cost == pytest.approx((result.x[0] ** 2 - 4) ** 2 + (result.x[1] - 1) ** 4)
+
+
+@pytest.mark.parametrize("backend", ["dask", "mpi"])
+def test_a_model_that_differs_on_workers_only_near_the_answer_is_no_fit(tmp_path, backend):
+    script = f"""
+        import os, ensemble as en
+        def r(p):
+            is_home = os.environ.get("HOME_OF") == str(os.getpid()) and os.environ.get("PMI_RANK", "0") == "0"
+            return [p[0] - 1 - 0.1 * (p[0] < 2 and not is_home), 0.5]
+        os.environ["HOME_OF"] = str(os.getpid())
+        how = {{"workers": 1}} if "{backend}" == "dask" else {{"backend": "mpi"}}
+        en.solve(en.Problem([en.Parameter("x", 0, 9, linear=False)], residuals=r), "marquardt", output="run.h5", **how)
+    """
+    write(tmp_path, script_py=script)
+    done = launch(*(mpirun(2) if backend == "mpi" else []), sys.executable, "script.py", cwd=tmp_path, status=1)
+    result = en.load(tmp_path / "run.h5")
+    assert "do not all run the same model. At x = 1.1" in done.stderr and "in this process" in done.stderr
+    assert (result.reason, result.converged) == ("unconfirmed", False) and "not a fit of your model" in str(result)

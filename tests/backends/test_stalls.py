@@ -6,7 +6,9 @@ import sys
 
 import pytest
 from distributed import Client
-from support import mpirun, wait_until, write
+from support import differing, launch, mpirun, wait_until, write
+
+import ensemble as en
 
 # The model is quick, so it sticks in the middle of a leg, where only its worker knows the point.
 SCRIPT = """
@@ -52,3 +54,32 @@ def test_a_stall_is_told_of(tmp_path, cluster, backend, place):
                 client.run(lambda dask_worker: os.kill(dask_worker.pid, 9), nanny=True)
                 client.close()
     assert f"Still waiting: a model run {place}" in told[0]
+
+
+@pytest.mark.parametrize(("backend", "timeout"), [("dask", 2), ("mpi", None)])
+@pytest.mark.slow
+def test_the_work_of_a_frozen_worker_goes_to_another_and_changes_no_bit(tmp_path, backend, timeout):
+    script = f"""
+        import os, signal, time
+        import ensemble as en
+        from ensemble.backends import beacon
+        from ensemble.run import dispatch
+        dispatch._OVERDUE, beacon._LEAST_SECONDS = (4, 1.0), 1.0
+
+        def r(p):
+            time.sleep(0.1)
+            if abs(p[0] - 0.5) < 1e-6 and os.path.exists("freeze"):
+                os.remove("freeze")
+                os.kill(os.getppid() if {timeout} else os.getpid(), signal.SIGSTOP)
+            return [p[0] ** 2 - 0.25, 1]
+
+        how = {{"backend": "dask", "workers": 2}} if "{backend}" == "dask" else {{"backend": "mpi"}}
+        problem = en.Problem([en.Parameter("a", 0, 2)], residuals=r)
+        en.solve(problem, "marquardt", seed=1, output="run.h5", timeout={timeout}, stop=en.Stop(ahead=False), **how)
+    """
+    write(tmp_path, script_py=script)
+    (tmp_path / "freeze").touch()
+    done = launch(*(mpirun(3) if backend == "mpi" else []), sys.executable, "script.py", cwd=tmp_path, status=None)
+    problem = en.Problem([en.Parameter("a", 0, 2)], residuals=lambda p: [p[0] ** 2 - 0.25, 1])
+    en.solve(problem, "marquardt", seed=1, output=tmp_path / "serial.h5")
+    assert "goes to another" in done.stderr and differing(tmp_path / "run.h5", tmp_path / "serial.h5") == []

@@ -16,6 +16,9 @@ from ensemble.results.result import fit_of
 
 NO_START = np.array([np.nan])
 MODEL = """
+    from ensemble.backends import watchdog
+    watchdog._PATIENCE = 1000, 1.0
+
     def r(p):
         while p[0] > 0.9:
             try:
@@ -84,7 +87,44 @@ def test_a_run_names_the_point_unless_the_timeout_is_infinite(impatient, timeout
     assert result.x == pytest.approx([0.3]) and signal.getsignal(signal.SIGALRM) is before
     told = ["At k = 0.95: The model was given up" in text for text in (str(result), capsys.readouterr().err)]
     assert told == [timeout is None] * 2 and result.failures == (timeout is None)
+    assert result.reason == ("unconfirmed" if timeout is None else "finished")
     assert en.profile(result).profiles["k"].high > 0.3
+
+
+def test_a_model_that_is_slow_at_its_best_fit_loses_no_point():
+    def model(p):
+        burn([0.15 if p[0] > 9 else 0.03 * (6 < p[0] < 8)])
+        return [min(abs(p[0] - 2) + 1, 3 * (p[0] - 7) ** 2), 0.1]
+
+    problem = en.Problem([en.Parameter("k", 0, 10, linear=False)], residuals=model)
+    result = en.solve(problem, en.Multistart(starts=[[1.0], [9.5], [6.5]]), seed=1, stop=en.Stop(target=0.0101))
+    assert result.x == pytest.approx([7], abs=0.1) and not result.failures
+
+
+def test_beside_a_slow_point_that_ended_there_is_patience_however_many_were_given_up(impatient):
+    dog = after(0.0)
+    with pytest.raises(GivenUp):
+        dog.call("values", burn, np.array([math.inf]))
+    dog.call("jacobian", burn, np.array([0.04]))  # A first run is never given up.
+    for _ in range(300):
+        dog.call("values", burn, np.zeros(1))
+    assert dog.call("values", burn, np.array([0.1])) == 0.1
+    dog.close()
+
+
+@pytest.mark.parametrize(("frequency", "reason"), [(3, "finished"), (9, "unconfirmed")])
+def test_points_that_were_given_up_cast_doubt_unless_the_fit_leaves_only_noise(impatient, frequency, reason):
+    t = np.linspace(0, 3, 60)
+    y = np.sin(frequency * t) + np.sin(2 * t) + 0.05 * np.random.default_rng(0).standard_normal(60)
+
+    def model(t, w):
+        burn([math.inf if w > 8 else 0])
+        return np.sin(w * t) + np.sin(2 * t)
+
+    starts = en.Multistart(starts=[[1.0], [3.1], [9.0]])
+    result = en.fit(model, t, y, bounds={"w": (0, 10)}, method=starts, seed=1)
+    assert result.failures and result.reason == reason
+    assert ("was given up at some points" in str(result)) == (reason == "unconfirmed")
 
 
 @pytest.mark.slow

@@ -107,7 +107,8 @@ def test_failures_are_explained_and_the_first_folders_kept(case, script, words, 
     assert en.solve(problem(case, script), stop=en.Stop(evaluations=6)).reason == "failed"
     kept, told = sorted(case.parent.glob("scratch/*/*")), capsys.readouterr().err
     assert [path.name for path in kept] == ["failed-1", "failed-2", "failed-3"] and (kept[0] / "in.txt").exists()
-    assert words in told and str(kept[0]) in told
+    assert words in told and str(kept[0]) in told and f"are kept in {kept[0].parent}" in told
+    assert {path.stat().st_mode & 0o077 for path in (*kept, kept[0].parent)} == {0}
 
 
 def has_ended(pid):

@@ -43,6 +43,13 @@ SAME = {
     "star": {"f": lambda x, *p: decay(x, *p), "p0": [1, 1, 1]},
     "defaults": {"f": lambda x, a, b, c=0.5: decay(x, a, b, c), "p0": [1, 1]},
     "one parameter": {"f": lambda x, b: decay(x, 2.5, b, 0.5), "p0": 1},
+    "NaN that the function deals with": {
+        "f": lambda x, a, b: decay(x[0], a, b, np.nan_to_num(x[1])),
+        "xdata": np.array([X, GAPS / Y]),
+        "check_finite": False,
+    },
+    "infinite x": {"xdata": np.append(X[:-1], np.inf), "check_finite": False, "p0": (2, 1, 0)},
+    "a map for workers": {"method": "trf", "workers": map},
     "soft_l1": {"method": "trf", "loss": "soft_l1", "f_scale": 0.1},
     "cauchy": {"method": "trf", "loss": "cauchy", "f_scale": 0.3},
 }
@@ -82,6 +89,7 @@ REFUSED = {
     "keyword": {"colour": 1},
     "lengths": {"ydata": Y[:40]},
     "maxfev": {"maxfev": 3},
+    "a callback that stops": {"method": "trf", "callback": lambda p: next(iter(()))},
     "own error": {"f": broken},
 }
 
@@ -137,3 +145,18 @@ def test_empty_keywords_for_the_function_are_accepted():
     assert popt == pytest.approx(optimize.curve_fit(decay, X, Y)[0], rel=1e-5)
     with pytest.raises(TypeError, match="partial"):
         en.curve_fit(decay, X, Y, method="trf", kwargs={"c": 1})
+
+
+def test_the_covariance_of_an_exact_fit_with_a_parameter_at_zero_is_the_closed_form():
+    design = np.column_stack([np.ones(50), X]) / SIGMA[:, None]
+    _, pcov = en.curve_fit(lambda x, a, b: a + b * x, X, 1.5 * X, sigma=SIGMA, absolute_sigma=True)
+    assert pcov == pytest.approx(np.linalg.inv(design.T @ design), rel=1e-6)
+
+
+@pytest.mark.parametrize("masked", ["xdata", "ydata", "sigma"])
+def test_masked_rows_are_left_out(masked):
+    bad = X > 3
+    given = {"xdata": X, "ydata": np.where(bad, -999, Y), "sigma": SIGMA}
+    ours = en.curve_fit(decay, **given | {masked: np.ma.array(given[masked], mask=bad)})
+    for one, theirs in zip(ours, optimize.curve_fit(decay, X[~bad], Y[~bad], sigma=SIGMA[~bad]), strict=True):
+        assert one == pytest.approx(theirs, rel=1e-3)

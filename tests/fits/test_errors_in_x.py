@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from odrpack import odr_fit
+from scipy.integrate import solve_ivp
 
 import ensemble as en
 
@@ -70,3 +71,21 @@ def test_the_calls_do_not_grow_with_the_rows():
         return len(calls)
 
     assert calls_for(20_000) < 2 * calls_for(200)
+
+
+@pytest.mark.parametrize("origin", [lambda x: x[0], np.mean, lambda x: x[-1]])
+def test_a_model_whose_rows_depend_on_each_other_is_refused(origin):
+    x = np.linspace(0.2, 6, 40)
+    y = 5 * np.exp(-x / 2) + 0.02 * np.random.default_rng(0).standard_normal(40)
+    with pytest.raises(en.InputError, match="must depend only on its own x"):
+        en.fit(lambda x, a, tau: a * np.exp((origin(x) - x) / tau), x, y, sigma=0.02, sigma_x=0.05, seed=1)
+
+
+def test_an_adaptive_solver_counts_as_pointwise():
+    def solved(x, a, k):
+        return solve_ivp(lambda _, y: -k * y, (0, x[-1]), [a], t_eval=x, rtol=1e-6).y[0]
+
+    x = np.linspace(0.5, 4, 12)
+    y = 5 * np.exp(-x / 2) + 0.02 * np.random.default_rng(0).standard_normal(12)
+    given = {"sigma": 0.02, "sigma_x": 0.01, "p0": [5, 0.5], "method": "marquardt"}
+    assert en.fit(solved, x, y, **given).x == pytest.approx(en.fit("a*exp(-k*x)", x, y, **given).x, rel=1e-3)

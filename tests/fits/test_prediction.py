@@ -1,5 +1,9 @@
 """`predict` and `band`, against lmfit."""
 
+import copy
+import pickle
+import threading
+
 import lmfit
 import numpy as np
 import pytest
@@ -61,3 +65,16 @@ def test_the_errors_and_the_band_of_a_wave_on_julian_dates(origin, seed):
     low, high = result.band(origin + NEW)
     assert result.errors["period"] == pytest.approx(peer.params["period"].stderr, rel=0.01)
     assert (high - low) / 2 == pytest.approx(peer.eval_uncertainty(x=NEW, sigma=0.95), rel=0.02)
+
+
+@pytest.mark.parametrize("travel", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_a_function_still_predicts_once_its_result_has_travelled(travel):
+    result = travel(en.fit(lambda x, a, b: a * x**b, [1, 2, 3, 4], [2, 8, 18, 32], seed=1))
+    assert result.predict(5) == pytest.approx(50)
+
+
+def test_a_result_travels_without_a_function_that_cannot():
+    lock = threading.Lock()
+    result = pickle.loads(pickle.dumps(en.fit(lambda x, a: a * x + lock.locked(), [1, 2], [2, 4], seed=1)))
+    with pytest.raises(en.InputError, match="cannot be pickled"):
+        result.predict(5)

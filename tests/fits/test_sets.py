@@ -1,11 +1,15 @@
 """Several data sets, against lmfit."""
 
+import tracemalloc
+
 import lmfit
 import numpy as np
 import pandas as pd
 import pytest
 
 import ensemble as en
+from ensemble.methods.auto import tuning
+from ensemble.problem import blocks
 from ensemble.problem.sets import Packing, Sets
 
 T = np.linspace(0, 5, 20)
@@ -101,3 +105,75 @@ def test_packed_runs_give_each_point_its_own_output():
 def test_refusals(given, message):
     with pytest.raises(en.InputError, match=message):
         en.fit("a*x", [1, 2, 3], [1, 2, 3], **given)
+
+
+def many(count, curve, *values):
+    clean = curve(T, *(np.broadcast_to(one, count)[:, None] for one in values))
+    return list(clean + 0.05 * np.random.default_rng(count).standard_normal(clean.shape))
+
+
+@pytest.mark.parametrize("method", ["auto", "marquardt"])
+def test_a_thousand_sets_match_the_closed_form_in_little_memory(method):
+    y = many(1000, lambda x, a, b, c: a + b * x + c * x**2, np.arange(1000) % 7, 0.3, -0.1)
+    tracemalloc.start()
+    result = en.fit("a + b*x + c*x^2", T, y, each=["a"], sigma=0.05, method=method, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    design = np.column_stack([T, T**2])
+    centred = design - design.mean(axis=0)
+    shared = np.linalg.lstsq(centred, np.mean(y, axis=0))[0]
+    covariance = 0.05**2 * np.linalg.inv(1000 * centred.T @ centred)
+    own_error = np.sqrt(0.05**2 / T.size + design.mean(axis=0) @ covariance @ design.mean(axis=0))
+    assert result.x == pytest.approx([*np.mean(y - design @ shared, axis=1), *shared], abs=1e-4 * own_error)
+    assert result.covariance[-2:, -2:] == pytest.approx(covariance, rel=1e-6)
+    assert result.errors["a[999]"] == pytest.approx(own_error, rel=1e-6) and result.converged and peak < 80e6
+
+
+def test_each_of_a_thousand_sets_finds_its_own_phase_and_the_file_keeps_their_errors(tmp_path):
+    phases = np.random.default_rng(0).uniform(-3, 3, 1000)
+    y = many(1000, lambda x, p: 2 * np.sin(3 * x + p), phases)
+    given = {"each": ["a", "p"], "bounds": {"w": (0, 9), "a": (0, 9)}, "derived": {"period": "2*pi/w"}, "seed": 1}
+    en.fit("a*sin(w*x + p)", T, y, output=tmp_path / "run.h5", **given)
+    result = en.load(tmp_path / "run.h5")
+    found = np.array([result.parameters[f"p[{i}]"] for i in range(1000)])
+    assert result.reason == "confident" and np.cos(found - phases).min() > 0.999 and np.abs(found).max() < 10
+    errors = np.array([result.errors[f"p[{i}]"] for i in range(1000)])
+    assert np.std(np.sin(found - phases) / errors) == pytest.approx(1, abs=0.1)
+    assert np.sqrt(result.covariance.diagonal()) == pytest.approx(list(result.errors.values()))
+    assert result.derived["period"].error == pytest.approx(2 * np.pi / 9 * result.errors["w"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        {"sigma": "estimate"},
+        {"loss": "huber", "loss_scale": 0.05},
+        {"loss": "poisson"},
+        {"sigma": 0.05, "sigma_x": 0.01},
+        {"bounds": {"k": (0.8, 1.5), "a[3]": (4, 4)}, "log": ["k"], "tie": {"a[5]": "3*k[5]"}},
+    ],
+    ids=str,
+)
+def test_a_fit_by_blocks_is_that_of_the_dense_search(monkeypatch, terms):
+    x, y, by = decays(10)
+    y = np.random.default_rng(0).poisson(50 * y) if terms.get("loss") == "poisson" else y
+    dense = en.fit("a*exp(-k*x) + c", x, y, by=by, each=["a", "k"], seed=1, **terms)
+    monkeypatch.setattr(blocks, "MANY_SETS", 9)
+    result = en.fit("a*exp(-k*x) + c", x, y, by=by, each=["a", "k"], seed=1, **terms)
+    assert "of the data sets gave the first start" in str(result) and result.reason == "confident"
+    assert result.cost == pytest.approx(dense.cost, rel=1e-7) and result.x == pytest.approx(dense.x, rel=1e-4)
+    assert result.covariance == pytest.approx(dense.covariance, rel=2e-3, abs=1e-12)
+
+
+def test_among_many_sets_what_the_data_do_not_determine_has_no_error():
+    y = many(60, lambda x, a: a * x, np.arange(60) + 1)
+    product = en.fit("a*b*x + c", T, y, each=["a"], start={"a": 1, "b": 1}, method="marquardt").errors
+    assert np.isnan([product["b"], product["a[7]"]]).all() and product["c"] > 0
+
+
+def test_a_search_whose_step_needs_more_than_a_usual_leg_still_runs(monkeypatch):
+    monkeypatch.setattr(tuning, "LEG_ITERATIONS", 4)
+    y = many(20, lambda x, a: a * np.sin(3 * x), np.arange(20) + 1)
+    result = en.fit("a*sin(w*x)", T, y, each=["a"], bounds={"w": (0, 9)}, seed=1)
+    assert result.parameters["w"] == pytest.approx(3, rel=1e-3) and result.reason == "confident"

@@ -3,6 +3,7 @@
 import lmfit
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import ensemble as en
 
@@ -75,3 +76,14 @@ def test_a_derived_quantity_with_no_error_leaves_the_others_theirs():
     result = en.fit("a*x + b", X, y, bounds={"b": (0, 1)}, derived={"root": "sqrt(b)", "twice": "2*a"}, seed=1)
     assert np.isnan(result.derived["root"].error)
     assert result.derived["twice"].error == pytest.approx(2 * result.errors["a"])
+
+
+@pytest.mark.parametrize(
+    "rules", [["a + b + c == 1"], ["a + b + c == 1", "2*a + 2*b == 2 - 2*c"], [LinearConstraint([1, 1, 1], 1, 1)]]
+)
+def test_an_equality_frees_a_degree_of_freedom_however_it_is_written(rules):
+    x, y = np.arange(1.0, 7), [1.1, 1.7, 3.4, 4.4, 6.6, 8.1]
+    result = en.fit("a + b*x + c*x^2", x, y, constraints=rules, seed=1)
+    reduced = en.fit("1 - b - c + b*x + c*x^2", x, y, seed=1)
+    ours, theirs = ((one.errors["b"], one.reduced_chi_square, one.aic, one.bic) for one in (result, reduced))
+    assert ours == pytest.approx(theirs, rel=1e-5)

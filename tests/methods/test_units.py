@@ -133,3 +133,11 @@ def test_a_knee_that_is_lost_beyond_the_years_is_never_confident(highest, seed):
     bounds = {"k1": (0, highest), "k2": (0, highest), "a": (0, 10), "b1": (0, 1), "b2": (-1, 1), "b3": (0, 10)}
     result = en.fit(segments, x, y, bounds=bounds, seed=seed)
     assert (result.cost < 1.001 * best_cost(segments, x, y, truth)) == (result.reason == "confident")
+
+
+def test_the_advice_on_a_power_of_years_keeps_the_curve():
+    year = np.arange(1990.0, 2020)
+    count = 8 * (year / 1990) ** 210 * (1 + np.random.default_rng(6).normal(0, 0.03, 30))
+    (advice,) = en.fit("a*x^b", year, count, seed=1, stop=en.Stop(1500)).warnings[-1:]
+    assert "(x/1990)^b" in advice and "x - 1990" not in advice
+    assert en.fit("a*(x/1990)^b", year, count, seed=1).x == pytest.approx([8, 210], rel=0.03)

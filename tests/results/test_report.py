@@ -1,8 +1,10 @@
 """The report in a real Chromium, and the exports."""
 
 import csv
+import html
 import json
 import os
+import re
 import shlex
 import shutil
 
@@ -136,3 +138,27 @@ def test_geojson(tmp_path, name):
         assert kinds["source"][0]["geometry"]["coordinates"] == [best["x"], best["y"]]
         covariance = en.load(tmp_path / "campaign.h5").covariance[:2, :2]
         assert area == pytest.approx(np.pi * 5.9915 * np.linalg.det(covariance) ** 0.5, rel=2e-3)
+
+
+def test_a_report_holds_no_comment_no_folder_and_no_text_of_an_exception(tmp_path):
+    (site := tmp_path / "client site").mkdir()
+    campaign = f"""
+        # ask SECRET about this
+        [model]
+        predict = '{site}/model.py:f'  # SECRET
+        constraints = ["a /2/3 <= 9"]
+        [data]
+        file = "{site}/d#1.csv"
+        [parameters]
+        a = {{ low = 0, high = 4 }}
+    """
+    model = "def f(p, x):\n    assert p[0] < 3, 'password SECRET'\n    return p[0] * x"
+    write(site, c_toml=campaign, model_py=model, **{"d#1_csv": "x,y\n1,2\n2,4.1\n3,5.9\n"})
+    command("run", site / "c.toml", "--backend", "serial", f"--output={site}/run.h5", "--seed", 1, cwd=site)
+    result = en.load(site / "run.h5")
+    result.report(tmp_path / "run.html")
+    page = html.unescape(re.sub(r"base64,[^\"]*", "", (tmp_path / "run.html").read_text()))
+    assert not [text for text in ("SECRET", "client", "site/", tmp_path.name, "Traceback") if text in page]
+    for kept in "'model.py:f'", '"d#1.csv"', "a /2/3 <= 9", "AssertionError", "run --seed 1 c.toml":
+        assert kept in page
+    assert "password SECRET" in result.summary(full=True)

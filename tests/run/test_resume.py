@@ -194,7 +194,7 @@ def test_a_larger_budget_extends_a_run_reproducibly(tmp_path, method):
     model = Counted(wave)
     longer, _ = solve("a.h5", 2000, en.Problem(WAVE_BOX, residuals=model)), solve("b.h5", 2000)
     assert 1800 < longer.evaluations <= 2000 and longer.cost <= first.cost
-    assert len(model.points) == longer.evaluations - first.evaluations + 1
+    assert 1 < len(model.points) - (longer.evaluations - first.evaluations) <= 33  # Those compare the model.
     assert differing(tmp_path / "a.h5", tmp_path / "b.h5") == []
 
 
@@ -220,3 +220,32 @@ def test_another_run_is_refused(tmp_path, change, words):
     with pytest.raises(en.InputError, match=words):
         en.fit(**settings | change)
     assert (tmp_path / "run.h5").read_bytes() == before and os.listdir(tmp_path) == ["run.h5"]
+
+
+def sine(fault=None):
+    """Its best fit is at w = 3, and the `fault` is what it does above 2."""
+    y = 2 * np.sin(3 * T) + 0.05 * np.random.default_rng(0).standard_normal(T.size)
+    box = [en.Parameter("a", 0, 5), en.Parameter("w", 0, 6)]
+    return en.Problem(box, residuals=lambda p: fault(y) if fault and p[1] > 2 else p[0] * np.sin(p[1] * T) - y)
+
+
+@pytest.mark.parametrize("method", ["auto", en.Multistart(starts=20)])
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [(lambda y: 1 / 0, "now works"), (lambda y: y * np.nan, "now works"), (np.negative, "gives cost")],
+)
+def test_a_model_that_was_mended_away_from_its_best_point_is_refused(tmp_path, method, fault, words):
+    settings = {"method": method, "seed": 1, "output": tmp_path / "run.h5", "resume": True}
+    wrong = en.solve(sine(fault), **settings)
+    assert en.solve(sine(fault), **settings).cost == wrong.cost > 50
+    with pytest.raises(en.InputError, match=f"model has changed.*{words}.*--from"):
+        en.solve(sine(), **settings)
+    assert en.solve(sine(), method, seed=1, from_run=tmp_path / "run.h5").x == pytest.approx([2, 3], rel=0.02)
+
+
+def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdict_allows_for_them(tmp_path):
+    starts = en.Multistart(starts=[[1, 3], [1, 1], [1, 0.5], [1, 1.5]], batch=1)
+    settings = {"method": starts, "seed": 1, "output": tmp_path / "run.h5", "resume": True}
+    assert en.solve(sine(lambda y: 1 / 0), callback=lambda now: now.minima, **settings).reason == "callback"
+    result = en.solve(sine(), **settings)
+    assert result.reason == "unconfirmed" and "where it now works" in str(result)

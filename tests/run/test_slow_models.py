@@ -111,10 +111,10 @@ TOOLS = {
         echo $(($(cat runs 2>/dev/null || echo 0) + ADDS)) >runs
         [ -n "${PBS_O_WORKDIR:-}" ] && exit 124
         trap 'exit 138' USR1
-        kill -USR1 $PPID
+        kill -USR1 $JOB
         while true; do sleep 0.05; done
     """,
-    "mpirun": 'shift 2; exec "$@"',
+    "mpirun": 'shift 2; JOB=$PPID "$@"; exit',  # a script that passes no signal on, as Intel's is
     "scontrol": "echo again >>queue",
     "qsub": "echo again >>queue",
 }

@@ -1,8 +1,15 @@
+import contextlib
+import errno
+import functools
+import io
 import json
+import math
 import os
+import resource
 import shutil
 import sys
 import threading
+import tracemalloc
 from pathlib import Path
 
 import h5py
@@ -13,7 +20,8 @@ from support import ROOT, WAVE, WAVE_BOX, T, box, command, command_json, launch,
 
 import ensemble as en
 from ensemble.results.result import fit_of
-from ensemble.store import codec, contents, files, lock
+from ensemble.run import dispatch, recorder
+from ensemble.store import codec, contents, files, hdf5, lock
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -288,3 +296,102 @@ def test_a_model_that_never_works_replaces_nothing_and_can_be_mended(tmp_path):
     assert en.solve(good, output=tmp_path / "run.h5", resume=True).reason == "confident"
     assert en.solve(broken, output=tmp_path / "run.h5", overwrite=True).reason == "failed"
     assert en.load(tmp_path / "run.h5").reason == "confident" and os.listdir(tmp_path) == ["run.h5"]
+
+
+def test_a_bit_that_is_flipped_anywhere_is_found_or_harmless(tmp_path):
+    result = en.fit("a*exp(-x/tau) + c", T, np.exp(-T) + 1, seed=1, output=(path := tmp_path / "run.h5"))
+    whole = path.read_bytes()
+    text = [whole.find(b") + c") + 2, whole.find(b"confident"), whole.find(b"GCOL") + 24]
+    for at in [*text, *range(8, len(whole) - 30, 1999), len(whole) - 1]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :])
+        with pytest.raises(en.InputError, match="is damaged"):
+            en.load(path)
+    path.write_bytes(whole[:-10] + b"?" + whole[-9:])  # in the seal's own mark
+    assert str(en.load(path)) == str(result)
+
+
+def test_a_file_that_its_user_has_changed_with_h5py_still_opens(tmp_path):
+    en.fit("a*x", [1, 2, 3], [2, 4, 7], seed=1, output=tmp_path / "run.h5")
+    for change in lambda file: file["best/x"].__setitem__(0, 5), lambda file: file.attrs.create("site", "north"):
+        with h5py.File(tmp_path / "run.h5", "r+") as file:
+            change(file)
+        assert en.load(tmp_path / "run.h5").x == [5]
+
+
+def test_a_wrong_length_in_the_text_of_a_file_with_no_seal_is_found(version_1):
+    whole = bytearray(version_1[0].read_bytes())
+    at = whole.find(b"GCOL") + 16
+    while whole[at : at + 2] != b"\0\0":
+        last = at
+        at += 16 + -(-int.from_bytes(whole[at + 8 : at + 16], "little") // 8) * 8
+    whole[last + 9] ^= 2  # HDF5 would loop on it for ever.
+    version_1[0].write_bytes(whole)
+    with pytest.raises(en.InputError, match="is damaged"):
+        en.load(version_1[0])
+
+
+@pytest.mark.parametrize(("number", "times", "words"), [(errno.ESTALE, 2, None), (errno.EIO, 1, "Cannot read")])
+def test_an_error_of_the_disk_is_no_damage_and_a_stale_handle_is_opened_again(version_1, number, times, words):
+    class Failing(io.FileIO):
+        def read(self, size=-1):
+            if self.tell() and left and left.pop():
+                raise OSError(number, os.strerror(number))
+            return super().read(size)
+
+    class OnNfs(type(Path())):
+        def open(self, *_):
+            return Failing(self)
+
+    left = [True] * times
+    with pytest.raises(en.InputError, match=words) if words else contextlib.nullcontext():
+        assert hdf5.read(OnNfs(version_1[0])).attributes["method"] == "annealing"
+
+
+def test_the_journal_stays_near_the_size_of_the_file_and_a_reader_holds_little_of_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "SLOW", 0.0)
+    monkeypatch.setattr(files, "_LEAST_FULL", 2_000_000)
+    monkeypatch.setattr(recorder, "_SOONEST_FOLD", math.inf)
+    path = tmp_path / "run.h5"
+    seen = []
+
+    def model(p):
+        tracemalloc.start()
+        files.read(path, with_state=False)
+        seen.append(
+            [path.stat().st_size, files.journal.path_of(path).stat().st_size, tracemalloc.get_traced_memory()[1]]
+        )
+        tracemalloc.stop()
+        return np.tile(wave(p), 250)
+
+    en.solve(en.Problem(WAVE_BOX, residuals=model), seed=1, output=path, stop=en.Stop(70, confidence=None))
+    file, journal, held = np.max(seen, axis=0)
+    assert 1.5e6 < journal < max(2 * file, 2e6) + 0.5e6 and held < file + 1e6
+
+
+def test_a_run_that_fills_the_disk_puts_back_the_file_that_it_overwrote_and_keeps_its_own_work(tmp_path):
+    en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt", output=tmp_path / "run.h5")
+    before = (tmp_path / "run.h5").read_bytes()
+    write(tmp_path, d_csv="x,y\n1,2\n2,4.1\n3,5.9\n4,8.2\n")
+    words = ["fit", "d.csv", "y = a*x^b", "--method", "annealing", "--backend", "serial", "--output", "run.h5"]
+    limited = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (150_000, 150_000))
+    done = command(*words, "--evaluations", 9000, "--overwrite", cwd=tmp_path, status=1, preexec_fn=limited)
+    assert (tmp_path / "run.h5").read_bytes() == before and "--output run-2.h5 --resume" in done.stderr
+    assert en.load(tmp_path / "run-2.h5").reason == "interrupted"
+
+
+@pytest.mark.parametrize("name", ["trace.csv", "report.html"])
+def test_an_export_that_fails_leaves_the_earlier_one(tmp_path, name):
+    result = en.solve(en.Problem(WAVE_BOX, residuals=wave), en.Annealing(steps=30), seed=1)
+    export = result.report if name.endswith("html") else functools.partial(result.to_csv, table="trace")
+    (tmp_path / name).write_text(before := "<!DOCTYPE html>\n<!-- An Ensemble report -->\n")
+    if name.endswith("csv"):
+        export(tmp_path / "first.csv")
+        (tmp_path / name).write_text(before := (tmp_path / "first.csv").read_text())
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(en.InputError, match="File too large"):
+            export(tmp_path / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (tmp_path / name).read_text() == before and not list(tmp_path.glob(".*"))

@@ -22,6 +22,7 @@ from ensemble.external.workspace import REI_TITLE, is_ours
 from ensemble.plain import cell
 from ensemble.problem.definition import BASE
 from ensemble.records import Array
+from ensemble.store.replacing import write_whole
 
 Groups = Mapping[str, Mapping[str, Any]]  # those of a results file
 
@@ -52,11 +53,11 @@ class Listing:
         if "realization" in groups.get("inversion", {}):
             files |= self._ensembles(groups)
         paths = self._paths(output, files)
-        try:
-            for path, content in zip(paths, files.values(), strict=True):
-                path.write_bytes(content)
-        except OSError as error:
-            raise RunError(f"Cannot write {error.filename or output}: {error.strerror}.") from None
+        for path, content in zip(paths, files.values(), strict=True):
+            try:
+                write_whole(path, content)
+            except OSError as error:
+                raise RunError(f"Cannot write {path}: {error.strerror}.") from None
         *others, last = [paths[1], paths[0], *paths[2:]]
         return f"Wrote {', '.join(map(str, others))} and {last}."
 

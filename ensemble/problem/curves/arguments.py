@@ -58,7 +58,7 @@ class Arguments:
 
 def curve_problem(given: Arguments, **settings: Any) -> Problem:
     given.each = _names("each", given.each)
-    for what in "y", "sigma", "sigma_x", "by":
+    for what in "y", "sigma", "sigma_x", "by", "p0":
         check_bare(what, getattr(given, what))
     if not rows.is_table(given.x):  # A function gets a table as it is, and a formula takes only some of its columns.
         check_bare("x", given.x)

@@ -101,13 +101,13 @@ class BoundFunction:
     def _joined(self, returned: Sequence[Any]) -> Any:
         if self.parts[0][0] is None and self.kept is None:
             return np.full(self.size, returned[0]) if np.isscalar(returned[0]) else returned[0]
+        if unit := unit_of(returned):
+            raise BadOutput(f"The model returned values in {unit}, and not plain numbers. {ADVICE}")
         whole = np.empty(self.size, complex if any(map(np.iscomplexobj, returned)) else float)
         for (rows, _, _), values in zip(self.parts, returned, strict=True):
             count = self.size if rows is None else rows.size
             if np.size(values) not in (1, count):
                 raise BadOutput(f"The model returned {np.size(values)} values, for {count} observations")
-            if unit := unit_of(values):
-                raise BadOutput(f"The model returned values in {unit}, and not plain numbers. {ADVICE}")
             whole[slice(None) if rows is None else rows] = np.ma.filled(values, np.nan).ravel()
         return whole if self.kept is None else whole[self.kept]
 

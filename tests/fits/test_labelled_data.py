@@ -1,0 +1,122 @@
+"""Data that carry more than numbers: an index, coordinates, a mask or a unit."""
+
+import astropy.table
+import astropy.units
+import astropy.utils.masked
+import numpy as np
+import pandas as pd
+import pint
+import pytest
+import xarray as xr
+
+import ensemble as en
+
+DEPTH = np.linspace(0, 50, 12)
+SALT = np.random.default_rng(0).uniform(0, 5, 12)
+HEAT = 11 + 0.03 * DEPTH + 2 * SALT
+FRAME = pd.DataFrame({"depth": DEPTH, "salt": SALT, "heat": HEAT})
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        FRAME.set_index("depth"),
+        FRAME.set_index(["salt", "depth"]),
+        FRAME.set_index("depth").to_xarray(),
+        FRAME.set_index(["salt", "depth"]).heat,
+        FRAME.set_index("depth").to_xarray().set_coords("salt").heat,
+        FRAME.to_records(),
+        astropy.table.Table.from_pandas(FRAME),
+    ],
+    ids=lambda data: type(data).__name__,
+)
+def test_an_index_or_a_coordinate_is_a_column(data):
+    result = en.fit("heat = a + g*depth + s*salt", data, seed=1)
+    assert result.parameters == pytest.approx({"a": 11, "g": 0.03, "s": 2})
+    assert result.predict(data) == pytest.approx(HEAT)
+
+
+def test_variables_of_a_grid_are_paired_by_their_dimensions():
+    grid = xr.Dataset(coords={"depth": [0.0, 1, 2], "day": [0.0, 5, 7]})
+    grid["salt"] = grid.day**2 + 0 * grid.depth
+    grid["heat"] = 3 * grid.depth + 2 * grid.salt
+    assert grid.heat.dims != grid.salt.dims
+    assert en.fit("heat = g*depth + s*salt", grid, seed=1).x == pytest.approx([3, 2])
+    assert en.fit("g*depth + s*x", grid.salt, grid.heat, seed=1).x == pytest.approx([3, 2])
+    assert en.fit(lambda salt, s: s * salt, grid.salt, 2 * grid.salt.T, seed=1).x == pytest.approx([2])
+    assert en.fit("s*x", grid.depth, 2 * grid.depth.rename(depth="row"), seed=1).x == pytest.approx([2])
+
+
+def test_a_name_that_is_nearly_a_columns_is_no_parameter_unless_it_is_declared():
+    frame = FRAME.rename(columns={"depth": "Depth (m)"})
+    with pytest.raises(en.InputError, match=r"x has a column 'Depth \(m\)'"):
+        en.fit("heat = depth + s*salt", frame)
+    assert en.fit("heat = depth + s*salt", frame, bounds={"depth": (None, None)}, seed=1).converged
+
+
+def test_the_axes_of_an_image_are_spread_over_it():
+    v, u = np.ogrid[:4, :6]
+    result = en.fit(lambda axes, a, b: a * axes[0] + b * axes[1] ** 2, (u, v), 2 * u + 3 * v**2, seed=1)
+    assert result.x == pytest.approx([2, 3]) and result.predict((u, v)) == pytest.approx(2 * u + 3 * v**2)
+    with pytest.raises(en.InputError, match="meshgrid"):
+        en.fit(lambda axes, a: a * axes[0], (u.ravel(), v.ravel()), u + v)
+
+
+BAD = DEPTH > 40
+SPOILT = np.where(BAD, 7.0, 2 * DEPTH)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"y": astropy.utils.masked.Masked(SPOILT, BAD)},
+        {"y": astropy.table.MaskedColumn(SPOILT, mask=BAD)},
+        {"x": [np.ma.array(DEPTH, mask=BAD)]},
+        {"y": [np.ma.array(SPOILT, mask=BAD)], "each": ["a"]},
+        {"by": np.ma.array(np.zeros(12, int), mask=BAD), "each": ["a"]},
+        {"sigma": np.where(BAD, np.inf, 1)},
+    ],
+    ids=lambda given: next(iter(given)),
+)
+def test_rows_that_are_set_aside_are_left_out(given):
+    with pytest.warns(UserWarning, match="Left out 3 rows"):
+        assert en.fit(**{"model": "a*x", "x": DEPTH, "y": SPOILT, "seed": 1} | given).x == pytest.approx([2])
+
+
+def test_masked_residuals_are_explained(capsys):
+    problem = en.Problem([en.Parameter("a")], residuals=lambda p: p[0] * DEPTH - np.ma.array(SPOILT, mask=BAD))
+    assert en.solve(problem).reason == "failed" and ".compressed()" in capsys.readouterr().err
+
+
+def line(x, a):
+    return a * x
+
+
+@pytest.fixture(scope="module", params=["astropy", "pint"])
+def millivolt(request):
+    return astropy.units.mV if request.param == "astropy" else pint.UnitRegistry().mV
+
+
+USES = {
+    "x": lambda mV: en.fit(line, DEPTH * mV, HEAT),
+    "y": lambda mV: en.fit("a*x", DEPTH, HEAT * mV),
+    "column": lambda mV: en.fit("h = a*d", {"d": DEPTH * mV, "h": HEAT}),
+    "xarray": lambda mV: en.fit("h = a*d", xr.Dataset({"d": ("i", DEPTH * mV), "h": ("i", HEAT)})),
+    "sigma": lambda mV: en.fit("a*x", DEPTH, HEAT, sigma=40 * mV),
+    "sigma_x": lambda mV: en.fit("a*x", DEPTH, HEAT, sigma_x={"x": 40 * mV}),
+    "sets": lambda mV: en.fit("a*x", [DEPTH * mV, DEPTH], [HEAT, HEAT], each="a"),
+    "list": lambda mV: en.fit("a*x", [1, 2], [3 * mV, 4 * mV]),
+    "bounds": lambda mV: en.fit("a*x", DEPTH, HEAT, bounds={"a": (0 * mV, 5 * mV)}),
+    "p0": lambda mV: en.fit(line, DEPTH, HEAT, p0=[2 * mV]),
+    "output": lambda mV: en.fit(lambda x, a: a * x * mV, DEPTH, HEAT),
+    "output of sets": lambda mV: en.fit(lambda x, a: a * x * mV, DEPTH, [HEAT, HEAT], each="a"),
+    "predict": lambda mV: en.fit("a*x", DEPTH, HEAT).predict(2000 * mV),
+    "curve_fit": lambda mV: en.curve_fit(line, DEPTH, HEAT, sigma=SALT * mV),
+    "Observations": lambda mV: en.Observations(HEAT, 40 * mV),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_unit_is_never_dropped(millivolt, use):
+    with pytest.raises(en.InputError, match=r"mV|millivolt"):
+        USES[use](millivolt)

@@ -150,7 +150,9 @@ class Objective:
     @property
     def output_size(self) -> int | None:
         """Of the model's own output, if the observations tell it."""
-        return None if self.observed is None else self.observed.size * (2 if self.info.sigma_x else 1)
+        if self.observed is None:
+            return None
+        return self.observed.size * (2 if self.info.sigma_x else 1) + self.likelihood.outputs
 
     @property
     def breadth(self) -> int:
@@ -267,8 +269,8 @@ class Objective:
         output = output[:, :data]
         if self.least_squares:
             r = self.data_vector(u, output)
-            if self.info.sigma_x:
-                output, _ = np.split(output, 2, axis=1)
+            if self.observed is not None:
+                output = output[:, : self.observed.size]
             if (lost := self._cancellation.rows(u, output)).size:
                 r = r.copy()
                 r[lost] = np.nan

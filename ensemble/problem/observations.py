@@ -68,8 +68,11 @@ class NoiseFormula:
 
     Attributes:
         variables: Its names that are no columns.
-        parameters: The same, without the prediction.
+        parameters: The same, without the prediction and the `outputs`.
+        outputs: Those that the model gives, with a value for each observation. They follow all its predictions.
     """
+
+    outputs: Sequence[str] = ()
 
     def __init__(self, text: str, columns: Mapping[str, Array] | None = None) -> None:
         self.formula: Formula = expression("sigma", text)

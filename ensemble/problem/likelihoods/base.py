@@ -30,10 +30,12 @@ class Likelihood:
     Attributes:
         observed: All the groups' values, end to end. None if the model gives its own residuals.
         inputs: The parameters that it depends on itself. Each has an entry of v, after the observations'.
+        outputs: How many further values it takes from the model, after the predictions. Their entries come next.
     """
 
     is_squares = True  # The cost is the sum of the squares of v.
     unknown_noise = False
+    outputs = 0
 
     def __init__(self, groups: Sequence[Observations]) -> None:
         self.groups = groups

@@ -61,8 +61,14 @@ class UnknownNoise(Likelihood):
             raise InputError(f"sigma uses '{name}', which is not among the parameters. Declare it, with low=0.")
         self._entries = {name: i for i, name in enumerate(filter(used.__contains__, names), self._size)}  # of v
         self.inputs = np.array([names.index(name) for name in self._entries], int)
+        self._output_entries: dict[tuple[int, str], Array] = {}  # by the group's first row, and the name
+        self._rest = self._size + self.inputs.size  # where the priors begin
+        for rows, name in ((rows, name) for rows, noise in self._formulas for name in noise.outputs):
+            self._output_entries[rows[0], name] = self._rest + np.arange(rows.size)
+            self._rest += rows.size
+            self.outputs += rows.size
         self._all_solved = sum(map(len, self._solved)) == self._size and not priors and not self._bounds
-        self._end = self._size + self.inputs.size + priors  # Penalties follow, which are no part of N.
+        self._end = self._rest + priors  # Penalties follow, which are no part of N.
         self.is_squares = self._all_solved and len(self._solved) == 1
         self._collapsed = np.full(self._size, LEAST_SIGMA)
         for rows, _ in self._formulas:  # Such a σ may follow the data down through any number of decades.
@@ -91,18 +97,20 @@ class UnknownNoise(Likelihood):
         self._offset += float(np.sum(np.log(2 * np.pi) + 2 * np.log(self._unit[rows])))
 
     def vector(self, predicted: Array, p: Array) -> Array:
-        return self._joined(super().vector(predicted, p), p[:, self.inputs])
+        return self._joined(super().vector(predicted[:, : self._size], p), p[:, self.inputs], predicted)
 
     def slopes(self, columns: Array, input_slopes: Array) -> Array:
-        return self._joined(self.scaled(columns), input_slopes)
+        return self._joined(self.scaled(columns[..., : self._size]), input_slopes, columns)
 
     def with_inputs(self, v: Array, p: Array) -> Array:
         rows = super().with_inputs(v, p)
         rows[:, self._size : self._size + self.inputs.size] = _FAINT * p[:, self.inputs]
         return rows
 
-    def _joined(self, data: Array, inputs: Array) -> Array:
-        return np.concatenate([data, _FAINT * inputs], axis=-1) if self.inputs.size else data
+    def _joined(self, data: Array, inputs: Array, output: Array) -> Array:
+        if self._rest == self._size:
+            return data
+        return np.concatenate([data, _FAINT * inputs, _FAINT * output[..., self._size :]], axis=-1)
 
     def scaled(self, differences: Array) -> Array:
         return np.asarray(super().scaled(differences) / self._unit)
@@ -118,14 +126,13 @@ class UnknownNoise(Likelihood):
         sigma = self._sigma(v)
         root = np.sqrt(self._rate(self._exponent(v, sigma)))[:, None]
         z = v[:, : self._size] / sigma
-        rest = self._size + self.inputs.size
         residuals = [z]
         slopes = [J[:, :, : self._size] / sigma[:, None, :]]
         for rows, noise in self._formulas:
             residuals.append((1 - z[:, rows] ** 2) / np.sqrt(2))
             slopes.append(np.sqrt(2) * self._log_sigma_slopes(v, J, rows, noise))
-        residuals = [root * block for block in (*residuals, v[:, rest : self._end])]
-        slopes = [root[:, :, None] * block for block in (*slopes, J[:, :, rest : self._end])]
+        residuals = [root * block for block in (*residuals, v[:, self._rest : self._end])]
+        slopes = [root[:, :, None] * block for block in (*slopes, J[:, :, self._rest : self._end])]
         return np.hstack([*residuals, v[:, self._end :]]), np.concatenate([*slopes, J[:, :, self._end :]], axis=2)
 
     def fall(self, cost: Array, gain: Array) -> Array:
@@ -136,7 +143,7 @@ class UnknownNoise(Likelihood):
         return cost - self._from_exponent(exponent - gain / (self._count * self._rate(exponent)))
 
     def residuals(self, v: Array) -> Array:
-        return np.concatenate([v[:, : self._size] / self._sigma(v), v[:, self._size + self.inputs.size :]], axis=1)
+        return np.concatenate([v[:, : self._size] / self._sigma(v), v[:, self._rest :]], axis=1)
 
     def spread(self, cost: float) -> float:
         return float(self._rate(self._to_exponent(np.asarray(cost))))
@@ -182,8 +189,14 @@ class UnknownNoise(Likelihood):
 
     def _values(self, v: Array, rows: Array, noise: NoiseFormula) -> dict[str, Array]:
         """Of the names that a formula for σ uses."""
-        inputs = {name: v[:, self._entries[name], None] / _FAINT for name in noise.parameters}
+        inputs = {name: v[:, self._carried(rows, name)] / _FAINT for name in (*noise.parameters, *noise.outputs)}
         return inputs | {PREDICTION: self.observed[rows] + v[:, rows] * self._unit[rows]}
+
+    def _carried(self, rows: Array, name: str) -> Array | slice:
+        """The entries of v for a parameter, or for one of the model's outputs in a group's rows."""
+        if name in self._entries:
+            return slice(self._entries[name], self._entries[name] + 1)
+        return self._output_entries[rows[0], name]
 
     def _log_sigma_slopes(self, v: Array, J: Array, rows: Array, noise: NoiseFormula) -> Array:
         """σ′/σ, by the chain rule. The formula's own slopes are central differences, which cost no model runs."""
@@ -194,7 +207,7 @@ class UnknownNoise(Likelihood):
             if name == PREDICTION:
                 inner = J[:, :, rows] * self._unit[rows]
             else:
-                inner = J[:, :, self._entries[name], None] / _FAINT
+                inner = J[:, :, self._carried(rows, name)] / _FAINT
             value = values[name]
             h = _STEP * np.where(value == 0, np.abs(sigma), np.abs(value))
             parts = [(h, h, inner)]
@@ -213,7 +226,7 @@ class UnknownNoise(Likelihood):
     def _exponent(self, v: Array, sigma: Array) -> Array:
         """t"""
         z = v[:, : self._size] / sigma
-        priors = v[:, self._size + self.inputs.size : self._end]
+        priors = v[:, self._rest : self._end]
         total = np.vecdot(z, z) + 2 * np.log(sigma).sum(axis=1) + np.vecdot(priors, priors)
         return np.asarray(total / self._count - 1)
 

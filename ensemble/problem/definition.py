@@ -47,6 +47,8 @@ class ModelInfo:
     group_of_row: Array | None = None  # the name of each observation's group, if they have names
     sides: Array | None = None  # for each observation: 1 if it is an upper limit, −1 if a lower one, and otherwise 0
     constant: float | None = None  # With one, the cost is −2 log(likelihood), and this is added to it.
+    # The parameters whose cost is −2 log of a density in the value itself, even if they are searched on a log scale.
+    densities_of_value: list[str] = field(default_factory=list)
     difference_step: float | None = None  # relative; to begin with, for a model that knows its output to be noisy
     inversion: Inversion = field(default_factory=Inversion)
     # Of a curve:

@@ -163,6 +163,7 @@ class ParallelTempering(Chains):
         """The Metropolis–Hastings rule. Returns which chains have moved."""
         cost = yield from self._costs(context, u)
         new, old = self.density.energy(np.array([cost, self.cost]), self.temperature)
+        log_hastings = log_hastings + _log_volume_ratio(context, u - self.u)
         moved = new - old < log_hastings + context.rng.standard_exponential(len(u))
         self.u[moved] = u[moved]
         self.cost[moved] = cost[moved]
@@ -200,3 +201,12 @@ class ParallelTempering(Chains):
         sound = np.abs(blend).max(axis=(1, 2)) < _RUN_OFF
         self.root[sound] = self.root[sound] @ np.linalg.cholesky(blend[sound])
         self.mean[sound] = mean[sound]
+
+
+def _log_volume_ratio(context: StepContext, step: Array) -> Array | float:
+    """A density of a value x is x times as great in log x. That belongs to the prior, so it is not tempered."""
+    if not (names := context.objective.info.densities_of_value):
+        return 0.0
+    space = context.space
+    is_of_value = np.array([space.names[j] in names for j in space.free])
+    return np.asarray(np.log(10) * step[:, space.log & is_of_value].sum(axis=1))

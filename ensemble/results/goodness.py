@@ -8,14 +8,17 @@ residuals,
     AIC, BIC     D + 2k and D + k·ln m
 
 D is −2 log(likelihood), less the constant that is the same for every model of the same data. It is S if σ was given,
-and m·ln(S/m) if it is left out. For counts it is the deviance. Where σ is fitted it is the cost, with all its
-constants but no priors, and k counts the σ too. A robust loss has only an RMSE, and a plain cost has none of these.
+and m·ln(S/m) if it is left out. For counts it is the deviance. Where σ is fitted, and for every PEtab problem, it is
+the cost, with all its constants but no priors, and k counts any σ too. A robust loss has only an RMSE, and a plain cost
+has none of these.
 
 Reference: `lmfit.minimizer.MinimizerResult`, whose `redchi`, `aic` and `bic` are those for an estimated σ.
 """
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from ensemble.results.confidence import CostScale
 from ensemble.store.contents import Contents
@@ -40,13 +43,15 @@ def goodness_of_fit(contents: Contents, scale: CostScale, free_parameters: int) 
     # A model that returns its own residuals has no data to take unweighted ones from.
     unweighted = (best["predicted"] - data["observations"])[data["weight"] > 0] if data else data_residuals
     unweighted = unweighted[: unweighted.size - model.get("prior_rows", 0)]
+    if "laplace" in model:  # There the prediction lies √(2σ|d|) from a measurement that is missed by d.
+        unweighted = unweighted * np.where(model["laplace"][:measured], np.abs(data_residuals) / 2, 1)
     m = max(unweighted.size, 1)
     rmse = math.sqrt(unweighted @ unweighted / m)
     if scale.loss is not None:
         return Goodness(rmse=rmse)
 
     squares = float(data_residuals @ data_residuals)
-    if scale.fitted_noise:
+    if scale.fitted_noise or "petab" in model:
         deviance = float(best["cost"]) - float(residuals @ residuals) + squares - model.get("prior_constant", 0.0)
     elif not scale.estimated:
         deviance = squares

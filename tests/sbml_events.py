@@ -3,14 +3,14 @@
 import libsbml
 
 
-def add_event(path, trigger, delay=None, **assignments):
+def add_event(path, trigger, delay=None, persistent=True, **assignments):
     document = libsbml.readSBML(str(path))
-    assert document.setLevelAndVersion(3, 1, False)
+    assert document.setLevelAndVersion(3, 2, False)
     event = document.getModel().createEvent()
     event.setUseValuesFromTriggerTime(True)
     event.createTrigger().setMath(libsbml.parseL3Formula(trigger))
     event.getTrigger().setInitialValue(False)
-    event.getTrigger().setPersistent(True)
+    event.getTrigger().setPersistent(persistent)
     if delay:
         event.createDelay().setMath(libsbml.parseL3Formula(delay))
     for name, formula in assignments.items():

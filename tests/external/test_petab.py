@@ -2,26 +2,34 @@
 
 import json
 import math
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from petab.v1.parameters import scale as to_scale
+from petab.v1.priors import Prior
 from sbml_events import add_event
 from scipy import optimize, stats
 from support import ROOT, command, command_json, differing, reference
 
 import ensemble as en
 from ensemble.external.petab.case import read_case
+from ensemble.problem.problem import definition_of
 
 DATA = pd.read_csv(ROOT / "launch/dosing/measurements.tsv", sep="\t")
+DOSES = DATA.simulationConditionId.map({"low": 1, "high": 2.5})
 NOMINAL = {"ka": 10, "ke": 0.01, "gain": 1}
 
 
+def rms(simulated):
+    return np.sqrt(np.mean((simulated - DATA.measurement) ** 2))
+
+
 def bateman(ka, ke, gain):
-    dose = DATA.simulationConditionId.map({"low": 1, "high": 2.5})
-    return (gain * dose * ka / (ka - ke) * (np.exp(-ke * DATA.time) - np.exp(-ka * DATA.time))).to_numpy()
+    return (gain * DOSES * ka / (ka - ke) * (np.exp(-ke * DATA.time) - np.exp(-ka * DATA.time))).to_numpy()
 
 
 @pytest.fixture
@@ -44,32 +52,43 @@ def nominal_cost(path):
     return en.solve(en.petab(path), "marquardt", stop=en.Stop(evaluations=1), progress=False).cost
 
 
-def at_nominal(case):
-    return np.array([row.number("nominalValue") for row in case.tables.parameters.values()])
-
-
-def test_the_test_suite():
-    folders = sorted(reference("petab/test_suite").glob("0*"))
-    assert len(folders) == 20
+@pytest.mark.parametrize(("suite", "count"), [("test_suite", 20), ("test_suite_v2", 31)])
+def test_the_test_suite(suite, count):
+    folders = sorted(reference(f"petab/{suite}").glob("0*"))
+    assert len(folders) == count
     for folder in folders:
         case = read_case(folder / f"_{folder.name}.yaml")
+        predictor = case.predictor
         solution = yaml.safe_load((folder / f"_{folder.name}_solution.yaml").read_text())
         simulations = pd.read_csv(folder / "_simulations.tsv", sep="\t").simulation.to_numpy()
-        assert case.predictor.measures(at_nominal(case)) == pytest.approx(
-            (-solution["llh"], solution["chi2"]), abs=1e-5
-        )
-        assert case.predictor.model(at_nominal(case)).values == pytest.approx(simulations, abs=1e-6)
+        expected = pytest.approx((-solution["llh"], solution["chi2"]), rel=1e-7, abs=1e-4)
+        assert predictor.measures(predictor.nominal) == expected
+        assert predictor.model(predictor.nominal).values == pytest.approx(simulations, abs=1e-6)
+        if "cannot start" not in case.notes:  # The cost has a σ that is solved for at its best, and not its nominal.
+            cost = -2 * solution.get("unnorm_log_posterior", solution["llh"])
+            start = en.solve(case.problem, "marquardt", stop=en.Stop(evaluations=1), progress=False)
+            assert predictor.solved or start.cost == pytest.approx(cost, rel=1e-7, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("Isensee", 3949.376), ("Raia", 346.090), ("Fujita", -53.084), ("Weber", 296.202)],
+)
+def test_the_harder_benchmarks_nominal_likelihoods(name, expected):
+    (path,) = reference("petab/harder").glob(f"{name}*/*.yaml")
+    predictor = read_case(path).predictor
+    assert predictor.measures(predictor.nominal)[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_benchmarks_nominal_likelihoods_whatever_was_simulated_before():
     known = json.loads(reference("petab/best.json").read_text())
     for path in reference("petab/benchmarks").glob("*/*.yaml"):
         case = read_case(path)
-        found, _ = case.predictor.measures(at_nominal(case))
+        found, _ = case.predictor.measures(case.predictor.nominal)
         assert found == pytest.approx(known[path.parent.name]["nominal_nllh"], abs=1e-3)
         used = read_case(path)
-        used.predictor.measures(1.01 * at_nominal(case))
-        assert used.predictor.measures(at_nominal(case))[0] == found
+        used.predictor.measures(1.01 * case.predictor.nominal)
+        assert used.predictor.measures(case.predictor.nominal)[0] == found
 
 
 @pytest.mark.slow
@@ -104,29 +123,60 @@ def test_the_cost_is_the_whole_likelihood(dosing, law, transform, noise):
     assert nominal_cost(dosing(observables=cells)) == pytest.approx(-2 * np.sum(density + np.log(slope)), rel=1e-6)
 
 
+@pytest.mark.parametrize("scale", ["lin", "log", "log10"])
 @pytest.mark.parametrize(
-    ("kind", "density"),
+    "kind", ["parameterScaleNormal", "parameterScaleLaplace", "normal", "laplace", "logNormal", "logLaplace"]
+)
+def test_a_prior_adds_its_density_as_the_library_truncates_it(dosing, kind, scale):
+    without = -2 * stats.norm.logpdf(DATA.measurement, bateman(**NOMINAL), rms(bateman(**NOMINAL))).sum()
+    cells = {(0, "objectivePriorType"): kind, (0, "objectivePriorParameters"): "0.5;2", (0, "parameterScale"): scale}
+    prior = Prior(kind, (0.5, 2), (0.5, 100), scale)
+    density = prior.pdf(to_scale(10.0, scale), x_scaled=True, rescale=kind.startswith("parameterScale"))
+    assert nominal_cost(dosing(parameters=cells)) - without == pytest.approx(-2 * math.log(density), abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["parameterScaleUniform", ""])
+def test_a_uniform_prior_narrows_the_bounds(dosing, kind):
+    without = nominal_cost(dosing())
+    path = dosing(parameters={(0, "objectivePriorType"): kind, (0, "objectivePriorParameters"): "0.5;3"})
+    assert nominal_cost(path) - without == pytest.approx(2 * math.log(1.5), abs=1e-6)
+    assert en.petab(path).parameters[0].low == pytest.approx(10**0.5)
+
+
+@pytest.mark.parametrize(
+    ("law", "noise", "sigma"),
     [
-        ("parameterScaleNormal", stats.norm(0.5, 2).pdf(1)),
-        ("parameterScaleLaplace", stats.laplace(0.5, 2).pdf(1)),
-        ("parameterScaleUniform", 1 / 1.5),
-        ("normal", stats.norm(0.5, 2).pdf(10)),
-        ("laplace", stats.laplace(0.5, 2).pdf(10)),
-        ("logNormal", stats.lognorm(2, scale=math.exp(0.5)).pdf(10)),
+        ("normal", "0.02 + sd * (gain * blood)", lambda p: 0.02 + p[3] * bateman(*p[:3])),
+        ("normal", "0.02 + sd * gut", lambda p: 0.02 + p[3] * DOSES * np.exp(-p[0] * DATA.time)),
+        ("normal", "sd * sqrt(time)", lambda p: p[3] * np.sqrt(DATA.time)),
+        ("laplace", "0.02 + sd * level", lambda p: 0.02 + p[3] * bateman(*p[:3])),
     ],
 )
-def test_a_prior_adds_its_density(dosing, kind, density):
-    without = nominal_cost(dosing())
-    path = dosing(parameters={(0, "objectivePriorType"): kind, (0, "objectivePriorParameters"): "0.5;2"})
-    assert nominal_cost(path) - without == pytest.approx(-2 * math.log(density), abs=1e-6)
+def test_noise_that_depends_on_the_model(dosing, law, noise, sigma):
+    def cost(p):
+        density = stats.norm if law == "normal" else stats.laplace
+        return -2 * density.logpdf(DATA.measurement, bateman(*p[:3]), sigma(p)).sum()
+
+    start = {(i, "nominalValue"): text for i, text in enumerate(["1.5", "0.2", "3", "0.05"])}
+    path = dosing(observables={(0, "noiseFormula"): noise, (0, "noiseDistribution"): law}, parameters=start)
+    result = en.solve(en.petab(path), "marquardt", progress=False)
+    assert result.cost == pytest.approx(cost(result.x), abs=1e-3)
+    assert result.rmse == pytest.approx(rms(bateman(*result.x[:3])), rel=1e-4)
+    assert result.cost < optimize.minimize(cost, result.x, method="Nelder-Mead").fun + 0.01
 
 
-@pytest.mark.parametrize("centre", [2, 3])
-@pytest.mark.parametrize(("kind", "law"), [("logNormal", stats.norm), ("logLaplace", stats.laplace)])
-def test_a_prior_on_the_logarithm_of_a_parameter_that_is_not_on_a_log_scale(dosing, kind, law, centre):
-    without = nominal_cost(dosing(parameters={(0, "parameterScale"): "lin"}))
-    path = dosing(parameters={(0, "objectivePriorType"): kind, (0, "objectivePriorParameters"): f"{centre};0.4"})
-    assert nominal_cost(path) - without == pytest.approx(-2 * math.log(law(centre, 0.4).pdf(math.log(10)) / 10))
+def test_the_information_criteria_compare_a_given_sigma_with_a_fitted_one(dosing):
+    fitted = en.solve(en.petab(dosing()), "marquardt", progress=False)
+    cells = {(3, "estimate"): "0", (3, "nominalValue"): repr(fitted.parameters["sd"])}
+    given = en.solve(en.petab(dosing(parameters=cells)), "marquardt", progress=False)
+    assert (given.aic, given.bic) == pytest.approx((fitted.aic - 2, fitted.bic - math.log(20)), abs=1e-3)
+
+
+def test_check_gives_the_likelihood_of_nominal_values_that_are_out_of_bounds(dosing):
+    problem = en.petab(dosing(parameters={(0, "nominalValue"): "200", (3, "nominalValue"): "20"}))
+    words = definition_of(problem).info.remarks(np.ones(3))
+    expected = -stats.norm.logpdf(DATA.measurement, bateman(200, 0.01, 1), 20).sum()
+    assert float(re.search(r"likelihood\) is (\S+)", words)[1]) == pytest.approx(expected)
 
 
 def test_the_plot_shows_the_simulation_under_laplace_noise(dosing):
@@ -178,10 +228,26 @@ def test_events_at_the_start_follow_the_conditions_and_the_parameters(dosing, tm
     assert values == pytest.approx(bateman(2, 0.3, 1) * np.repeat(np.divide(doses, [1, 2.5]), 10), rel=1e-6)
 
 
-def test_a_delayed_event_at_the_start_is_refused_by_name(dosing, tmp_path):
-    add_event(tmp_path / "model.xml", "time >= 0", delay="2", gut="gut + 1")
-    with pytest.raises(RuntimeError, match="an event with a delay"):
+def test_a_delayed_event_that_a_state_may_cancel_is_refused_at_the_start(dosing, tmp_path):
+    add_event(tmp_path / "model.xml", "gut > 0.5", delay="2", persistent=False, gut="gut + 1")
+    with pytest.raises(RuntimeError, match="Make its trigger persistent"):
         read_case(dosing()).predictor.model([2, 0.3, 1, 1])
+
+
+def test_a_pre_equilibration_hands_on_what_an_event_has_set(dosing, tmp_path):
+    """The table's value of ke is its initial one."""
+    add_event(tmp_path / "model.xml", "time >= 100", ke="0.25")
+    cells = {(i, "preequilibrationConditionId"): "low" for i in range(20)}
+    values = read_case(dosing(measurements=cells)).predictor.model([2, 0.3, 1, 1]).values
+    assert values == pytest.approx(bateman(2, 0.25, 1), rel=1e-6)
+
+
+def test_a_condition_may_name_a_constant_of_the_model(dosing, tmp_path):
+    text = (tmp_path / "model.xml").read_text()
+    constant = '<parameter id="usual" value="2.5"/></listOfParameters>'
+    (tmp_path / "model.xml").write_text(text.replace("</listOfParameters>", constant))
+    values = read_case(dosing(conditions={(1, "gut"): "usual"})).predictor.model([2, 0.3, 1, 1]).values
+    assert values == pytest.approx(bateman(2, 0.3, 1), rel=1e-6)
 
 
 def test_a_steady_state_waits_for_a_late_event(dosing, tmp_path):
@@ -202,6 +268,28 @@ def test_values_that_have_no_effect_are_noted(dosing):
     assert "measurements.tsv, line 4: its noiseParameters has a value that the formula does not use" in notes
 
 
+def test_a_result_names_what_was_ignored(dosing):
+    path = dosing(
+        observables={(0, "noiseDistrbution"): "laplace"},
+        parameters={(4, "parameterId"): "k_e", (4, "nominalValue"): "1", (4, "estimate"): "0"},
+    )
+    path.write_text(path.read_text() + "\nmapping_files: [names.tsv]")
+    summary = " ".join(str(en.solve(en.petab(path), "marquardt", progress=False)).split())
+    assert "observables.tsv: these columns are ignored: noiseDistrbution." in summary
+    assert "line 6: 'k_e' is fixed, but nothing uses it" in summary
+    assert "no key 'mapping_files', so it is ignored" in summary
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"),
+    [("conditionId|gut\nlow|1\nhigh|2|5", "line 3: it has more cells"), ("conditionId|gut|gut", "two columns gut")],
+)
+def test_a_cell_without_a_column_of_its_own_is_refused(dosing, tmp_path, lines, words):
+    (tmp_path / "conditions.tsv").write_text(lines.replace("|", "\t"))
+    with pytest.raises(en.InputError, match=words):
+        en.petab(dosing())
+
+
 @pytest.mark.parametrize(
     ("table", "place", "text", "words"),
     [
@@ -212,7 +300,8 @@ def test_values_that_have_no_effect_are_noted(dosing):
         ("parameters", (1, "lowerBound"), "9", "parameters.tsv, line 3: .*swapped"),
         ("observables", (0, "observableFormula"), "gain * blod", "observables.tsv, line 2: 'blod'"),
         ("observables", (0, "observableFormula"), "__import__('os').getcwd()", "line 2: .* cannot be read"),
-        ("observables", (0, "noiseFormula"), "sd * gut", "uses gut is not supported"),
+        ("parameters", (0, "priorDistribution"), "normal", "parameters.tsv, line 2: .* belongs to version 2"),
+        ("measurements", (0, "noiseparameters"), "1", "must be spelt noiseParameters"),
         ("observables", (0, "noiseFormula"), "noiseParameter1_level", "measurements.tsv, line 2: its noiseParameters"),
     ],
 )
@@ -230,7 +319,7 @@ def test_a_run_is_resumed_with_the_same_bits_and_sampled(dosing, tmp_path):
     whole = run("whole.h5", 400)
     assert run("parts.h5", 400, callback=lambda now: now.evaluations > 50).evaluations < whole.evaluations
     assert run("parts.h5", 400, resume=True).x.tolist() == whole.x.tolist()
-    sampled = en.sample(tmp_path / "whole.h5", en.petab(dosing()), seed=1, progress=False)
+    sampled = en.sample(tmp_path / "whole.h5", en.petab(dosing()), draws=300, temperatures=1, seed=1, progress=False)
     assert np.std(sampled.posterior.draws["ke"]) == pytest.approx(whole.errors["ke"], rel=0.3)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 from petab.v2.petab1to2 import petab1to2
+from petab_problems import simulated
 from sbml_events import add_event
 from scipy import stats
 from support import ROOT, command_json, reference
@@ -38,15 +39,6 @@ def schedule(changes, periods, times=TIMES):
         "experiments": ["experimentId|time|conditionId", *(f"e|{period}" for period in periods)],
         "measurements": ["observableId|experimentId|time|measurement", *(f"level|e|{t}|1" for t in times)],
     }
-
-
-def nominal(case):
-    return np.array([row.number("nominalValue") for row in case.tables.parameters.values()])
-
-
-def simulated(path):
-    case = read_case(path)
-    return case.predictor.model(nominal(case)).values
 
 
 def in_blood(dose, given_at):
@@ -92,7 +84,7 @@ def test_log_normal_noise_with_named_placeholders(dosing):
     tables = schedule(["dose|gut|1"], ["0|dose"]) | {"measurements": measurements}
     case = read_case(dosing(**tables, observables=[*observables, "level|blood|a * b|log-normal|a;b"]))
     expected = -stats.lognorm(0.3, scale=in_blood(1, 0)[0]).logpdf(0.7)
-    assert case.predictor.measures(nominal(case))[0] == pytest.approx(expected, rel=1e-6)
+    assert case.predictor.measures(case.predictor.nominal)[0] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -134,6 +126,11 @@ def test_the_rest_is_refused_by_name(dosing, entry, words):
 def test_a_column_that_would_be_ignored_is_refused(dosing, column, words):
     with pytest.raises(en.InputError, match=words):
         en.petab(dosing(observables=[f"observableId|observableFormula|noiseFormula|{column}", "level|blood|sd|log"]))
+
+
+def test_a_measurement_of_another_model_is_refused(dosing):
+    with pytest.raises(en.InputError, match="line 2: its modelId, 'other', is unknown"):
+        en.petab(dosing(measurements=["modelId|observableId|time|measurement", "other|level|1|1"]))
 
 
 def test_a_later_period_triggers_an_event(dosing, tmp_path):

@@ -2,7 +2,7 @@
 
 import csv
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,17 @@ import numpy as np
 
 from ensemble.errors import InputError, RunError
 from ensemble.external.petab import version2
+from ensemble.external.petab.columns import ignored_columns
 from ensemble.external.petab.likelihood import Predictor
 from ensemble.external.petab.observables import Measurements
-from ensemble.external.petab.priors import declared
-from ensemble.external.petab.sbml import read_sbml
-from ensemble.external.petab.simulator import RELATIVE_TOLERANCE
+from ensemble.external.petab.priors import Declared, declared
+from ensemble.external.petab.sbml import Sbml, read_sbml
 from ensemble.external.petab.tables import Tables, read_tables, read_yaml
+from ensemble.external.petab.trajectory import RELATIVE_TOLERANCE
 from ensemble.plain import cell, excerpt
-from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.records import Array
 
-_MOST_NOTED = 5  # parameters that are unused, or out of bounds
 _DIFFERENCE_STEP = 0.1 * RELATIVE_TOLERANCE**0.5  # tuned: CVODE's error is well below its tolerance
 
 
@@ -62,15 +61,16 @@ class Case:
 
 def read_case(path: Path) -> Case:
     tables = _read_tables(path)
-    sbml = read_sbml(tables.model, tables.varied)
+    sbml = read_sbml(tables.model, {*tables.parameters, *tables.targets}, tables.aliases)
     model = Measurements(tables, sbml)
     try:
         model.simulator.compile()
     except RuntimeError as error:
-        raise InputError(f"{tables.model.name} cannot be simulated: {str(error)[:300]}") from None
+        cause = str(error).partition(", at ")[0]  # The rest is a place in libroadrunner's own code.
+        raise InputError(f"{tables.model.name} cannot be simulated: {cause[:300]}") from None
     entries = [declared(row) for row in tables.parameters.values()]
     pulls = [entry.pull for entry in entries if entry.pull]
-    predictor = Predictor(tables, model, [entry.parameter for entry in entries], pulls)
+    predictor = Predictor(tables, model, entries)
     parameters = [
         replace(p, linear=False) if p.name in model.dynamic and not p.fixed else p
         for p, *_ in entries
@@ -79,9 +79,11 @@ def read_case(path: Path) -> Case:
     problem = Problem(parameters, predict=predictor, observations=predictor.groups, absolute_sigma=True)
 
     info = definition_of(problem).info
-    info.constant = predictor.constant + sum(entry.constant for entry in entries)
+    info.constant = predictor.constant
     info.difference_step = _DIFFERENCE_STEP
     info.remarks = lambda p: _remarks(predictor, p)
+    info.densities_of_value = [one.parameter.name for one in entries if one.is_of_value or not tables.has_scales]
+    info.notes = [*tables.notes, *sbml.notes, *_oddities(tables, sbml, predictor, entries)]
 
     def column(name: str, of_priors: Any) -> Array:
         return np.array([row.text(name, "") for row in tables.measurements] + [of_priors] * len(pulls), object)[
@@ -93,54 +95,81 @@ def read_case(path: Path) -> Case:
     info.description |= {
         "petab": _digest(tables, sbml.text),
         "prior_rows": len(pulls),
-        "prior_constant": predictor.prior_constant + sum(entry.constant for entry in entries),
+        "prior_constant": predictor.prior_constant,
         "observable": info.group_of_row,
         "transform": np.array([transforms.get(name, "lin") for name in info.group_of_row], object),
-        "laplace": predictor.laplace[predictor.order],
+        "laplace": np.append(predictor.laplace, np.zeros(len(pulls), bool))[predictor.order],
         "condition": column("simulationConditionId", ""),
         "preequilibration": column("preequilibrationConditionId", ""),
         "time": column("time", "nan").astype(float),
     }
-    estimated = [entry.parameter for entry in entries if not entry.parameter.fixed]
-    return Case(problem, f"Read {path}: {_notes(tables, predictor, estimated)}", tables, predictor)
+    estimated = sum(not entry.parameter.fixed for entry in entries)
+    notes = [f"Read {path}: {_contents(tables, predictor, estimated)}", *info.notes]
+    return Case(problem, "\n".join(notes), tables, predictor)
 
 
-def _notes(tables: Tables, predictor: Predictor, estimated: list[Parameter]) -> str:
+def _contents(tables: Tables, predictor: Predictor, estimated: int) -> str:
     model = predictor.model
-    counts = {"estimated parameter": len(estimated), "measurement": model.size}
+    counts = {"estimated parameter": estimated, "measurement": model.size}
     counts |= (
         {"experiment": len(model.simulator.experiments)} if tables.periods else {"condition": len(tables.conditions)}
     )
     notes = ", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items()) + "."
     if predictor.solved:
         notes += f" The noise is solved for in {len(predictor.solved):,} of those parameters."
-    odd = [(p.name, "is estimated, but nothing uses it") for p in estimated if p.name not in model.used]
-    given = [
-        p for p in estimated if tables.parameters[p.name].text("nominalValue", "") and p.name not in predictor.solved
-    ]
-    odd += [(p.name, "cannot start at its nominal value, which is out of bounds") for p in given if p.start is None]
-    for name, words in odd[:_MOST_NOTED]:
-        notes += f"\n{tables.parameters[name].file}, line {tables.parameters[name].line}: {excerpt(name)} {words}."
-    for row, kind in model.surplus[:_MOST_NOTED]:
-        notes += f"\n{row.file}, line {row.line}: its {kind}Parameters has a value that the formula does not use."
     return notes
+
+
+def _oddities(tables: Tables, sbml: Sbml, predictor: Predictor, entries: list[Declared]) -> Iterator[str]:
+    """Notes on the values in the tables that do not have the effect that they seem to."""
+    parameters = [entry.parameter for entry in entries]
+    unused = [p for p in parameters if p.name not in predictor.model.used]
+    for p, local in ((p, local) for p in unused for local in sbml.local if local.endswith(f".{p.name}")):
+        tables.parameters[p.name].fail(
+            f"'{p.name}' is local to a reaction, so the table cannot set it. Make it a global parameter, "
+            f"or give {local} a name in version 2's mapping table."
+        )
+    given = [p for p, nominal in zip(parameters, predictor.nominal, strict=True) if not np.isnan(nominal)]
+    kinds = {
+        "is estimated, but nothing uses it": [p.name for p in unused if not p.fixed],
+        "is fixed, but nothing uses it": [p.name for p in unused if p.fixed],
+        "has a prior that is infinite at zero, so its best fit may be near there. A lowerBound above 0 prevents that": [
+            entry.parameter.name for entry in entries if entry.has_pole
+        ],
+        "cannot start at its nominal value, which is out of bounds": [
+            p.name for p in given if p.start is None and p.name not in predictor.solved
+        ],
+    }
+    for words, (first, *others) in ((words, names) for words, names in kinds.items() if names):
+        row = tables.parameters[first]
+        more = f" The same goes for {', '.join(others)}." if others else ""
+        yield f"{row.file}, line {row.line}: {excerpt(first)} {words}.{more}"
+    for row, kind in predictor.model.surplus:
+        yield f"{row.file}, line {row.line}: its {kind}Parameters has a value that the formula does not use."
 
 
 def _read_tables(path: Path) -> Tables:
     top = read_yaml(path)
-    reader = {"1": read_tables, "2": version2.read_tables}.get(str(top["format_version"]).split(".")[0])
+    version = str(top["format_version"]).split(".")[0]
+    reader = {"1": read_tables, "2": version2.read_tables}.get(version)
     if reader is None:
         raise InputError(f"{path} is of PEtab version {top['format_version']}, but only 1 and 2 are supported.")
     tables = reader(path, top)
     if not tables.measurements:
         raise InputError(f"{path}: there are no measurements.")
+    tables.notes += ignored_columns(tables, int(version))
     return tables
 
 
 def _remarks(predictor: Predictor, p: Array) -> str:
-    negative_log_likelihood, chi_square = predictor.measures(predictor.whole(p))
-    noise = "With the noise at its nominal values, " if predictor.solved else "There, "
-    return f"{noise}-log(likelihood) is {negative_log_likelihood:.10g} and chi-square is {chi_square:.10g}."
+    """PEtab's figures are those of the nominal values, even where these are out of bounds."""
+    is_missing = np.isnan(predictor.nominal)
+    place = "At the nominal values" + (", and the values above where there are none" if is_missing.any() else "")
+    try:
+        measures = predictor.measures(np.where(is_missing, predictor.whole(p), predictor.nominal))
+    except RuntimeError as error:
+        return f"{place}, the model fails: {error}"
+    return f"{place}, -log(likelihood) is {measures[0]:.10g} and chi-square is {measures[1]:.10g}."
 
 
 def _digest(tables: Tables, model: str) -> str:

@@ -1,6 +1,7 @@
 """From the conditions of version 1, or the periods of version 2, to the experiments that the simulator runs."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,10 @@ class Slots:
             row.fail(f"'{cell}' is neither a number nor in the parameter table. {suggestion(cell, self.names)}")
         return self._of_other(number)
 
+    def of_condition(self, cell: str, row: Row, constants: Mapping[str, float]) -> int:
+        """It may also name one of the model's `constants`."""
+        return self._of_other(constants[cell]) if cell in constants and cell not in self.index else self.of(cell, row)
+
     def of_first_change(self, row: Row) -> int:
         tree = parsed(row, "targetValue")
         for name in (name for name in names_in(tree) if name not in self.index):
@@ -56,10 +61,15 @@ class Design(NamedTuple):
     sample: Array  # the row of the simulator's output for each measurement
 
 
-def settings_of(tables: Tables, slots: Slots) -> dict[str, Setting]:
+def settings_of(tables: Tables, sbml: Sbml, slots: Slots) -> dict[str, Setting]:
     """What is set before the model is initialised, by the name of the condition or the experiment."""
+    constants = {name: sbml.constants[name] for name in sbml.constants.keys() - tables.targets}
     return {
-        name: {key: slots.of(cell, row) for key, cell in row.cells.items() if cell and key not in _LABELS}
+        name: {
+            key: slots.of_condition(cell, row, constants)
+            for key, cell in row.cells.items()
+            if cell and key not in _LABELS
+        }
         for name, row in tables.conditions.items()
     } | {
         name: {key: slots.of_first_change(row) for key, row in first.changes.items()}
@@ -89,11 +99,14 @@ def design_of(tables: Tables, sbml: Sbml, slots: Slots, settings: dict[str, Sett
         members.setdefault((before, row.choice("simulationConditionId", settings)), []).append(i)
     settable = set(sbml.order)
     for name, row in tables.parameters.items():
-        if name in sbml.species or (name in sbml.selections and name not in settable):
+        if name in sbml.compartments or (name in sbml.selections and name not in settable):
             row.fail(f"'{name}' is a species, or is set by a rule of the model, so it cannot be a parameter.")
 
-    def on_model(condition: str) -> Setting:
-        return {name: i for name, i in (slots.index | settings[condition]).items() if name in settable}
+    def on_model(condition: str, row: Row, carried: list[str]) -> Setting:
+        setting = {name: i for name, i in (slots.index | settings[condition]).items() if name in settable}
+        for name in (name for name in sbml.valueless if name not in setting and name not in carried):
+            row.fail(f"'{name}' has no value in the model, and '{condition}' gives it none at the start.")
+        return setting
 
     experiments: list[Experiment] = []
     sample = np.empty(len(tables.measurements), int)
@@ -105,8 +118,10 @@ def design_of(tables: Tables, sbml: Sbml, slots: Slots, settings: dict[str, Sett
         changes = [_change(period, sbml, slots) for period in periods[1:] if period.time <= max(measured)]
         times, places = np.unique([*measured, start, *(change.time for change in changes)], return_inverse=True)
         settles_first = bool(periods) and math.isinf(periods[0].time)
-        setting = on_model(condition)
-        experiments.append(Experiment(setting, on_model(before) if before else None, times, settles_first, changes))
+        carried = [name for name in sbml.states if before and name not in settings[condition]]
+        setting = on_model(condition, tables.measurements[rows[0]], carried)
+        earlier = on_model(before, tables.measurements[rows[0]], []) if before else None
+        experiments.append(Experiment(setting, earlier, carried, times, settles_first, changes))
         sample[rows] = done + places[: len(rows)]
         done += times.size
     return Design(experiments, sample)

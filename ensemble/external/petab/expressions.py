@@ -10,6 +10,7 @@ from ensemble.external.petab.tables import Row
 
 Tree = Any  # a number, a name, or a tuple of an operation and its operands
 _MOST_CHARACTERS = 20_000  # The parser takes seconds at this length.
+TRANSFORMS: dict[str, Any] = {"lin": np.positive, "log": np.log, "log10": np.log10}  # of observables and parameters
 
 # By SymPy's names. Those of the first kind take any number of operands.
 _CHAINED: dict[str, Any] = {

@@ -3,13 +3,13 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.errors import suggestion
 from ensemble.external.petab.experiments import Slots, check_targets, design_of, settings_of
-from ensemble.external.petab.expressions import Tree, evaluate, names_in, parsed, replaced
+from ensemble.external.petab.expressions import TRANSFORMS, Tree, evaluate, names_in, parsed, replaced
 from ensemble.external.petab.sbml import Sbml
 from ensemble.external.petab.simulator import Setting, Simulator
 from ensemble.external.petab.tables import Row, Tables
@@ -17,7 +17,6 @@ from ensemble.records import Array
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter(\d+)_(.*)")
 OBSERVED = "the observable"  # its name in the tree of a noise formula, which no table can have
-TRANSFORMS: dict[str, Any] = {"lin": np.positive, "log": np.log, "log10": np.log10}
 
 
 @dataclass
@@ -33,6 +32,7 @@ class Observable:
 class Simulation(NamedTuple):
     values: Array  # untransformed
     sigma: Array
+    outputs: Array  # for each measurement, a row of the model's values that the formulas use
 
 
 class Measurements:
@@ -40,6 +40,7 @@ class Measurements:
     Attributes:
         dynamic: The parameters that are set on the model.
         used: Those, and the others that some measurement depends on.
+        changing: The names in the model whose values a condition, a rate or an event changes.
         surplus: The measurements that give more values than their observable has placeholders, and for which kind.
     """
 
@@ -47,7 +48,7 @@ class Measurements:
         self.slots = Slots(list(tables.parameters))
         self.size = len(tables.measurements)
         self.surplus: list[tuple[Row, str]] = []
-        conditions = settings_of(tables, self.slots)
+        conditions = settings_of(tables, sbml, self.slots)
         names = np.array([row.choice("observableId", tables.observables) for row in tables.measurements])
         experiments, self._sample = design_of(tables, sbml, self.slots, conditions)
         self.observables = {
@@ -55,38 +56,48 @@ class Measurements:
             for name, row in tables.observables.items()
             if name in names
         }
-        used = [name for one in self.observables.values() for name in names_in(("", one.formula, one.noise))]
-        self.simulator = Simulator(sbml, experiments, [name for name in dict.fromkeys(used) if name in sbml.selections])
+        used = [names_in(("", one.formula, one.noise)) for one in self.observables.values()]
+        observed = [[name for name in names if name in sbml.selections] for names in used]
+        self.simulator = Simulator(sbml, experiments, observed)
         self.dynamic = {name for one in experiments for i in one.inputs for name in names_in(self.slots.leaf(i))}
         places = {i for one in self.observables.values() for slots in one.slots.values() for i in slots.tolist()}
         self.used = {*self.dynamic, *names_in(("", *map(self.slots.leaf, places)))}
-        check_targets(tables, sbml, used)
+        self.changing = {*sbml.states, *tables.targets}.intersection(sbml.selections)
+        check_targets(tables, sbml, [name for names in used for name in names])
 
     def __call__(self, p: Array, with_noise: bool = False) -> Simulation:
         slots = self.slots.values(p)
-        trajectories = self.simulator(slots)
+        outputs = self.simulator(slots)[self._sample]
         simulated = np.empty(self.size)
         sigma = np.empty(self.size * with_noise)
         with np.errstate(all="ignore"):
             for one in self.observables.values():
-                values = dict(zip(self.simulator.outputs, trajectories[self._sample[one.rows]].T, strict=True))
+                values = dict(zip(self.simulator.outputs, outputs[one.rows].T, strict=True))
                 values |= {name: slots[places] for name, places in one.slots.items()}
                 simulated[one.rows] = evaluate(one.formula, values)
                 if with_noise:
                     sigma[one.rows] = evaluate(one.noise, values | {OBSERVED: simulated[one.rows]})
-        return Simulation(simulated, sigma)
+        return Simulation(simulated, sigma, outputs)
 
     def noise_at(self, one: Observable, i: int) -> Tree:
-        """The noise formula of its i-th measurement, with parameters and numbers for its placeholders."""
-        return replaced(one.noise, {name: self.slots.leaf(places[i]) for name, places in one.slots.items()})
+        """The noise formula of its i-th measurement, with parameters and numbers for its placeholders.
+
+        A value that only the simulation can give is named as in `output_name`.
+        """
+        outputs = [name for name in self.simulator.outputs if name not in self.slots.index or name in self.changing]
+        leaves = {name: self.slots.leaf(places[i]) for name, places in one.slots.items()}
+        return replaced(one.noise, {name: output_name(name) for name in outputs} | leaves)
 
     def _observable(
         self, row: Row, rows: Array, tables: Tables, sbml: Sbml, conditions: dict[str, Setting]
     ) -> Observable:
         formula = parsed(row, "observableFormula")
         noise = parsed(row, "noiseFormula")
-        same = [row.text("observableId")] + [formula] * (not isinstance(formula, float))
-        noise = replaced(noise, dict.fromkeys(same, OBSERVED))
+        is_laplace = row.choice("noiseDistribution", ("normal", "laplace"), "normal") == "laplace"
+        if row.text("observableId") not in {*sbml.selections, *tables.parameters}:
+            noise = replaced(noise, {row.text("observableId"): formula})
+        if not (is_laplace or isinstance(formula, float)):  # Laplace's prediction is not the observable's value.
+            noise = replaced(noise, {formula: OBSERVED})
         transform = row.choice("observableTransformation", TRANSFORMS, "lin")
         measurements = [tables.measurements[i] for i in rows]
         for one in measurements:
@@ -106,14 +117,19 @@ class Measurements:
                 row.fail(f"'{name}' is neither in the model nor in the parameter table. {suggestion(name, known)}")
             return place
 
-        own = [name for name in names_in(("", formula, noise)) if name not in sbml.selections and name != OBSERVED]
+        names = [name for name in names_in(("", formula, noise)) if name != OBSERVED]
+        own = [name for name in names if name not in sbml.selections or _placeholder(row, name)]
         slots = {name: np.array([slot(name, one) for one in measurements]) for name in own}
         placeholders = [found for name in own if (found := _placeholder(row, name))]
         for kind in "observable", "noise":
             wanted = max((number for its_kind, number in placeholders if its_kind == kind), default=0)
             self.surplus += [(one, kind) for one in measurements if len(one.items(f"{kind}Parameters")) > wanted][:1]
-        is_laplace = row.choice("noiseDistribution", ("normal", "laplace"), "normal") == "laplace"
         return Observable(formula, noise, transform, is_laplace, rows, slots)
+
+
+def output_name(name: str) -> str:
+    """In the tree of a noise formula, where it must differ from every parameter's."""
+    return f"the model's {name}"
 
 
 def _placeholder(observable: Row, name: str) -> tuple[str, int] | None:

@@ -1,89 +1,139 @@
-"""The parameter table. A prior adds −2 log(density) to the cost, and is not cut off at the bounds.
+"""The parameter table. A prior is truncated to the bounds, and adds −2 log(density) to the cost.
 
-A Gaussian in the coordinate that is searched is the parameter's own prior. Any other enters as one more observation, of
-the parameter or of its logarithm.
+That is the density of the parameter's value, unless it is one of version 1's priors "on the parameter's scale".
+
+A Gaussian in the coordinate that is searched is the parameter's own prior. A uniform one only narrows the bounds. Any
+other enters as one more observation, of zero. With p the density and m its mode, the prediction for that is
+
+    ±√(2 log p(m) − 2 log p(x)),   with the sign of x − m
+
+and the rest of −2 log p(x) is a constant. Where the density only falls, that root would be infinitely steep at m. So 1
+is added under it, and taken from the constant.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.external.petab.distributions import LAWS, Law
+from ensemble.external.petab.expressions import TRANSFORMS
 from ensemble.external.petab.tables import Row, as_number
 from ensemble.problem.parameter import Parameter
 
-_SCALES = "lin", "log", "log10"
-_KINDS = ["parameterScaleUniform", "parameterScaleNormal", "parameterScaleLaplace"]
-_KINDS += ["uniform", "normal", "laplace", "logNormal", "logLaplace"]
+_LEAST = 1e-300  # stands for zero, where a density may be zero or infinite. A log scale ends there too.
+_NEGLIGIBLE = 1e-9  # of a prior's weight: what is cut off, next to a zero at which its density is infinite
+_ON_SCALE = {"parameterScaleUniform": "uniform", "parameterScaleNormal": "normal", "parameterScaleLaplace": "laplace"}
 
 
 class Pull(NamedTuple):
     """A prior, as an observation."""
 
     parameter: str
-    transform: str
-    centre: float
-    width: float
-    is_laplace: bool
-    skew: float = 0.0  # Laplace's |d| becomes |d| + skew·d.
+    transform: str  # of the parameter, into the x of the density
+    law: str
+    numbers: list[float]
+    mode: float
+    lift: float  # what is added under the root
+
+    def predicted(self, value: float) -> float:
+        law = LAWS[self.law]
+        x = TRANSFORMS[self.transform](value)
+        x = max(x, _LEAST) if law.is_positive else x
+        fall = law.log_kernel(self.mode, *self.numbers) - law.log_kernel(x, *self.numbers)
+        return math.copysign(math.sqrt(max(2 * fall + self.lift, 0)), 1 if self.lift else x - self.mode)
 
 
 class Declared(NamedTuple):
     parameter: Parameter
     pull: Pull | None = None
-    constant: float = 0.0  # of the cost
+    constant: float = 0.0  # what its prior adds to the cost, beyond a square
+    is_of_value: bool = False  # It has a prior, which is a density of its value, whatever its scale.
+    has_pole: bool = False  # That density grows without limit toward zero.
 
 
 def declared(row: Row) -> Declared:
     name = row.text("parameterId")
-    scale = row.choice("parameterScale", _SCALES, "lin")
+    scale = row.choice("parameterScale", TRANSFORMS, "lin")
     try:
         if row.choice("estimate", ("0", "1", "0.0", "1.0")).startswith("0"):
             return Declared(Parameter(name, start=row.number("nominalValue"), fixed=True))
         low = row.number("lowerBound")
         high = row.number("upperBound")
-        nominal = row.number("nominalValue", "nan")
-        start = nominal if low <= nominal <= high and (scale == "lin" or nominal > 0) else None
-        low = -math.inf if scale != "lin" and low == 0 else low
-        parameter = Parameter(name, low, high, start=start, log=scale != "lin", fixed=low == high)
-        has_prior = row.text("objectivePriorType", "") and not parameter.fixed
-        return _with_prior(parameter, row, scale) if has_prior else Declared(parameter)
+        parameter = _within(row, low, high, scale != "lin")
+        with np.errstate(all="ignore"):
+            return Declared(parameter) if parameter.fixed else _with_prior(parameter, row, scale)
     except InputError as error:
         if str(error).startswith(row.file):
             raise
         row.fail(str(error))
 
 
+def _within(row: Row, low: float, high: float, is_log: bool) -> Parameter:
+    nominal = row.number("nominalValue", "nan")
+    start = nominal if low <= nominal <= high and math.isfinite(nominal) and (nominal > 0 or not is_log) else None
+    low = -math.inf if is_log and low == 0 else low
+    return Parameter(row.text("parameterId"), low, high, start=start, log=is_log, fixed=low == high)
+
+
 def _with_prior(parameter: Parameter, row: Row, scale: str) -> Declared:
-    kind = row.choice("objectivePriorType", _KINDS)
-    is_uniform = kind.lower().endswith("uniform")
-    numbers = [as_number(item) for item in row.items("objectivePriorParameters")]
-    if is_uniform and not numbers:
-        return Declared(parameter)
-    if len(numbers) != 2 or numbers[0] is None or numbers[1] is None:
-        row.fail("its prior's parameters must be two numbers, with a semicolon between them.")
-    first, second = numbers[0], numbers[1]
-    if not (first if is_uniform else 0) < second < math.inf:
-        row.fail("its prior has no width.")
-    transform = scale if kind.startswith("parameterScale") else "log" if kind.startswith("log") else "lin"
-    if is_uniform:
-        low = max(parameter.low, _natural(first, transform))
-        high = min(parameter.high, _natural(second, transform))
-        start = parameter.start if parameter.start is not None and low <= parameter.start <= high else None
-        low = low if low > 0 or not parameter.log else -math.inf
-        return Declared(replace(parameter, low=low, high=high, start=start), constant=2 * math.log(second - first))
-    # A density of the logarithm has the factor 1/parameter. That shifts a normal by its variance, and skews Laplace's.
-    shift = second**2 if kind == "logNormal" else 0.0
-    skew = second if kind == "logLaplace" else 0.0
-    of_factor = 2 * first - shift if shift or skew else 0.0
-    if skew >= 1:
-        row.fail("a logLaplace prior needs a scale below 1. With more, its density is greatest at zero.")
-    if kind.lower().endswith("normal") and (transform != "lin") == parameter.log:
-        prior = _natural(first - shift, transform), second / math.log(10) if transform == "log" else second
-        return Declared(replace(parameter, prior=prior), constant=math.log(2 * math.pi * second**2) + of_factor)
-    pull = Pull(parameter.name, transform, first - shift, second, kind.lower().endswith("laplace"), skew)
-    return Declared(parameter, pull, of_factor)
+    kind = row.choice("objectivePriorType", [*_ON_SCALE, *LAWS], "parameterScaleUniform")
+    is_of_value = kind not in _ON_SCALE
+    transform = "lin" if is_of_value else scale
+    kind = _ON_SCALE.get(kind, kind)
+    low = max(parameter.low, 0) if parameter.log else parameter.low
+    high = parameter.high
+    if kind == "uniform" and not row.items("objectivePriorParameters"):
+        is_proper = is_of_value and high - low < math.inf
+        return Declared(parameter, None, 2 * math.log(high - low) if is_proper else 0.0, is_of_value)
+
+    law = LAWS[kind]
+    numbers = _numbers(row, law)
+    density = law.distribution(*numbers)
+    least, most = numbers if kind.endswith("uniform") else density.support()
+    low = max(low, _natural(least, transform))
+    high = min(high, _natural(most, transform))
+    log_mass = _log_mass(density, *TRANSFORMS[transform](np.array([low, high])))
+    if not (low < high and math.isfinite(log_mass)):
+        row.fail("its prior gives no weight to the values between its bounds.")
+    mode = float(law.mode(*numbers))
+    only_falls = mode == least
+    rises_near_zero = law.is_positive and law.log_kernel(_LEAST, *numbers) > law.log_kernel(_LEAST**0.5, *numbers) + 1
+    has_pole = bool(low == 0 and rises_near_zero)
+    if has_pole:  # On a linear scale, no chain of samples would leave it.
+        low = max(float(density.ppf(_NEGLIGIBLE * math.exp(log_mass))), _LEAST)
+    parameter = _within(row, low, high, parameter.log or has_pole)
+    if only_falls:
+        mode = max(low, _LEAST) if law.is_positive else density.median()
+    constant = 2 * (log_mass - float(density.logpdf(mode)))
+    if kind == "uniform":
+        return Declared(parameter, None, constant, is_of_value)
+    coordinate = "log" if kind == "logNormal" else transform  # in which a normal prior is a Gaussian
+    if kind in ("normal", "logNormal") and (coordinate != "lin") == parameter.log:
+        prior = _natural(mode, transform), numbers[1] / (math.log(10) if coordinate == "log" else 1)
+        return Declared(replace(parameter, prior=prior), None, constant, is_of_value)
+    pull = Pull(parameter.name, transform, kind, numbers, mode, lift=float(only_falls))
+    return Declared(parameter, pull, constant - pull.lift, is_of_value, has_pole)
+
+
+def _numbers(row: Row, law: Law) -> list[float]:
+    numbers = np.array([as_number(item) for item in row.items("objectivePriorParameters")], float)
+    if numbers.size != len(law.numbers.split(";")) or not np.isfinite(numbers).all():
+        row.fail(f"its prior's parameters must be numbers, as in {law.numbers}.")
+    if not numbers[-1] > (numbers[0] if law.numbers == "low;high" else 0) or np.isnan(
+        law.distribution(*numbers).median()
+    ):
+        row.fail(f"its prior has no width, or is no distribution. Its parameters are {law.numbers}.")
+    return list(numbers)
+
+
+def _log_mass(density: Any, low: float, high: float) -> float:
+    """Between two values. It is taken from the nearer tail, where it keeps its digits."""
+    larger, smaller = density.logsf([low, high]) if low > density.median() else density.logcdf([high, low])
+    return float(larger + np.log(-np.expm1(smaller - larger)))
 
 
 def _natural(value: float, transform: str) -> float:
-    return value if transform == "lin" else math.exp(value) if transform == "log" else 10**value
+    return float(value if transform == "lin" else np.exp(value) if transform == "log" else np.power(10.0, value))

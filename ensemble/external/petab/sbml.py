@@ -6,7 +6,7 @@ which each follows all that it depends on.
 """
 
 import graphlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,10 @@ from typing import Any
 import libsbml
 
 from ensemble.errors import InputError
-from ensemble.external.petab.events import Event, prepared
-from ensemble.external.petab.tables import MOST_BYTES
-from ensemble.text_files import read_text
+from ensemble.external.petab import events, switches
+from ensemble.external.petab.plain_sbml import LOCAL, add_parameter, read_document
+from ensemble.external.petab.switches import symbols_in
+from ensemble.external.petab.tables import Row
 
 
 @dataclass
@@ -26,91 +27,118 @@ class Sbml:
     selections: dict[str, str]  # libroadrunner's name for each symbol: in brackets, a species' concentration
     order: list[str]  # of the symbols that may be set
     helpers: dict[str, str]  # by target
-    states: list[str]  # which a pre-equilibration hands on
-    species: list[str]
-    events: list[Event]
+    states: list[str]  # which reactions, rate rules or events change, and a pre-equilibration hands on
+    compartments: dict[str, str]  # of each species
+    constants: dict[str, float]  # the parameters that have a plain value, which nothing in the model changes
+    valueless: list[str]  # which the tables must give a value
+    local: list[str]  # the reactions' own parameters, as reaction.parameter
+    events: list[events.Event]
+    switches: switches.Switches
+    notes: list[str]
 
 
-def read_sbml(path: Path, varied: Collection[str]) -> Sbml:
-    """The tables give values to the `varied` names."""
-    document = libsbml.readSBMLFromString(read_text(path, MOST_BYTES))
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
-            raise InputError(f"{path.name}, line {error.getLine()}: {error.getShortMessage()}.")
+def read_sbml(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -> Sbml:
+    """The arguments are those of `read_document`."""
+    document = read_document(path, varied, aliases)
     model = document.getModel()
-    if model is None:
-        raise InputError(f"{path.name} holds no SBML model.")
     species = list(model.getListOfSpecies())
-    selections = {one.getId(): one.getId() for one in (*model.getListOfCompartments(), *model.getListOfParameters())}
-    selections |= {s.getId(): s.getId() if s.getHasOnlySubstanceUnits() else f"[{s.getId()}]" for s in species}
-    rules = {rule.getVariable(): rule for rule in model.getListOfRules()}
-    computed = {name for name, rule in rules.items() if rule.isAssignment()}
-    needs = {name: set(_names(rules[name].getMath())) if name in computed else set() for name in selections}
+    parameters = list(model.getListOfParameters())
+    selections = {one.getId(): one.getId() for one in (*model.getListOfCompartments(), *parameters)}
+    selections |= {one.getId(): one.getId() if _is_amount(one, model) else f"[{one.getId()}]" for one in species}
+    compartments = {one.getId(): one.getCompartment() for one in species}
+    rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+    computed = {rule.getVariable(): symbols_in(rule.getMath()) for rule in rules if rule.isAssignment()}
+    laws = {one.getId(): one.getKineticLaw() for one in model.getListOfReactions()}
+    computed |= {name: set() if law is None else symbols_in(law.getMath()) for name, law in laws.items()}
+    integrated = {one.getId() for one in species if not one.getConstant()} - computed.keys()
+    integrated |= {rule.getVariable() for rule in rules if rule.isRate()}
 
-    initial = {
-        one.getSymbol(): one.getMath().deepCopy() for one in model.getListOfInitialAssignments() if one.isSetMath()
-    }
-    for one in species:
-        needs[one.getId()].add(one.getCompartment())
-        is_resized = one.getCompartment() in varied or one.getCompartment() in initial
-        if is_resized and one.isSetInitialConcentration() and one.getId() not in {*initial, *computed}:
-            size = f" * {one.getCompartment()}" if one.getHasOnlySubstanceUnits() else ""
-            initial[one.getId()] = libsbml.parseL3Formula(f"{one.getInitialConcentration()!r}{size}")
-    initial = {name: math for name, math in initial.items() if name in selections}
-    helpers = {}
-    for name, math in initial.items():
-        needs[name].update(_names(math))
-        helpers[name] = _helper(model, f"initial_{name}", math)
-        model.removeInitialAssignment(name)
-        _give_a_value(model.getSpecies(name) or model.getParameter(name) or model.getCompartment(name))
-    events = prepared(model, selections, partial(_helper, model))
-    for one in (*model.getListOfParameters(), *model.getListOfCompartments()):
-        if one.getId() in varied:
-            _give_a_value(one)
+    needs = {name: set(computed.get(name, ())) for name in (*selections, *laws)}
+    for name, compartment in compartments.items():
+        needs[name].add(compartment)
+    initial = _initial_values(model, {*varied, *computed})
+    initial = {name: math for name, math in initial.items() if name in selections and name not in computed}
+    starts_from = {name: used | symbols_in(initial.get(name)) for name, used in needs.items()}
     try:
-        order = list(graphlib.TopologicalSorter({name: sorted(used) for name, used in needs.items()}).static_order())
+        order = list(graphlib.TopologicalSorter({name: sorted(s) for name, s in starts_from.items()}).static_order())
     except graphlib.CycleError as error:
         raise InputError(f"{path.name}: the initial values of {', '.join(error.args[1])} form a circle.") from None
-
-    moving = [one.getId() for one in species if not one.getConstant()] + [n for n in rules if rules[n].isRate()]
     settable = [name for name in order if name in selections and name not in computed]
+    sources: dict[str, set[str]] = {}  # of each symbol: all that it follows from at any moment, and itself
+    for name in order:
+        sources[name] = {name}.union(*(sources[used] for used in needs.get(name, ())))
+
+    def varies_with(math: Any) -> switches.Dependence:
+        used = set().union(*(sources.get(name, {name}) for name in symbols_in(math)))
+        return switches.Dependence(time=switches.TIME in used, state=not integrated.isdisjoint(used))
+
+    helper = partial(_helper, model)
+    found_switches = switches.prepared(model, varies_with, helper)
+    found_events = events.prepared(model, selections, varies_with, helper)
+    helpers = {name: helper(f"initial_{name}", math) for name, math in initial.items()}
+    for name in initial:
+        model.removeInitialAssignment(name)
+    moving = integrated | {one.getVariable() for e in model.getListOfEvents() for one in e.getListOfEventAssignments()}
+    plain = [one for one in parameters if one.isSetValue() and one.getId() not in {*initial, *computed, *moving}]
+    constants = {one.getId(): one.getValue() for one in plain}
+    given = [
+        one for one in (*model.getListOfCompartments(), *parameters, *species) if one.getId() in {*varied, *initial}
+    ]
+    valueless = [one.getId() for one in given if _give_a_value(one) and one.getId() not in {*initial, *computed}]
     return Sbml(
-        libsbml.writeSBMLToString(document),
-        selections | {one.getId(): one.getId() for one in model.getListOfReactions()} | {"time": "time"},
-        settable,
-        helpers,
-        [name for name in settable if name in moving],
-        [one.getId() for one in species],
-        events,
+        text=libsbml.writeSBMLToString(document),
+        selections=selections | {name: name for name in laws} | {"time": "time"},
+        order=settable,
+        helpers=helpers,
+        states=[name for name in settable if name in moving],
+        compartments=compartments,
+        constants=constants,
+        valueless=valueless,
+        local=[one.getName() for one in parameters if one.getId().startswith(LOCAL)],
+        events=found_events,
+        switches=found_switches,
+        notes=[f"{path.name}: its constraints are ignored."] * bool(model.getNumConstraints()),
     )
 
 
-def _names(math: Any) -> Iterator[str]:
-    if math is not None:
-        if math.getType() == libsbml.AST_NAME:
-            yield math.getName()
-        for i in range(math.getNumChildren()):
-            yield from _names(math.getChild(i))
+def _is_amount(species: Any, model: Any) -> bool:
+    compartment = model.getCompartment(species.getCompartment())
+    has_no_size = compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
+    return bool(species.getHasOnlySubstanceUnits() or has_no_size)
+
+
+def _initial_values(model: Any, varied: Collection[str]) -> dict[str, Any]:
+    """The formulas of those that may differ from run to run. A species' amount does if its compartment's size does."""
+    initial = {
+        one.getSymbol(): one.getMath().deepCopy() for one in model.getListOfInitialAssignments() if one.isSetMath()
+    }
+    for one in model.getListOfSpecies():
+        is_resized = one.getCompartment() in varied or one.getCompartment() in initial
+        if is_resized and one.isSetInitialConcentration() and one.getId() not in initial:
+            size = f" * {one.getCompartment()}" if one.getHasOnlySubstanceUnits() else ""
+            initial[one.getId()] = libsbml.parseL3FormulaWithModel(f"{one.getInitialConcentration()!r}{size}", model)
+    return initial
 
 
 def _helper(model: Any, name: str, math: Any) -> str:
     """Adds a parameter that always has the value of a formula, and returns its id."""
-    helper = model.createParameter()
-    helper.setId(f"ensemble_{name}")
-    helper.setConstant(False)
+    helper = add_parameter(model, f"ensemble_{name}")
     rule = model.createAssignmentRule()
     rule.setVariable(helper.getId())
     rule.setMath(math)
     return str(helper.getId())
 
 
-def _give_a_value(element: Any) -> None:
-    """libroadrunner refuses a model in which one is missing, though it would be replaced before any use."""
+def _give_a_value(element: Any) -> bool:
+    """Whether it had none. libroadrunner refuses a model in which one is missing, though it would be replaced."""
     if isinstance(element, libsbml.Parameter) and not element.isSetValue():
         element.setValue(1.0)
-    if isinstance(element, libsbml.Compartment) and not element.isSetSize():
+    elif isinstance(element, libsbml.Compartment) and not element.isSetSize():
         element.setSize(1.0)
-    if isinstance(element, libsbml.Species) and not (
+    elif isinstance(element, libsbml.Species) and not (
         element.isSetInitialAmount() or element.isSetInitialConcentration()
     ):
         element.setInitialAmount(0.0)
+    else:
+        return False
+    return True

@@ -17,10 +17,8 @@ from ensemble.text_files import read_text
 
 MOST_BYTES = 2**27  # of each file; the largest in the benchmark collection has a tenth of it
 MEASURED = "observableId", "time", "measurement"  # columns
-# A table may have columns of its own. One of these in the wrong case would be taken for such, and ignored.
-_OPTIONAL_NAMES = ["parameterScale", "nominalValue", "observableTransformation", "noiseDistribution", "experimentId"]
-_OPTIONAL_NAMES += ["objectivePriorType", "priorDistribution", "preequilibrationConditionId"]
-_OPTIONAL = {name.lower(): name for name in _OPTIONAL_NAMES}
+_TOP_KEYS = {"format_version", "parameter_file", "problems", "extensions"}
+_PROBLEM_KEYS = {"sbml_files", "condition_files", "observable_files", "measurement_files", "visualization_files"}
 
 
 @dataclass
@@ -70,6 +68,9 @@ class Tables:
     observables: dict[str, Row]
     measurements: list[Row]
     periods: dict[str, list[Period]] = field(default_factory=dict)  # in version 2, of each experiment
+    aliases: dict[str, Row] = field(default_factory=dict)  # in version 2, the mapping table's, by the tables' names
+    has_scales: bool = True  # Version 2 has none, so there every prior is a density of the value itself.
+    notes: list[str] = field(default_factory=list)  # on what is ignored
 
     @property
     def changes(self) -> list[Row]:
@@ -77,14 +78,14 @@ class Tables:
 
     @property
     def rows(self) -> list[Row]:
-        by_name = self.parameters, self.conditions, self.observables
+        by_name = self.parameters, self.conditions, self.observables, self.aliases
         return [*(row for table in by_name for row in table.values()), *self.measurements, *self.changes]
 
     @property
-    def varied(self) -> set[str]:
-        """The names that are given values."""
+    def targets(self) -> set[str]:
+        """The names that conditions give values."""
         columns = [key for row in self.conditions.values() for key in row.cells]
-        return {*self.parameters, *columns, *(row.text("targetId") for row in self.changes)}
+        return {*columns, *(row.text("targetId") for row in self.changes)}
 
 
 def as_number(text: str) -> float | None:
@@ -99,6 +100,11 @@ def read_tables(path: Path, top: dict[str, Any]) -> Tables:
     problems = top.get("problems")
     if not isinstance(problems, list) or len(problems) != 1 or not isinstance(problems[0], dict):
         raise InputError(f"{path} must list exactly one entry under problems.")
+    if top.get("extensions"):
+        raise InputError(f"{path}: extensions of PEtab are not supported.")
+    unknown = [
+        key for keys, known in ((top, _TOP_KEYS), (problems[0], _PROBLEM_KEYS)) for key in keys if key not in known
+    ]
     files = partial(files_under, path, problems[0])
     model, *others = files("sbml_files")
     if others:
@@ -109,6 +115,7 @@ def read_tables(path: Path, top: dict[str, Any]) -> Tables:
         by_id(rows_of(files("condition_files"), petab.get_condition_df), "conditionId"),
         by_id(rows_of(files("observable_files"), petab.get_observable_df), "observableId"),
         list(rows_of(files("measurement_files"), petab.get_measurement_df, *MEASURED, "simulationConditionId")),
+        notes=[f"{path.name}: PEtab version 1 has no key {excerpt(str(key))}, so it is ignored." for key in unknown],
     )
 
 
@@ -133,28 +140,42 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> Iterator[Row]:
     """`checked` is the library's reader for the kind of table, and `needed` are columns that it must have."""
-    import pandas as pd
-
     for path in paths:
-        text = io.StringIO(read_text(path, MOST_BYTES))
+        text = read_text(path, MOST_BYTES)
         try:
-            table = pd.read_csv(text, sep="\t", dtype=str, na_filter=False, skip_blank_lines=False, index_col=False)
-            table = table.fillna("").rename(columns=str.strip).map(str.strip)
+            table = _table(path, text)
             table = table[(table != "").any(axis=1)]
             for column in (column for column in needed if column not in table):
                 raise InputError(
                     f"{path.name}, line 1: there is no column {column}. Cells must have tabs between them."
                 )
-            for column in (column for column in table if _OPTIONAL.get(column.lower(), column) != column):
-                raise InputError(f"{path.name}, line 1: the column {column} must be spelt {_OPTIONAL[column.lower()]}.")
             checked(table.copy())
         except InputError:
             raise
-        except (KeyError, ValueError, AssertionError) as error:
+        except (KeyError, IndexError, ValueError, AssertionError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{path.name} cannot be read as a PEtab table, with tabs between cells: {cause}") from None
         for index, cells in zip(table.index, table.to_dict("records"), strict=True):
             yield Row(path.name, index + 2, {key: "" if _is_nan(cell) else cell for key, cell in cells.items()})
+
+
+def _table(path: Path, text: str) -> Any:
+    """Row i is line i + 2. A column that has no name, as a data frame's index has none, is left out."""
+    import pandas as pd
+
+    width = 1 + max(line.count("\t") for line in text.split("\n"))
+    cells = pd.read_csv(
+        io.StringIO(text), sep="\t", names=range(width), dtype=str, na_filter=False, skip_blank_lines=False
+    )
+    cells = cells.fillna("").map(str.strip)
+    names = cells.iloc[0]
+    table = cells.iloc[1:].reset_index(drop=True)
+    for name in names[names.duplicated() & (names != "")]:
+        raise InputError(f"{path.name}, line 1: there are two columns {name}.")
+    beyond = table.loc[:, (names != "")[::-1].cumsum()[::-1] == 0]
+    for index in table.index[(beyond != "").any(axis=1)]:
+        raise InputError(f"{path.name}, line {index + 2}: it has more cells than there are columns.")
+    return table.loc[:, names != ""].set_axis(names[names != ""], axis=1)
 
 
 def _is_nan(cell: str) -> bool:

@@ -19,17 +19,11 @@ from ensemble.plain import excerpt
 
 UNCHANGED = "(none)"  # the experiment of a measurement that names none
 _LOG_FROM = 100  # Version 2 has no scales. Positive bounds of this ratio or more are searched on a log scale.
-_PRIORS = {"uniform": "uniform", "normal": "normal", "laplace": "laplace"}
-_PRIORS |= {"log-normal": "logNormal", "log-laplace": "logLaplace"}
+_PRIORS = {"log-normal": "logNormal", "log-laplace": "logLaplace"}  # those that version 1 spells otherwise
+_DISTRIBUTIONS = ["cauchy", "chisquare", "exponential", "gamma", "laplace", "log-laplace", "log-normal"]
+_DISTRIBUTIONS += ["log-uniform", "normal", "rayleigh", "uniform"]
 _KEYS = {"format_version", "id", "extensions", "model_files", "parameter_files", "mapping_files"}
 _KEYS |= {"measurement_files", "condition_files", "experiment_files", "observable_files"}
-# Columns of version 1 that would change the fit, and what has taken their place.
-_REPLACED = {
-    "objectivePriorType": "priorDistribution",
-    "observableTransformation": "noiseDistribution",
-    "simulationConditionId": "experimentId",
-    "preequilibrationConditionId": "experimentId",
-}
 _NOISE = "normal", "laplace", "log-normal", "log-laplace"
 
 
@@ -41,21 +35,25 @@ def read_tables(path: Path, top: dict[str, Any]) -> Tables:
         raise InputError(f"{path}: PEtab version 2 has no key {excerpt(str(key))}. {suggestion(str(key), _KEYS)}")
     if top.get("extensions"):
         raise InputError(f"{path}: extensions of PEtab are not supported.")
-    for row in rows("mapping_files", len, needed=False):
-        if row.text("modelEntityId", "") not in ("", row.text("petabEntityId")):
-            row.fail("a mapping to another name in the model is not supported.")
+    mapped = rows("mapping_files", len, "petabEntityId", needed=False)
+    aliases = (row for row in mapped if row.text("modelEntityId", "") not in ("", row.text("petabEntityId")))
     changes: dict[str, list[Row]] = {}
     for row in rows("condition_files", petab.v2.get_condition_df, needed=False):
         changes.setdefault(row.text("conditionId"), []).append(row)
     periods = _periods(rows("experiment_files", petab.v2.get_experiment_df, needed=False), changes)
     measured = rows("measurement_files", petab.v1.get_measurement_df, *MEASURED)
+    model = _model(path, top.get("model_files"))
+    parameters = list(rows("parameter_files", petab.v1.get_parameter_df))
+    has_priors = any(_is_estimated(row) and row.text("priorDistribution", "") for row in parameters)
     return Tables(
-        _model(path, top.get("model_files")),
-        by_id(map(_parameter, rows("parameter_files", petab.v1.get_parameter_df)), "parameterId"),
+        model,
+        by_id((_parameter(row, has_priors) for row in parameters), "parameterId"),
         {},
         by_id(map(_observable, rows("observable_files", petab.v1.get_observable_df)), "observableId"),
-        [_measurement(row, periods) for row in measured],
+        [_measurement(row, periods, *map(str, top["model_files"])) for row in measured],
         periods,
+        by_id(aliases, "petabEntityId"),
+        has_scales=False,
     )
 
 
@@ -84,13 +82,11 @@ def _periods(rows: Iterator[Row], changes: dict[str, list[Row]]) -> dict[str, li
 
 
 def _with(row: Row, **cells: str) -> Row:
-    for old, new in _REPLACED.items():
-        if row.text(old, "") and new not in row.cells:
-            row.fail(f"its {old} belongs to version 1. Version 2 has {new}.")
     return replace(row, cells=row.cells | cells, written=row.cells)
 
 
-def _measurement(row: Row, periods: dict[str, list[Period]]) -> Row:
+def _measurement(row: Row, periods: dict[str, list[Period]], model: str) -> Row:
+    row.choice("modelId", [model], model)
     name = row.choice("experimentId", periods, UNCHANGED)
     return _with(row, simulationConditionId=name, preequilibrationConditionId="")
 
@@ -100,19 +96,27 @@ def _observable(row: Row) -> Row:
     return _with(row, observableTransformation=transform or "lin", noiseDistribution=law)
 
 
-def _parameter(row: Row) -> Row:
+def _is_estimated(row: Row) -> bool:
     if row.text("estimate").lower() not in ("true", "false"):
         row.fail("its estimate must be true or false.")
-    if row.text("estimate").lower() == "false":
+    return row.text("estimate").lower() == "true"
+
+
+def _parameter(row: Row, has_priors: bool) -> Row:
+    """If any parameter has a prior, each of the others has a uniform one."""
+    if not _is_estimated(row):
         return _with(row, estimate="0", parameterScale="lin")
-    prior = row.text("priorDistribution", "")
-    if prior and prior not in _PRIORS:
-        row.fail(f"a {prior} prior is not supported. Choose from: {', '.join(_PRIORS)}.")
+    prior = numbers = ""
+    if row.text("priorDistribution", ""):
+        prior = row.choice("priorDistribution", _DISTRIBUTIONS)
+        numbers = row.text("priorParameters", "")
+    elif has_priors:
+        prior = "uniform"
     is_log = 0 < _LOG_FROM * row.number("lowerBound") <= row.number("upperBound")
     return _with(
         row,
         estimate="1",
         parameterScale="log10" if is_log else "lin",
-        objectivePriorType=_PRIORS.get(prior, ""),
-        objectivePriorParameters=row.text("priorParameters", ""),
+        objectivePriorType=_PRIORS.get(prior, prior),
+        objectivePriorParameters=numbers,
     )

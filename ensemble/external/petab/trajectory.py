@@ -1,0 +1,220 @@
+"""One run of a model with libroadrunner's CVODE: from its initial values, through its jumps, and to a steady state.
+
+Both accuracy and rest are judged in the model's own units.
+
+A state's absolute tolerance is a share of its size. That is its initial value, or 1 if it begins at zero.
+
+The unit of time is that of the quickest turnover, τ = 1/max|∂fᵢ/∂xᵢ|. Rounding makes a conserved total drift by about
+10⁻¹⁶ in each τ. So the model is followed for 10⁸τ at least, and is at rest once no state has changed by 10⁻⁶ of itself
+while the time grew tenfold. That shows a process that is 10¹⁴ times slower than the quickest. A state that is dying out
+never passes that test. It is set to zero once it is as small as the integrator can tell.
+"""
+
+import itertools
+import math
+import os
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.external.petab import events, switches
+from ensemble.external.petab.sbml import Sbml
+from ensemble.records import Array
+
+RELATIVE_TOLERANCE = 1e-8
+_ABSOLUTE_TOLERANCE = 1e-12  # of a state's size
+_NOTHING = 1e-30  # A value below this is taken for zero, as libroadrunner takes it.
+_INSTANT = 1e-14  # of the time: an interval that is too short for CVODE to begin
+_MOST_STEPS = 10_000  # between two times of measurement; past it, the point has failed
+_MOST_JUMPS = 20_000  # in one run
+_STEADY = 1e-6  # of each state: the most that it may change while the time grows tenfold
+_DIED_OUT = 100 * _ABSOLUTE_TOLERANCE  # A state is gone if it is below this share of its size,
+_FALLS = 3  # and has halved in each of so many tenfolds. An exponential approach to any other value would have ended.
+_LEAST_TURNOVERS = 1e8
+_FIRST_WAIT = 10 * math.pi  # turnovers, at most. It is irrational, so that a rhythm is not always met in one phase.
+_LONGEST_WAIT = 1e30  # in the model's unit of time
+_LATEST_JUMP = 1e13  # the same: how long a model that is at rest waits for a switch or an event
+_IDLE_SWITCHES = 20  # After so many that have left a model at rest, the integration stops at no more of them.
+_NUDGE = 1e-6  # of a state, for the slope of its rate
+
+
+class IntegrationError(RuntimeError):
+    pass
+
+
+class Compiled(NamedTuple):
+    runner: Any  # libroadrunner's
+    integrated: list[str]  # the names in CVODE's vector of states
+
+
+def compiled(sbml: Sbml, outputs: list[str]) -> Compiled:
+    for level in "WARNING", "ERROR":  # A failure is told of once, by Ensemble.
+        os.environ.setdefault(f"SUNLOGGER_{level}_FILENAME", os.devnull)
+    import roadrunner
+
+    roadrunner.Logger.disableLogging()
+    runner: Any = roadrunner.RoadRunner(sbml.text)
+    runner.integrator.relative_tolerance = RELATIVE_TOLERANCE
+    runner.integrator.maximum_num_steps = _MOST_STEPS
+    runner.timeCourseSelections = ["time", *(sbml.selections[name] for name in outputs)]
+    count = len(runner.integrator.getAbsoluteToleranceVector())
+    return Compiled(runner, [runner.model.getStateVectorId(i) for i in range(count)])
+
+
+class Trajectory:
+    """It takes over the `compiled` model, and sets the initial values: those given, and the model's own for the rest.
+
+    Args:
+        scale: The size of a state that begins at zero. If it is below 1, no state is taken to be larger.
+        carried: States from a pre-equilibration. They replace the initial values, once those have all been computed.
+    """
+
+    def __init__(
+        self,
+        compiled: Compiled,
+        sbml: Sbml,
+        given: Mapping[str, float],
+        time: float,
+        scale: float,
+        carried: Mapping[str, float],
+    ) -> None:
+        runner, self._integrated = compiled
+        runner.resetAll()
+        self._runner = runner
+        self._model = model = runner.model
+        self._sbml = sbml
+        self._queue = events.Queue(model, sbml.events)
+        self._switches = sbml.switches
+        self._jumps = 0
+        self.time = time
+        model.setTime(time)
+        for name in sbml.order:
+            if name in given:
+                model.setValue(sbml.selections[name], given[name])
+            elif name in sbml.helpers:
+                model.setValue(sbml.selections[name], model.getValue(sbml.helpers[name]))
+        self._sizes = [self._size(name, scale) for name in self._integrated]
+        if self._sizes:
+            runner.integrator.absolute_tolerance = [_ABSOLUTE_TOLERANCE * size for size in self._sizes]
+        self._assign(carried)
+        self._queue.fire(time, [event.begins_true for event in sbml.events])
+
+    def value(self, name: str) -> float:
+        return float(self._model.getValue(self._sbml.selections[name]))
+
+    def outputs(self) -> Array:
+        """The runner's selections now, as one row."""
+        return np.array([self._runner.getSelectedValues()])
+
+    def approach(self, end: float, times: Sequence[float]) -> list[Array]:
+        """Goes on to `end`, where a `jump` must follow. Gives blocks of outputs, at the `times` from now until then."""
+        blocks = []
+        while self.time < end:
+            stop = switches.next_switch(self._model, self._switches, self.time, min(end, self._queue.next_due))
+            blocks += self._integrate(times[bisect_left(times, self.time) : bisect_left(times, stop)], stop)
+            if stop < end:
+                self.jump(stop, {})
+        return blocks
+
+    def jump(self, time: float, changes: Mapping[str, Callable[[], float]]) -> None:
+        """Sets the time, then makes the `changes`, and then fires the events that either has triggered.
+
+        All the changes are evaluated before any is made.
+        """
+        self._jumps += 1
+        if self._jumps > _MOST_JUMPS:
+            raise IntegrationError(f"the model's inputs have switched over {_MOST_JUMPS:,} times")
+        before = self._queue.triggers()
+        self.time = time
+        self._model.setTime(time)
+        switches.hold(self._model, self._switches)
+        self._assign({name: change() for name, change in changes.items()})
+        self._queue.fire(time, before)
+
+    def settle(self) -> None:
+        """Goes on to the steady state."""
+        start = self.time
+        turnover = self._turnover()
+        wait = _FIRST_WAIT / max(turnover, 1.0)
+        least_wait = 0.0 if all(event.is_timed for event in self._sbml.events) else _LATEST_JUMP
+        history = [self._amounts()]
+        while wait < _LONGEST_WAIT:
+            earlier_jumps = self._jumps
+            self.approach(start + wait, [])
+            jumps = self._jumps - earlier_jumps
+            self.jump(start + wait, {})
+            history.append(self._amounts())
+            died_out = _died_out(history, self._sizes)
+            if np.all(died_out | (np.abs(history[-1] - history[-2]) <= _STEADY * np.abs(history[-1]))):
+                turnover = max(turnover, self._turnover())
+                is_late = wait * turnover >= _LEAST_TURNOVERS and wait >= least_wait
+                if (is_late or 10 * wait >= _LONGEST_WAIT) and not jumps and not self._has_jumps_ahead():
+                    for name in itertools.compress(self._integrated, died_out):
+                        self._model.setValue(name, 0.0)
+                    self._switches = self._sbml.switches
+                    return
+                if jumps >= _IDLE_SWITCHES:
+                    self._switches = self._switches._replace(helpers=[])
+            wait *= 10
+        raise IntegrationError("no steady state was reached")
+
+    def _size(self, name: str, scale: float) -> float:
+        """Of what CVODE integrates, which for a species is its amount."""
+        selection = self._sbml.selections[name]
+        volume = 1.0 if selection == name else abs(self._model.getValue(self._sbml.compartments[name])) or 1.0
+        initial = abs(self._model.getValue(selection))
+        if not _NOTHING < initial < math.inf:
+            return scale * volume
+        return float(volume * (min(initial, scale) if scale < 1 else initial * scale))
+
+    def _assign(self, values: Mapping[str, float]) -> None:
+        """A species that is a concentration keeps it if its compartment is given a size."""
+        if not values:
+            return
+        sbml = self._sbml
+        resized = [name for name, compartment in sbml.compartments.items() if compartment in values]
+        values = {name: self.value(name) for name in resized} | dict(values)
+        for name in filter(values.__contains__, sbml.order):
+            self._model.setValue(sbml.selections[name], values[name])
+
+    def _integrate(self, times: Sequence[float], stop: float) -> list[Array]:
+        """Up to `stop`, as if nothing switched there."""
+        soon = self.time + max(_INSTANT * abs(self.time), _NOTHING)
+        later = [time for time in times if time > soon]
+        blocks = [self.outputs() for time in times if time <= soon]
+        switches.hold(self._model, self._switches, stop)
+        if stop > soon:
+            try:
+                blocks.append(np.array(self._runner.simulate(times=[self.time, *later, stop]))[1:-1])
+            except RuntimeError as error:
+                raise IntegrationError(str(error).partition("; In ")[0][:200]) from None
+        self.time = stop
+        self._model.setTime(stop)
+        return blocks
+
+    def _amounts(self) -> Array:
+        return np.array([self._model.getValue(name) for name in self._integrated])
+
+    def _turnover(self) -> float:
+        """1/τ"""
+        rates = self._runner.getRatesOfChange()
+        slopes = [0.0]
+        for i, (name, amount) in enumerate(zip(self._integrated, self._amounts().tolist(), strict=True)):
+            step = _NUDGE * max(abs(amount), _NUDGE * self._sizes[i])
+            self._model.setValue(name, amount + step)
+            slopes.append(abs(float(self._runner.getRatesOfChange()[i] - rates[i])) / step)
+            self._model.setValue(name, amount)
+        return max(filter(math.isfinite, slopes))
+
+    def _has_jumps_ahead(self) -> bool:
+        end = self.time + _LATEST_JUMP
+        return min(self._queue.next_due, switches.next_switch(self._model, self._switches, self.time, end)) < end
+
+
+def _died_out(history: list[Array], sizes: list[float]) -> Array:
+    """Flags the states that go to zero, from their values at each tenfold of the time."""
+    shares = np.abs(history[-_FALLS - 1 :]) / sizes
+    keeps_falling = np.all(shares[1:] < shares[:-1] / 2, axis=0) & (len(history) > _FALLS)
+    return np.asarray(keeps_falling & (shares[-1] < _DIED_OUT) | (shares[-2:].max(axis=0) < _NOTHING))

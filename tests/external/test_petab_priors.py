@@ -90,6 +90,7 @@ def test_a_sigma_that_has_a_prior_is_searched_so_that_it_can_be_sampled(tmp_path
     ("prior", "words"),
     [
         ("gama|3;1", "gamma"),
+        ("|3;1", "no priorDistribution"),
         ("gamma|3", "as in shape;scale"),
         ("normal|3;0", "no width"),
         ("uniform|20;30", "no weight to the values between its bounds"),

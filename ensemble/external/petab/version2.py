@@ -110,6 +110,8 @@ def _parameter(row: Row, has_priors: bool) -> Row:
     if row.text("priorDistribution", ""):
         prior = row.choice("priorDistribution", _DISTRIBUTIONS)
         numbers = row.text("priorParameters", "")
+    elif row.text("priorParameters", ""):
+        row.fail("it has priorParameters, but no priorDistribution.")
     elif has_priors:
         prior = "uniform"
     is_log = 0 < _LOG_FROM * row.number("lowerBound") <= row.number("upperBound")

@@ -2,6 +2,7 @@
 
 import csv
 import hashlib
+import io
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from ensemble.external.petab.trajectory import RELATIVE_TOLERANCE
 from ensemble.plain import cell, excerpt
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.records import Array
+from ensemble.store.replacing import write_whole
 
 _DIFFERENCE_STEP = 0.1 * RELATIVE_TOLERANCE**0.5  # tuned: CVODE's error is well below its tolerance
 
@@ -180,10 +182,11 @@ def _digest(tables: Tables, model: str) -> str:
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     columns = list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, delimiter="\t", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: cell(v) if key.endswith("Name") else v for key, v in row.items()} for row in rows)
     try:
-        with path.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.DictWriter(file, columns, delimiter="\t", lineterminator="\n")
-            writer.writeheader()
-            writer.writerows({key: cell(v) if key.endswith("Name") else v for key, v in row.items()} for row in rows)
+        write_whole(path, text.getvalue().encode())
     except OSError as error:
         raise RunError(f"Cannot write {path}: {error.strerror}.") from None

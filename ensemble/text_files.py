@@ -1,36 +1,29 @@
 """Reading a user's file, or standard input, in whichever encoding it was saved."""
 
-import codecs
 import contextlib
 import os
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from ensemble.errors import InputError
 
 STANDARD_INPUT = Path("-")
-CODE_PAGES = (  # the first is the default
-    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874, 850)),
-    "mac_roman",
-)
 
-_BYTE_ORDER_MARKS = (  # UTF-32's come first, since one begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_UNICODE = "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"
+_CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950, 874)]
+_ANY_BYTES = "latin_1"  # It has a character for every byte, so a remark in another script costs no table.
+_ANY_MESS = 100.0  # as a threshold. The library's own is for prose, and refuses a short header of symbols.
+
 _ARCHIVE_MARKS = b"PK\3\4", b"\x1f\x8b"  # of zip and gzip
-_BINARY = re.compile("[\1-\x08\x0e-\x19]|^\0")  # control characters, in a file that also has zero bytes
+# In a file that has zero bytes: control characters, or what is left of damaged UTF-16.
+_BINARY = re.compile("[\1-\x08\x0e-\x19]|^\0|(\0[^\0]){3}")
 _DOS_END_OF_FILE = "\x1a"
-
-# For telling the encoding of a file that does not mark it. All are chosen.
-_BINARY_SAMPLE = 100_000  # characters
-_UTF16_SAMPLE = 4000  # bytes
-_UTF16_ZEROS = 0.6  # the share of its high bytes that are zero; in plain ASCII, all are
-_SOUND_PER_STRAY = 3  # With more valid characters than this beyond ASCII for each invalid byte, it is still UTF-8.
+_GARBLED_MARK = "ï»¿"  # UTF-8's byte-order mark, in a file that went on in a Western code page
+_BINARY_SAMPLE = 100_000  # characters; chosen
 
 
 def shown(path: Path) -> str:
@@ -56,29 +49,23 @@ def read_text(path: Path, most_bytes: int) -> str:
     return as_text(read_bytes(path, most_bytes), shown(path))
 
 
-def as_text(data: bytes, source: str, encoding: str | None = None, code_page: str = CODE_PAGES[0]) -> str:
-    """With every kind of line end as a newline. `code_page` applies to what is not Unicode."""
-    text = _decode(data, code_page) if encoding is None else data.decode(encoding, "replace")
+def as_text(data: bytes, source: str, encoding: str | None = None, names: Sequence[str] = ()) -> str:
+    """With every kind of line end as a newline. `names` are what the user expects to find in it."""
+    if encoding is None:
+        candidates = [*_UNICODE, _code_page_of(names), _ANY_BYTES]
+        matches = from_bytes(data, cp_isolation=candidates, threshold=_ANY_MESS, preemptive_behaviour=False)
+        # They come best first. But valid UTF-8 is no accident, though a word such as Δt ranks it low.
+        text = str(max(matches, key=lambda match: match.encoding == "utf_8" and match.multi_byte_usage > 0))
+    else:
+        text = data.decode(encoding, "replace")
     if data.startswith(_ARCHIVE_MARKS) or ("\0" in text and _BINARY.search(text[:_BINARY_SAMPLE])):
-        raise InputError(f"{source} is not a text file. Unpack it, or save it as plain text or CSV.")
+        raise InputError(f"{source} is not a text file, or is damaged. Unpack it, or save it as plain text or CSV.")
     for ending in "\r\n", "\r\n", "\r":  # Twice, for Python's csv module writes \r\r\n on Windows.
         if "\r" in text:
             text = text.replace(ending, "\n")
-    return text.replace("\ufeff", "").replace("\0", " ").rstrip(_DOS_END_OF_FILE)
+    return text.removeprefix(_GARBLED_MARK).replace("\ufeff", "").replace("\0", " ").rstrip(_DOS_END_OF_FILE)
 
 
-def _decode(data: bytes, code_page: str) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    head = data[:_UTF16_SAMPLE]
-    for encoding, high_bytes in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
-        if high_bytes.count(0) > _UTF16_ZEROS * len(high_bytes) > 0:
-            return data.decode(encoding, "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        text = data.decode(errors="replace")
-    stray = text.count("\ufffd")
-    sound = len(text) - len(text.encode("ascii", "ignore")) - stray
-    return text if sound > _SOUND_PER_STRAY * stray else data.decode(code_page, "replace")
+def _code_page_of(names: Sequence[str]) -> str:
+    """The first that can write them best. A table has too few letters for the library to choose among code pages."""
+    return min(_CODE_PAGES, key=lambda page: "".join(names).encode(page, "replace").count(b"?"))

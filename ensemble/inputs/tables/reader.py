@@ -1,22 +1,20 @@
 """From a file, or standard input, to its table."""
 
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables import dialect, header, names, workbook
+from ensemble.inputs.tables import dialect, header, workbook
 from ensemble.inputs.tables.hints import Hints, option
 from ensemble.inputs.tables.layout import Row, Shape, totals
 from ensemble.inputs.tables.parts import Part, line_end, stretches
 from ensemble.inputs.tables.table import Table
-from ensemble.text_files import CODE_PAGES, as_text, read_bytes, shown
+from ensemble.text_files import as_text, read_bytes, shown
 
 MOST_BYTES = 256 * 2**20  # a limit on memory
 _EDGE = 20_000  # characters at each end of a long text, in which its layout is looked for first
 _WIDE_EDGE = 50 * _EDGE  # if that fails, as under a long preamble
 _LEAST_ROWS_AT_EDGE = 10  # for the table to count as running through it
-_CODE_PAGE_LINES = 200  # in which the header's names are looked for
 _LINES_BEFORE_SPAN = 2000  # that are kept for the header, when the user has chosen the lines
 _COMPARED_ROWS = 20  # with a first row that may only number the columns
 # In messages.
@@ -33,24 +31,12 @@ def read_table(path: Path, hints: Hints = _NO_HINTS) -> Table:
         return _from_workbook(data, source, hints)
     if hints.sheet is not None:
         raise InputError(f"{source} is text, so it has no sheet {hints.sheet!r}.")
-    text = as_text(data, source, hints.encoding, _code_page(data[:_EDGE], hints.names))
+    text = as_text(data, source, hints.encoding, hints.names)
     table = _from_text(text, source, hints)
     if table is None:
         within = f" in lines {hints.lines}" if hints.lines else ""
         raise InputError(f"{source} holds no table{within}: no lines with two or more columns of numbers were found.")
     return table
-
-
-def _code_page(head: bytes, wanted: Sequence[str]) -> str:
-    """Digits are the same in all of them, so only the header matters: the one is chosen that shows the most names."""
-    lines = b"\n".join(line for line in head.splitlines()[:_CODE_PAGE_LINES] if not line.isascii())
-    sought = [{names.folded(word) for word in name.split("_")} - {""} for name in wanted]
-
-    def count(page: str) -> int:
-        words = set(map(names.folded, re.findall(r"[^\W_]+", lines.decode(page, "replace"))))
-        return sum(name <= words for name in sought)
-
-    return max(CODE_PAGES, key=count)
 
 
 def _from_text(text: str, source: str, hints: Hints) -> Table | None:

@@ -1,5 +1,10 @@
 """Users' text, kept as text in a terminal and a spreadsheet."""
 
+import re
+import unicodedata
+
+# Soft hyphens, zero-width spaces and joiners, and marks of the direction of writing.
+INVISIBLE = re.compile("[\xad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 _EXCERPT_LENGTH = 40  # characters; chosen to leave room for the rest of a message on its line
 
 
@@ -8,6 +13,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def as_seen(text: str) -> str:
+    """One spelling for texts that look alike: plain single spaces, composed accents, and nothing invisible."""
+    return " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", text)).split())
 
 
 def excerpt(text: str) -> str:

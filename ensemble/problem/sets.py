@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, suggestion
-from ensemble.plain import printable
+from ensemble.plain import as_seen, printable
 from ensemble.problem.formula.parser import renamed
 from ensemble.records import Array
 
@@ -64,7 +64,7 @@ def label_text(label: Any) -> str:
     """A whole number that is held as a float loses its point. Square brackets would end the label in a name."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return " ".join(printable(str(label)).split()).replace("[", "(").replace("]", ")") or "''"
+    return printable(as_seen(str(label))).replace("[", "(").replace("]", ")") or "''"
 
 
 class Packed(NamedTuple):

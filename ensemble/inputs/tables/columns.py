@@ -184,7 +184,7 @@ class Columns:
         named = [sigma, by, *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
         taken = [j for text in named if isinstance(text, str) for j in self._named(text).values()]
         wanted = self.match(used, declared, taken=taken)
-        for name in ([] if _is_implicit(formula, wanted, declared) else formula.left_names) + formula.quoted:
+        for name in ([] if _is_implicit(formula, wanted, declared) else formula.left_names) + [*formula.quoted]:
             if name not in wanted and name not in constants:
                 implied = formula.left_text is None and name not in formula.quoted
                 hint = " Name the measured column on the left, as in 'y = ...'." if implied else ""

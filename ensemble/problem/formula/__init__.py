@@ -21,7 +21,7 @@ class Formula:
     Attributes:
         left_names, names: Those that the left and the right side use, in the order in which they first appear.
         left_text: The left side as it was written, or None.
-        quoted: The names that can only be columns.
+        quoted: The names that can only be columns, each with the header that was written for it.
         is_implicit: It was made by `implicit`.
     """
 

@@ -15,6 +15,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
+from itertools import chain, count
 from typing import NamedTuple, NoReturn
 
 from ensemble.errors import InputError, suggestion
@@ -45,8 +46,19 @@ def identifier(text: str) -> str:
     return f"_{name}" if name[:1].isdigit() else name
 
 
-def quoted_names(text: str) -> list[str]:
-    return [identifier(quoted) for quoted in re.findall(_QUOTED, text)]
+def quoted_names(text: str) -> dict[str, str]:
+    """Each quoted header, by its name. Where two differ only in their signs, as Z' and Z'' do, the second is Z_2."""
+    quoted = [match[0] for match in _TOKEN.finditer(_as_typed(text)) if match.lastgroup == "quoted"]
+    headers: dict[str, str] = {}
+    for header in dict.fromkeys(word[1:-1] for word in quoted):
+        stem = identifier(header)
+        names = chain([stem], (f"{stem}_{number}" for number in count(2)))
+        headers[next(name for name in names if name not in headers)] = header
+    return headers
+
+
+def _as_typed(text: str) -> str:
+    return unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
 
 
 def left_text(text: str) -> str | None:
@@ -104,7 +116,8 @@ class _Parser:
         self.text = text
         self.graph = graph
         self.bound = bound
-        matches = _TOKEN.finditer(text.translate(_TYPOGRAPHY))
+        self.name_of_header = {header: name for name, header in quoted_names(text).items()}
+        matches = _TOKEN.finditer(_as_typed(text))
         self.tokens = [_Token(match.lastgroup, match[0], match.start()) for match in matches]
         self.tokens.append(_Token("end", _END, len(text)))
         self.at = 0  # the next token
@@ -185,7 +198,7 @@ class _Parser:
             return node
         if kind == "quoted" and identifier(word):
             self.at += 1
-            return self.graph.name(identifier(word))
+            return self.graph.name(self.name_of_header[word[1:-1]])
         if kind not in ("number", "name"):
             instead = f"found {word!r}" if word else "it ends"
             self.fail(f"expected a number, a name or '(', but {instead}.")

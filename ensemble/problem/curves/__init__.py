@@ -6,4 +6,6 @@ functions    a Python function as a curve
 declaring    which parameters there are
 assembly     from a curve, its data and its parameters, to a problem
 orthogonal   errors in x
+
+`missing_codes` and `summer_time` find what would mislead a fit in a column of numbers, and in one of times.
 """

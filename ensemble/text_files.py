@@ -51,19 +51,21 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 def as_text(data: bytes, source: str, encoding: str | None = None, names: Sequence[str] = ()) -> str:
     """With every kind of line end as a newline. `names` are what the user expects to find in it."""
-    if encoding is None:
-        candidates = [*_UNICODE, _code_page_of(names), _ANY_BYTES]
-        matches = from_bytes(data, cp_isolation=candidates, threshold=_ANY_MESS, preemptive_behaviour=False)
-        # They come best first. But valid UTF-8 is no accident, though a word such as Δt ranks it low.
-        text = str(max(matches, key=lambda match: match.encoding == "utf_8" and match.multi_byte_usage > 0))
-    else:
-        text = data.decode(encoding, "replace")
+    text = data.decode(encoding or _encoding_of(data, _code_page_of(names)), "replace")
     if data.startswith(_ARCHIVE_MARKS) or ("\0" in text and _BINARY.search(text[:_BINARY_SAMPLE])):
         raise InputError(f"{source} is not a text file, or is damaged. Unpack it, or save it as plain text or CSV.")
     for ending in "\r\n", "\r\n", "\r":  # Twice, for Python's csv module writes \r\r\n on Windows.
         if "\r" in text:
             text = text.replace(ending, "\n")
     return text.removeprefix(_GARBLED_MARK).replace("\ufeff", "").replace("\0", " ").rstrip(_DOS_END_OF_FILE)
+
+
+def _encoding_of(data: bytes, code_page: str) -> str:
+    candidates = [*_UNICODE, code_page, _ANY_BYTES]
+    matches = from_bytes(data, cp_isolation=candidates, threshold=_ANY_MESS, preemptive_behaviour=False)
+    # They come best first. But valid UTF-8 is no accident, though a word such as Δt ranks it low.
+    best = max(matches, key=lambda match: match.encoding == "utf_8" and match.multi_byte_usage > 0)
+    return best.encoding if best.encoding in _UNICODE else code_page
 
 
 def _code_page_of(names: Sequence[str]) -> str:

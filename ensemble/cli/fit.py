@@ -49,6 +49,12 @@ def fit(
     ] = None,
     origin: Annotated[str | None, Option(metavar="DATE", help="When dates count from; by default the first.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="Such as cp1251.")] = None,
+    missing: Annotated[
+        list[str] | None, Option(metavar="NUMBER|none", help="A code for a missing value, such as -9999.")
+    ] = None,
+    time_zone: Annotated[
+        str | None, Option(metavar="ZONE", help="Of the clock, such as Europe/Berlin; UTC takes times as written.")
+    ] = None,
 ) -> None:
     """Fit a formula to a table.
 
@@ -76,7 +82,7 @@ def fit(
         column_or_number = _sigma(sigma)
         errors_in_x = _sigma_x(sigma_x or [])
         names = parsed.left_names + parsed.names
-        hints = Hints(decimal, date_order, time_unit, origin, sheet, lines, encoding, names)
+        hints = Hints(decimal, date_order, time_unit, origin, sheet, lines, encoding, missing or [], time_zone, names)
         renamed = [name.strip() for name in columns.split(",")] if columns else []
 
         def select(table: Columns, section: Any = None) -> "Data":

@@ -69,26 +69,24 @@ def read_groups(
 ) -> Data:
     """The tables end to end. The `sigma` of the whole is a function that cuts observed values into their groups.
 
-    `names` may be among their headers. Dates keep to the origin and the unit of the first table that has any.
+    `names` may be among their headers. Dates keep to the origin, unit and zone of the first table that has any.
     With `as_sets`, several tables that have no column of labels are each a data set, labelled by the file's name.
     """
     parts = []
     time_hints: dict[str, Any] = {}
     for section in sections:
-        wanted = [
-            *names,
-            *(
-                name
-                for name in (section.x, section.y, section.sigma, section.sigma_x, section.by)
-                if isinstance(name, str)
-            ),
-        ]
+        named = section.x, section.y, section.sigma, section.sigma_x, section.by
+        wanted = [*names, *(name for name in named if isinstance(name, str))]
         table = read_table(beside(folder, section.file), Hints(**section.hints(), names=wanted))
         if any(table.kind(j) in dates.KINDS for j in range(table.width)):
             table.hints = Hints(**(time_hints | section.hints()))
         parts.append(read(Columns(table, section.columns), section))
         if table.origin is not None and not time_hints:
-            time_hints = {"origin": table.origin, "time_unit": table.hints.time_unit}
+            time_hints = {
+                "origin": table.origin,
+                "time_unit": table.hints.time_unit,
+                "time_zone": table.hints.time_zone,
+            }
     if as_sets and len(parts) > 1:
         for part, name in zip(parts, _labels(sections), strict=True):
             part.columns.setdefault(LABEL_COLUMN, np.full(part.size, name, object))

@@ -67,10 +67,14 @@ class DataSection(Section):
     sheet: str | int | None = None
     lines: str | None = None
     encoding: str | None = None
+    missing: float | str | list[float | str] = []
+    time_zone: str | None = None
 
     def hints(self) -> dict[str, Any]:
         """Those of its keys that are arguments of `Hints`."""
-        return {field.name: str(self.given()[field.name]) for field in fields(Hints) if field.name in self.given()}
+        texts = {field.name: str(self.given()[field.name]) for field in fields(Hints) if field.name in self.given()}
+        codes = self.missing if isinstance(self.missing, list) else [self.missing]
+        return texts | {"missing": [str(code) for code in codes]}
 
 
 class PriorSection(Section):

@@ -13,26 +13,8 @@ from support import reference
 
 from ensemble import InputError
 from ensemble.inputs.tables import reader
-from ensemble.inputs.tables.columns import Columns
-from ensemble.inputs.tables.hints import Hints
-from ensemble.problem.formula import Formula
 
 SEEDED = settings(derandomize=True, max_examples=150, deadline=None, database=None)
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "t.txt"
-
-    def data(content, formula="y = a*x", renamed=(), sigma=None, **hints):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        parsed = Formula(formula)
-        table = reader.read_table(path, Hints(**hints, names=parsed.left_names + parsed.names))
-        found = Columns(table, renamed).for_formula(parsed, [], sigma, {})
-        found.y, found.x = (column.tolist() for column in found.columns.values())
-        return found
-
-    return data
 
 
 @pytest.mark.parametrize(
@@ -90,7 +72,7 @@ def test_thousands(read, content, hints):
     [
         ("1 2\n3 oops\n5 6\n7 8", "line 2, column 2: 'oops'"),
         ("x,y\n1,2\n3,4\n5,six", "line 4, column 2"),
-        ("x,y\n1,2\n#DIV/0!,4\n5,6", "line 3, column 1"),
+        ("x,y\n1,2\n#####,4\n5,6", "line 3, column 1"),
         ("x y\n1 2\npump stopped here\n5 6\n7 8", "line 3"),
         ("x (s) y (m)\n1 2\npump stopped here\n5 6\n7 8", "line 3"),
         ("x,y\n1,2\n3,4\nx,y\n5,6\n7,8", "line 4.*--lines"),
@@ -188,7 +170,7 @@ def test_the_notes_say_all_that_was_done(read):
         ("Time (min);Head change (m)", "Head_change_m = a*Time_min", "utf-8"),
         ("T (s);T (°C)", "T_C = a*T_s", "cp1252"),
         ("Dure\u0301e;Température", "temperature = a*durée", "utf-8"),
-        ("Čas [s];Výška", "vyska = a*cas", "cp1250"),
+        ("Čas [s];Výška", "vyska = a*čas", "cp1250"),
         ("Время, s;Уровень воды", "уровень_воды = a*время", "cp1251"),
         ("時間;水位", "水位 = a*時間", "cp932"),
         ("Q/Å^-1;2θ", '"2θ" = a*q', "utf-16"),
@@ -202,7 +184,7 @@ def test_headers_can_be_named(read, header, formula, encoding):
 def test_names_that_must_not_pass(read):
     with pytest.raises(InputError, match="Call one T_s or T_C"):
         read("T (s);T (°C);y\n1;2;3\n4;5;6", "y = a*T")
-    with pytest.raises(InputError, match="'Tme_s' is not a column"):
+    with pytest.raises(InputError, match=r"'Tme \(s\)' is not a column"):
         read("t,h\n1,2\n3,4", "h = a*t + `Tme (s)`")
     assert list(read("x,y,s\n1,2,1\n3,4,1", "y = S*x", sigma="s").columns) == ["y", "x"]
 
@@ -342,10 +324,10 @@ def test_a_saved_table_is_read_exactly_or_asks_for_its_decimal_mark(
     body = "\n".join(delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in row) for row in cells)
     content = (above.format(delimiter) + body + below).replace("\n", ending).encode(encoding)
     expected = [[float(cell.replace(",", "")) for cell in row] for row in plain]
-    told = read(content, decimal=marks[0])
+    told = read(content, decimal=marks[0], missing=["none"])
     assert [*map(list, zip(told.x, told.y, strict=True))] == expected
     try:
-        data = read(content)
+        data = read(content, missing=["none"])
     except InputError as error:
         assert "--decimal" in str(error) and form in (".3f", ",.3f", ",.0f")
     else:  # Only a file that also reads as plain decimals may be taken for those.

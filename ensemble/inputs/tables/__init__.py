@@ -4,6 +4,7 @@ What a file does not settle is never guessed. The message names the line, and th
 
     reader      a file to its table, by way of
         workbook    sheets to rows of cells
+        sections    which of a file's tables has the wanted columns
         dialect     text to rows of cells
         layout      which rows are the data
         header      which row names them

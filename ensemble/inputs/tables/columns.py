@@ -60,15 +60,22 @@ class Columns:
         }
 
     def match(
-        self, wanted: Sequence[str], parameters: Collection[str] = (), plain: bool = True, taken: Collection[int] = ()
+        self,
+        wanted: Sequence[str],
+        parameters: Collection[str] = (),
+        plain: bool = True,
+        taken: Collection[int] = (),
+        quoted: Mapping[str, str] | None = None,
     ) -> dict[str, int]:
         """The columns that some of the names stand for. Letter case, accents and units count only where they must.
 
         Neither a declared parameter nor a column that is `taken` is matched loosely. With `plain`, the names x, y,
-        c3 and so on may stand for columns by position.
+        c3 and so on may stand for columns by position. `quoted` has the headers that were written for some names.
         """
-        found: dict[str, int] = {}
+        found = {name: j for name, text in (quoted or {}).items() if name in wanted for j in self._written(text)}
         for name in wanted:
+            if name in found:
+                continue
             places = [j for j, own in enumerate(self.names) if own == name]
             places = places or [j for j in self._spellings if self._whole[j] == name and name not in parameters]
             if len(places) > 1:
@@ -91,9 +98,17 @@ class Columns:
         unused = all(usual.get(name) == j for name, j in found.items()) or not usual.keys() & found.keys()
         return usual if not self._renamed and len(usual) > len(found) and unused else found
 
+    def _written(self, text: str) -> list[int]:
+        """The column that has this header sign for sign, if just one does."""
+        header = self.table.header
+        places = [j for j in self._spellings if header and names.is_written(header[j], text)]
+        return places if len(places) == 1 else []
+
     def _several(self, name: str, places: list[int]) -> InputError:
         whole = [self._whole[j] for j in places]
-        cure = f"Call one {' or '.join(whole)}" if len(set(whole)) == len(whole) else "Rename them with --columns"
+        quoted = [f"`{self.table.header[j]}`" for j in places if self.table.header]
+        distinct = [calls for calls in (whole, quoted) if len(set(calls)) == len(places)]
+        cure = f"Call one {' or '.join(distinct[0])}" if distinct else "Rename them with --columns"
         return InputError(f"{self.table.source} has several columns named '{name}'. {cure}.")
 
     def index(self, text: str, what: str) -> int:
@@ -104,11 +119,15 @@ class Columns:
         raise InputError(f"{what} '{text}' is not a column of {self.table.source}. {hint}")
 
     def _named(self, text: str) -> dict[str, int]:
-        return self.match([text if text.isidentifier() else identifier(text)])
+        if text.isidentifier():
+            return self.match([text])
+        return self.match([identifier(text)], quoted={identifier(text): text})
 
     @property
     def shown_names(self) -> str:
-        return ", ".join(self.names[:_MOST_SHOWN])
+        shown = self.names[:_MOST_SHOWN]
+        header = self.table.header
+        return ", ".join(f"`{header[j]}`" if header and shown.count(name) > 1 else name for j, name in enumerate(shown))
 
     def _listed(self) -> str:
         garbled = "" if "".join(self.names).isascii() else f" If those look wrong, give {option('encoding', 'NAME')}."
@@ -141,8 +160,14 @@ class Columns:
                 return {}
             if not (_OPERATOR.search(sigma) or sigma in (PREDICTION, *parameters)):
                 raise InputError(f"{error} To fit it, give '{ESTIMATE}'.") from None
-        used = [name for name in expression("sigma", sigma).names if name != PREDICTION and name not in known]
-        return self.match(used, parameters, plain=False, taken=known.values())
+        noise = expression("sigma", sigma)
+        for name, text in noise.quoted.items():
+            if name in known and self._written(text) not in ([], [known[name]]):
+                raise InputError(
+                    f"`{text}` in sigma and another column in the formula are both {name}. Rename them with --columns."
+                )
+        used = [name for name in noise.names if name != PREDICTION and name not in known]
+        return self.match(used, parameters, plain=False, taken=known.values(), quoted=noise.quoted)
 
     def read_with_sets(
         self,
@@ -183,12 +208,12 @@ class Columns:
         declared = [parameter.name for parameter in given]
         named = [sigma, by, *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
         taken = [j for text in named if isinstance(text, str) for j in self._named(text).values()]
-        wanted = self.match(used, declared, taken=taken)
+        wanted = self.match(used, declared, taken=taken, quoted=formula.quoted)
         for name in ([] if _is_implicit(formula, wanted, declared) else formula.left_names) + [*formula.quoted]:
             if name not in wanted and name not in constants:
                 implied = formula.left_text is None and name not in formula.quoted
                 hint = " Name the measured column on the left, as in 'y = ...'." if implied else ""
-                raise InputError(f"'{name}' is not a column of {self._listed()}{hint}")
+                raise InputError(f"'{formula.quoted.get(name, name)}' is not a column of {self._listed()}{hint}")
         free = [name for name in dict.fromkeys(used) if name not in wanted]
         variables = [name for name in formula.names if name in wanted]
         of_data = {*wanted, *constants}

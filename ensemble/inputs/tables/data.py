@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, check_number, suggestion
+from ensemble.inputs.tables.hints import NO_CODES, option
 from ensemble.inputs.tables.table import Table
 from ensemble.problem.curves.assembly import Layout
 from ensemble.problem.curves.formulas import formula_problem
+from ensemble.problem.curves.missing_codes import code_text, find_code
 from ensemble.problem.formula import Formula
 from ensemble.problem.observations import zero_sigma_advice
 from ensemble.problem.parameter import Parameter
@@ -101,10 +103,13 @@ def read_data(table: Table, used: dict[str, int], sigma: float | None, words: Co
     if not complete.any():
         raise _no_complete_row(table, used)
     _check_times(table, used)
-    columns = {name: column[complete] for name, column in values.items()}
+    rows = slice(None) if complete.all() else complete  # A slice makes no copy.
+    columns = {name: values.pop(name)[rows] for name in used}
     numeric = [column for name, column in columns.items() if name not in words]
     notes = _notes(table, used, complete) + _warning_of_total(table, numeric, complete)
-    data = Data(columns, None, [(table.source, table.lines[complete])], "\n".join(notes), int((~complete).sum()))
+    data = Data(columns, None, [(table.source, table.lines[rows])], "\n".join(notes), int((~complete).sum()))
+    if NO_CODES not in table.hints.missing:
+        _check_codes(table, data, {name: j for name, j in used.items() if name not in words})
     data.sigma = _checked_sigma(data, sigma)
     data.counting = shared_counting([table.counting[j] for j in used.values() if j in table.counting])
     return data
@@ -124,6 +129,19 @@ def _no_complete_row(table: Table, used: dict[str, int]) -> InputError:
     return InputError(f"{message}.")
 
 
+def _check_codes(table: Table, data: Data, numeric: dict[str, int]) -> None:
+    for name, j in numeric.items():
+        row = None if j in table.counting else find_code(data.columns[name], data.columns.get(LABEL_COLUMN))
+        if row is not None:
+            code = code_text(data.columns[name][row])
+            besides = " as well" if table.hints.missing else ""
+            raise InputError(
+                f"{table.source}, line {data.lines[0][1][row]}, column {j + 1}: {code} is far from the other values, "
+                f"and may stand for a missing one. If it does, give {option('missing', code)}{besides}. "
+                f"If it is data, give {option('missing', NO_CODES)}{besides}."
+            )
+
+
 def _check_times(table: Table, used: dict[str, int]) -> None:
     for j in set(used.values()):
         if table.clocks.get(j) in used.values():
@@ -131,9 +149,9 @@ def _check_times(table: Table, used: dict[str, int]) -> None:
                 f"Columns {table.clocks[j] + 1} and {j + 1} of {table.source} are one date and time. "
                 "Use only one name for it."
             )
-    if table.origin is None and (table.hints.origin or table.hints.time_unit):
+    if table.origin is None and (table.hints.origin or table.hints.time_unit or table.hints.time_zone):
         raise InputError(
-            f"An origin or a time unit is given, but no column used from {table.source} holds dates or times."
+            f"An origin, a time unit or a zone is given, but no column used from {table.source} holds dates or times."
         )
 
 
@@ -159,11 +177,13 @@ def _notes(table: Table, used: dict[str, int], complete: Array) -> list[str]:
     notes += [f"{name} {table.notes[j]}." for name, j in in_order if table.notes.get(j)]
     notes += table.remarks
     if not complete.all():
-        first, *others = lines[~complete]
-        if others:
-            notes.append(f"Left out {1 + len(others):,} rows with an empty cell, the first at line {first}.")
+        first = lines[complete.argmin()]
+        count = complete.size - complete.sum()
+        gap = " or ".join(["an empty cell", *map(code_text, table.hints.codes)])
+        if count > 1:
+            notes.append(f"Left out {count:,} rows with {gap}, the first at line {first}.")
         else:
-            notes.append(f"Left out 1 row with an empty cell, at line {first}.")
+            notes.append(f"Left out 1 row with {gap}, at line {first}.")
     return notes
 
 

@@ -1,14 +1,18 @@
 """Cells as dates and times, and a column of them as an axis."""
 
 import re
-from datetime import datetime, timedelta
+from array import array
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables.hints import Hints, option
-from ensemble.inputs.tables.numerals import MISSING, Refusal
+from ensemble.inputs.tables.numerals import Refusal, is_missing
+from ensemble.problem.curves.summer_time import AS_WRITTEN, UnclearTime, find_clock_change, in_utc
 from ensemble.problem.curves.times import SECONDS, Clock
 from ensemble.records import Array
 
@@ -53,7 +57,17 @@ class Axis(NamedTuple):
     origin: str
     unit: str
     caveat: str  # to follow them in the notes
-    clock: Clock | None  # counts other dates in the same way; None for times of day
+    counting: dict[str, str]  # for the results file, to count other dates in the same way; empty for times of day
+
+
+class _Cells(NamedTuple):
+    """Those of a column that are not empty."""
+
+    first: re.Match[str]
+    rows: Array
+    clocks: Array  # from midnight
+    dates: dict[str, int]  # each that is written, and the first row that has it
+    date_of: Array  # the place of each cell's date among those
 
 
 def kind(cell: str) -> str | None:
@@ -68,33 +82,39 @@ def kind(cell: str) -> str | None:
 
 def spelled_out(cells: list[str]) -> list[str] | None:
     """2024-01-31 for 20240131, if most cells are such dates."""
-    found = [_COMPACT.fullmatch(cell) for cell in cells]
-    if 2 * sum(map(bool, found)) <= sum(cell.lower() not in MISSING for cell in cells):
+    if 2 * sum(bool(_COMPACT.fullmatch(cell)) for cell in cells) <= sum(not is_missing(cell) for cell in cells):
         return None
+    found = map(_COMPACT.fullmatch, cells)
     return ["{}-{}-{} {}:{}:{}".format(*m.groups("00")) if m else cell for m, cell in zip(found, cells, strict=True)]
 
 
 def read_axis(cells: list[str], hints: Hints, refuse: Refusal) -> Axis:
     """Dates count in days from the earliest. Times alone count in seconds, from zero if they begin within its hour."""
-    matches = _matches(cells, refuse)
-    first = next(iter(matches.values()))
-    moments = np.array([_clock(match) for match in matches.values()])
+    read = _read(cells, refuse)
+    first = read.first
+    moments = read.clocks
     orders = ["ymd"]
     caveat = ""
     if first["date"]:
-        orders, days = _days(matches, hints.date_order, refuse)
+        orders, days = _days(read.dates, hints.date_order, refuse)
+        days = days[read.date_of]
         moments += days
         if not first["hour"] and np.unique(days).size < days.size:
             caveat = ", with no time of day, though rows share a date"
+        if not first["zone"]:
+            _check_clock(moments, read, hints.time_zone, refuse)
+            moments = _from_local(moments, read.rows, hints.time_zone, refuse)
     else:
-        moments = _unwrapped(moments, _HOUR if first["fraction"] and not first["second"] else _DAY)
+        period = _HOUR if first["fraction"] and not first["second"] else _DAY
+        _check_clock(_gone_round(moments, period), read, hints.time_zone, refuse)
+        moments = _unwrapped(moments, period)
         if not (first["second"] or first["fraction"]):
             caveat = ", with times read as hours:minutes"
         if np.any(np.diff(moments) < 0):
             caveat += ". They are out of order, so all are taken to be on one day"
 
     if hints.origin is not None:
-        origin = _origin(hints.origin, first, orders)
+        origin = _origin(hints.origin, first, orders, hints.time_zone)
         origin_text = hints.origin
         if not first["date"] and origin > moments.max() + _DAY // 2:  # It was the evening before.
             origin -= _DAY
@@ -103,29 +123,61 @@ def read_axis(cells: list[str], hints: Hints, refuse: Refusal) -> Axis:
         origin_text = "0:00:00"
     else:
         origin = moments.min()
-        origin_text = _as_text(int(origin), list(matches.values())[moments.argmin()], orders)
+        origin_text = _as_text(int(origin), cells[read.rows[moments.argmin()]], orders, hints.time_zone)
 
     unit = hints.time_unit or ("days" if first["date"] else "seconds")
     values = np.full(len(cells), np.nan)
-    values[list(matches)] = (moments - origin) / (SECONDS[unit] * _SECOND)
-    clock = Clock(unit, np.datetime64(int(origin), "us"), has_read=True) if first["date"] else None
-    return Axis(values, origin_text, unit, caveat, clock)
+    values[read.rows] = (moments - origin) / (SECONDS[unit] * _SECOND)
+    counting = Clock(unit, np.datetime64(int(origin), "us"), has_read=True).description if first["date"] else {}
+    if counting and hints.time_zone not in (None, AS_WRITTEN):
+        counting["time_zone"] = str(hints.time_zone)
+    return Axis(values, origin_text, unit, caveat, counting)
 
 
-def _as_text(moment: int, cell: re.Match[str], orders: list[str]) -> str:
-    """As year-month-day, if the cell has a date beyond doubt and no zone. Otherwise as it was written."""
-    if cell["date"] and len({_day(cell["date"], order) for order in orders}) == 1 and not cell["zone"]:
-        return str(_EPOCH + timedelta(microseconds=moment)).removesuffix(" 00:00:00")
-    return cell[0]
+def _check_clock(moments: Array, read: _Cells, zone: str | None, refuse: Refusal) -> None:
+    """Refuses a clock that seems to have been changed, unless the user has said how to read it."""
+    as_written = f"To take the times as written, give {option('time_zone', AS_WRITTEN)}"
+    if zone not in (None, AS_WRITTEN) and not read.first["date"]:
+        refuse(int(read.rows[0]), f"has no date, so its offset in {zone} is unknown. {as_written}")
+    change = None if zone or not read.first["hour"] else find_clock_change(moments.view("M8[us]"))
+    if change is not None:
+        cure = "If it was reset, correct the times"
+        if change.zone:
+            cure = f"If it keeps summer time, name its zone, as with {option('time_zone', change.zone)}"
+        refuse(int(read.rows[change.row]), f"is where {change.what}. {cure}. {as_written}")
 
 
-def _matches(cells: list[str], refuse: Refusal) -> dict[int, re.Match[str]]:
-    """Of the cells that are not empty, which must be all dates or all times."""
-    found = {i: _MOMENT.fullmatch(cell[:_LONGEST]) for i, cell in enumerate(cells) if cell.lower() not in MISSING}
-    first = next(filter(None, found.values()), None)
+def _from_local(moments: Array, rows: Array, zone: str | None, refuse: Refusal) -> Array:
+    try:
+        return in_utc(moments.view("M8[us]"), zone or AS_WRITTEN).view(np.int64)
+    except UnclearTime as error:
+        refuse(
+            int(rows[error.row]),
+            f"{error.why}. Write the times with their offsets, such as +01:00. If the clock was never changed, give "
+            + option("time_zone", AS_WRITTEN),
+        )
+
+
+def _as_text(moment: int, cell: str, orders: list[str], zone: str | None) -> str:
+    """As year-month-day, if the cell has a date beyond doubt and no offset. Otherwise as it was written."""
+    match = _MOMENT.fullmatch(cell[:_LONGEST])
+    if not (match and match["date"]) or match["zone"] or len({_day(match["date"], order) for order in orders}) > 1:
+        return cell
+    written = _EPOCH + timedelta(microseconds=moment)
+    if zone in (None, AS_WRITTEN):
+        return str(written).removesuffix(" 00:00:00")
+    return str(written.replace(tzinfo=UTC).astimezone(ZoneInfo(str(zone))))
+
+
+def _read(cells: list[str], refuse: Refusal) -> _Cells:
+    """They must be all dates or all times. No match is kept, for a long column of them would fill the memory."""
+    first = next(filter(None, (match for _, match in _matches(cells))), None)
     if first is None:
-        refuse(next(iter(found), 0), "is not a date with a time, such as 2024-03-11 09:00")
-    for i, match in found.items():
+        refuse(next((i for i, _ in _matches(cells)), 0), "is not a date with a time, such as 2024-03-11 09:00")
+    numbers = array("q")
+    dates: dict[str, int] = {}
+    places: dict[str, int] = {}
+    for i, match in _matches(cells):
         if match is None or bool(match["date"]) != bool(first["date"]) or not (match["date"] or match["hour"]):
             refuse(i, f"is not a {'date' if first['date'] else 'time'} such as {first[0]!r}")
         alike_in_zone = bool(match["zone"]) == bool(first["zone"]) and match["region"] == first["region"]
@@ -133,16 +185,27 @@ def _matches(cells: list[str], refuse: Refusal) -> dict[int, re.Match[str]]:
             refuse(i, f"and {first[0]!r} cannot be compared. Give each time zone as an offset, such as -05:00")
         if match["date"] and int(match["hour"] or 0) > (12 if match["half"] else 24):
             refuse(i, "is not a time of day")
-    return {i: match for i, match in found.items() if match}
+        dates.setdefault(match["date"], i)
+        numbers.extend((i, _clock(match), places.setdefault(match["date"], len(places))))
+    rows, clocks, date_of = np.frombuffer(numbers, np.int64).reshape(-1, 3).T
+    return _Cells(first, rows, clocks.copy(), dates, date_of)
+
+
+def _matches(cells: list[str]) -> Iterator[tuple[int, re.Match[str] | None]]:
+    return ((i, _MOMENT.fullmatch(cell[:_LONGEST])) for i, cell in enumerate(cells) if not is_missing(cell))
+
+
+def _gone_round(moments: Array, period: int) -> Array:
+    """With a period more after each fall of half a period or more."""
+    return np.asarray(moments + period * np.cumsum(np.diff(moments, prepend=moments[0]) <= -period // 2))
 
 
 def _unwrapped(moments: Array, period: int) -> Array:
     """A clock that only ever rises, but for falls of half its period or more, has gone round at each of those."""
-    steps = np.diff(moments, prepend=moments[0])
-    falls = steps <= -period // 2
-    if moments.max() >= period or np.any((steps < 0) & ~falls) or steps.max() > period // 2:
+    rising = _gone_round(moments, period)
+    if moments.max() >= period or np.any(np.diff(rising) < 0) or np.any(np.diff(moments) > period // 2):
         return moments
-    return np.asarray(moments + period * np.cumsum(falls))
+    return rising
 
 
 def _clock(match: re.Match[str]) -> int:
@@ -212,9 +275,8 @@ def _orders(texts: list[str]) -> list[str]:
     return orders
 
 
-def _days(matches: dict[int, re.Match[str]], given: str | None, refuse: Refusal) -> tuple[list[str], Array]:
-    """The orders that fit, all of which give the same axis, and each cell's day."""
-    rows = {match["date"]: i for i, match in reversed(matches.items())}  # the first with each date
+def _days(rows: dict[str, int], given: str | None, refuse: Refusal) -> tuple[list[str], Array]:
+    """Of dates with their first rows: the orders that fit, all of which give the same axis, and each date's day."""
     readings = {
         order: {text: _day(text, order) for text in rows} for order in ([given] if given else _orders(list(rows)))
     }
@@ -234,11 +296,11 @@ def _days(matches: dict[int, re.Match[str]], given: str | None, refuse: Refusal)
             )
     if np.ptp(days) > _LONGEST_SPAN and not re.search("[0-9]{4}", next(iter(rows))):
         refuse(min(rows.values()), "has a year of two digits, and the century is in doubt. Write the years in full")
-    return [order, *others], np.array([readings[order][match["date"]] for match in matches.values()])
+    return [order, *others], days
 
 
-def _origin(text: str, first: re.Match[str], orders: list[str]) -> int:
-    """With no date, it is on the first row's, and with no zone, in the first row's."""
+def _origin(text: str, first: re.Match[str], orders: list[str], zone: str | None) -> int:
+    """With no date, it is on the first row's. With no offset, it is in `zone`, or else in the first row's."""
     match = _MOMENT.fullmatch(text.strip()[:_LONGEST])
     if not (match and kind(match[0])) or (match["date"] and not first["date"]):
         example = "a date such as '2024-03-01 08:30'" if first["date"] else "a time such as 08:30:00"
@@ -254,4 +316,11 @@ def _origin(text: str, first: re.Match[str], orders: list[str]) -> int:
         day = valid[0][0] if valid else None
     if day is None:
         raise InputError(f"The origin {text!r} is not a date in the calendar.")
-    return day + _clock(match) - (0 if match["zone"] else _zone(first))
+    if match["zone"]:
+        return day + _clock(match)
+    if zone in (None, AS_WRITTEN):
+        return day + _clock(match) - _zone(first)
+    try:
+        return int(in_utc(np.array([day + _clock(match)], "M8[us]"), str(zone)).view(np.int64)[0])
+    except UnclearTime:
+        raise InputError(f"Clocks changed in {zone} at the origin {text!r}. Add its offset, such as +01:00.") from None

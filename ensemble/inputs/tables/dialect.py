@@ -3,14 +3,15 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from ensemble.inputs.tables import dates
-from ensemble.inputs.tables.numerals import any_number
+from ensemble.inputs.tables.numerals import ERROR_CELL, any_number
 
 T = TypeVar("T")
 Line = tuple[int, str]  # its number, and its text
+Row = tuple[int, list[str]]  # the line's number, and its cells
 
 DELIMITERS = "\t", ";", ",", "|", None  # None is any run of white space
 BLANK = ' \t,;"\xa0'  # A line of only these holds nothing.
@@ -24,7 +25,9 @@ _FOR_A_VALUE = 100  # for its first value, and again for its second
 _FOR_A_MANGLED_CELL = -30  # one that begins as a number, and is none
 _MOST_MANGLED = 3
 
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|##+[,;\t]\s*[-+.0-9])|%|//|!)")
+_FAULTY_CELL = rf"(?:{ERROR_CELL}(?:\s*[,;\t|]|\s+[-+.0-9#])|###+[,;\t]\s*[-+.0-9])"  # and the start of the next
+_COMMENT = re.compile(rf"\s*((?!{_FAULTY_CELL})#|%|//|!)")
+_REMARK = re.compile(rf"\s(?!{ERROR_CELL})#(?![A-Z])")
 _OPEN_QUOTE = re.compile(r'(^|[,;\t]) ?"(?![,;\t])([^"]|"")*$')  # A lone quote in a cell is a ditto mark.
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;\t])')
 # A cell between spaces: quoted, or a worded date, or a time with am or pm, or a word, in which a no-break space may
@@ -67,6 +70,11 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
+def rows_of(texts: Mapping[int, str], delimiter: str | None) -> list[Row]:
+    """Of lines by their numbers, without the comments."""
+    return [(i, split(line, delimiter)) for i, line in texts.items() if not is_comment(line)]
+
+
 def is_value(cell: str) -> bool:
     return any_number(cell) is not None or dates.kind(cell) is not None
 
@@ -89,7 +97,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 def _without_remark(line: str, delimiter: str | None) -> str:
     """In "1,pump #2,0.5" the # begins no remark, since a value follows it in a cell of its own."""
-    kept, *rest = re.split(r"\s#(?![A-Z])", line, maxsplit=1)
+    kept, *rest = _REMARK.split(line, maxsplit=1)
     remark = "".join(rest)
     if delimiter and delimiter in remark and is_value(remark.rpartition(delimiter)[2].strip()):
         return line

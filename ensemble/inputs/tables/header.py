@@ -1,28 +1,67 @@
 """Finding the names of a table's columns, in the lines above its rows."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables import names
-from ensemble.inputs.tables.dialect import LONGEST_LINE, is_value, split
+from ensemble.inputs.tables.dialect import DELIMITERS, LONGEST_LINE, Row, is_comment, is_value, split
 from ensemble.inputs.tables.hints import option
-from ensemble.inputs.tables.layout import Row, Shape
+from ensemble.inputs.tables.layout import Shape
 from ensemble.inputs.tables.table import Table
+
+TELLING_NAMES = 2  # So many wanted names in one line are no accident.
 
 _OF_TIMES = re.compile("(?i)time|zeit|hour|hora|heure|clock|hh")
 _SPLIT_NUMBER = re.compile(r"[-+]?[0-9]+,([0-9]+|[0-9]{3}\.[0-9]+)")
+_PROSE = re.compile(r"\W*[^\W\d_]{2,}( [^\W\d_]{2,})+[\s.:\"]*")
+_LABEL = re.compile(r"^\w[\w ]*[=:]\s*")  # as in "Columns: t, h"
 _ROWS_ABOVE = 4  # that may be the header; a logger may write a title, the names, their units and more
 _COMMENTS_ABOVE = 3
+_LINES_ABOVE = 50  # in which a header that is written unlike the rows is looked for
 _MOST_WORDS = 3  # in a name; a cell with more belongs to a title
 
 
-def find(shape: Shape, rows: list[Row], texts: dict[int, str], comments: list[str], wanted: Sequence[str]) -> list[str]:
-    """The lowest line of names, unless a higher one or a comment has more of those that are `wanted`."""
-    commented = [cells for text in reversed(comments[-_COMMENTS_ABOVE:]) if (cells := _commented(shape, text))]
+class Heading(NamedTuple):
+    line: int
+    names: list[str]  # none, if the table has no header
+
+
+def find(shape: Shape, rows: list[Row], texts: Mapping[int, str], wanted: Sequence[str]) -> Heading:
+    """The lowest line of names, unless a higher one or a comment has more of those that are `wanted`.
+
+    `rows` and `texts` are of the lines above the table's rows, and only `texts` has the comments.
+    """
+    comments = [(line, text) for line, text in texts.items() if is_comment(text)][-_COMMENTS_ABOVE:]
+    commented = [Heading(line, cells) for line, text in reversed(comments) if (cells := _commented(shape, text))]
     candidates = _with_units(_uncommented(shape, rows, texts)) + _with_units(commented)
-    return max(candidates, key=lambda cells: matches(cells, wanted), default=[])
+    for line, text in reversed(list(texts.items())[-_LINES_ABOVE:]):
+        # With no names to go by, only a long list just above the rows is told from a title.
+        is_plausible = shape.width > _MOST_WORDS and line in dict(rows[-2:]) and not is_prose(text)
+        for cells in _splittings(text, shape.width):
+            if matches(cells, wanted) >= TELLING_NAMES or is_plausible:
+                candidates.append(Heading(line, cells))
+    return max(candidates, key=lambda heading: matches(heading.names, wanted), default=Heading(0, []))
+
+
+def is_prose(line: str) -> bool:
+    """Plain words between single spaces, which are more often a title or a remark than names."""
+    return bool(_PROSE.fullmatch(line[:LONGEST_LINE]))
+
+
+def _splittings(line: str, width: int) -> Iterator[list[str]]:
+    """Each way to read a line as so many names, whatever delimits the rows. It may be quoted whole, or labelled."""
+    text = line[:LONGEST_LINE].strip().lstrip("#%/! ")
+    if text.count('"') == 2 and text[0] == text[-1] == '"':
+        text = text[1:-1].strip()
+    for part in dict.fromkeys([_LABEL.sub("", text), text]):
+        ways = [split(part, delimiter) for delimiter in DELIMITERS if delimiter]
+        for cells in *ways, re.split(r"\s{2,}|\t", part), names.in_line(part):
+            own, more = cells[:width], cells[width:]
+            if len(own) == width and not any(map(is_value, own)) and all(map(is_value, filter(None, more))):
+                yield own
 
 
 def matches(header: list[str], wanted: Sequence[str]) -> int:
@@ -31,7 +70,7 @@ def matches(header: list[str], wanted: Sequence[str]) -> int:
     return sum(bool(names.spellings(cell) & sought) for cell in header)
 
 
-def _uncommented(shape: Shape, rows: list[Row], texts: dict[int, str]) -> list[list[str]]:
+def _uncommented(shape: Shape, rows: list[Row], texts: Mapping[int, str]) -> list[Heading]:
     """From the lowest upward."""
     candidates = []
     for line, cells in reversed(rows[-_ROWS_ABOVE:]):
@@ -42,7 +81,7 @@ def _uncommented(shape: Shape, rows: list[Row], texts: dict[int, str]) -> list[l
             cells = next(filter(shape.holds, (re.split(r"\s{2,}|\t", text), names.in_line(text))), cells)
         if not shape.holds(cells):
             break
-        candidates.append(shape.fitted(line, cells))
+        candidates.append(Heading(line, shape.fitted(line, cells)))
     return candidates
 
 
@@ -57,12 +96,13 @@ def _commented(shape: Shape, line: str) -> list[str]:
     return []
 
 
-def _with_units(lines: list[list[str]]) -> list[list[str]]:
+def _with_units(headings: list[Heading]) -> list[Heading]:
     """A lowest line of units joins the names above it."""
-    if len(lines) < 2 or not all(map(names.UNIT.fullmatch, lines[0])):
-        return lines
-    pairs = zip(lines[1], (cell.strip("()[]-") for cell in lines[0]), strict=True)
-    return [[f"{name} ({unit})" if name and unit else name for name, unit in pairs], *lines[2:]]
+    if len(headings) < 2 or not all(map(names.UNIT.fullmatch, headings[0].names)):
+        return headings
+    units, upper, *higher = headings
+    pairs = zip(upper.names, (cell.strip("()[]-") for cell in units.names), strict=True)
+    return [Heading(upper.line, [f"{name} ({unit})" if name and unit else name for name, unit in pairs]), *higher]
 
 
 def align(table: Table, line: int, cells: list[str], text: str, first_row: str) -> None:

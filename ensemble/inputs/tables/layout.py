@@ -11,11 +11,9 @@ from dataclasses import dataclass
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables import dates, names
-from ensemble.inputs.tables.dialect import is_value, spread
+from ensemble.inputs.tables.dialect import Row, is_value, spread
 from ensemble.inputs.tables.hints import CURE
-from ensemble.inputs.tables.numerals import MISSING, any_number
-
-Row = tuple[int, list[str]]  # the line's number, and its cells
+from ensemble.inputs.tables.numerals import any_number, is_missing
 
 MOST_COLUMNS = 20_000
 _SAMPLE_ROWS = 500
@@ -73,7 +71,7 @@ class Shape:
 
     def is_data(self, cells: list[str]) -> bool:
         """Also if it is flawed, as long as it begins like the others: the flaw is then reported, not passed over."""
-        filled = {j: cells[j] for j in self.valued if j < len(cells) and cells[j].lower() not in MISSING}
+        filled = {j: cells[j] for j in self.valued if j < len(cells) and not is_missing(cells[j])}
         sound = [self._is_sound(j, cell) for j, cell in filled.items()]
         if not (self.holds(cells) and sound):
             return False

@@ -10,7 +10,13 @@ from ensemble.fortran_numbers import read_number
 from ensemble.inputs.tables.hints import CURE, option
 from ensemble.records import Array
 
-MISSING = frozenset(
+# A spreadsheet's error cell, in any language. Most are like #DIV/0!, #¡VALOR! and #ИМЯ?, and the rest mean #N/A.
+ERROR_CELL = (
+    r"(?:#[¡¿]?(?:(?![a-z])[^\W\d]|[./0]){2,20}[!?]|#(?:N/[ABDV]|NV|I/T|Н/Д|Δ/Υ|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI|GETTING_DATA)"  # noqa: RUF001
+    r"|(?:Err|Fehler):[57][0-9]{2})"
+)
+_ERROR_CELL = re.compile(ERROR_CELL)
+_MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "null", "none", "<na>", "nat", "-", "--", "---", "–", "—"}
 )
 OTHER = {".": ",", ",": "."}
@@ -20,7 +26,7 @@ _LARGE = 99  # A whole number above this may stand beside others that have thous
 
 _FULL_WIDTH_OFFSET = 0xFEE0  # in Unicode, from an ASCII character to its East Asian form
 _FULL_WIDTH = {_FULL_WIDTH_OFFSET + ord(c): ord(c) for c in "+-.,0123456789"}
-_SPELLING = str.maketrans("−–dDE’\xa0\u202f\u2009", "--eee'   ") | _FULL_WIDTH
+_SPELLING = str.maketrans("−–dDE’\xa0\u202f\u2007\u2009\u200a", "--eee'     ") | _FULL_WIDTH
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")
 # By decimal mark. Digits may be grouped in threes, or in twos before the last three, as in India.
@@ -43,6 +49,10 @@ class Numbers(NamedTuple):
     values: Array  # NaN for an empty cell
     mark: str
     note: str  # how they were read, unless that is plain
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or (cell[0] in "#EF" and bool(_ERROR_CELL.fullmatch(cell)))
 
 
 def number(cell: str, mark: str) -> float | None:
@@ -87,9 +97,9 @@ def read_numbers(
                 return Numbers(values, mark, "")
         except ValueError:
             pass
-    values = np.array([number(cell, mark) for cell in cells], float)
+    values = np.fromiter((np.nan if (value := number(cell, mark)) is None else value for cell in cells), float)
     for i in np.flatnonzero(np.isnan(values)).tolist():
-        if cells[i].lower() not in MISSING:
+        if not is_missing(cells[i]):
             if number(cells[i], OTHER[mark]) is not None:
                 refuse(i, f"is not a number with '{mark}' as the decimal mark, as the others have it. {CURE}")
             if np.isnan(values).all():
@@ -108,9 +118,14 @@ def read_numbers(
 
 def _mark(cells: list[str], elsewhere: set[str], delimiter: str | None, refuse: Refusal) -> str:
     """A column's decimal mark. A cell such as 1,234 is doubtful, since it is a number under either."""
-    marked = {i: cell for i, cell in enumerate(cells) if ("." in cell or "," in cell) and type(cell) is not Exact}
-    doubtful = {i: cell[-4] for i, cell in marked.items() if _AMBIGUOUS.fullmatch(cell)}
-    clear = [cell for i, cell in marked.items() if i not in doubtful]
+    doubtful = {}
+    clear = []
+    for i, cell in enumerate(cells):
+        if ("." in cell or "," in cell) and type(cell) is not Exact:
+            if _AMBIGUOUS.fullmatch(cell):
+                doubtful[i] = cell[-4]
+            else:
+                clear.append(cell)
     votes = {mark: sum(number(cell, mark) is not None for cell in clear[:_VOTING_CELLS]) for mark in OTHER}
     if any(votes.values()):
         mark = max(votes, key=votes.__getitem__)

@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ensemble.inputs.tables.dialect import BLANK, is_comment, lines_of, split
-from ensemble.inputs.tables.layout import Row, Shape
+from ensemble.inputs.tables.dialect import BLANK, Row, is_comment, lines_of, rows_of
+from ensemble.inputs.tables.layout import Shape
+from ensemble.inputs.tables.numerals import ERROR_CELL
 from ensemble.records import Array
 
+_LINE_NUMBER = np.int32  # No file within the limit has more lines than this holds.
 _CHARACTERS = 2**18  # of a stretch. One odd cell sends only this many to the slow reader.
 _FROM_DECIMAL_COMMAS = str.maketrans(",.", ".?")  # A point then makes NumPy refuse the stretch.
 
@@ -18,8 +20,11 @@ class Part:
     """Rows that have been cut into cells."""
 
     def __init__(self, shape: Shape, rows: list[Row]) -> None:
-        self.lines = np.array([line for line, _ in rows], int)
+        self.lines = np.array([line for line, _ in rows], _LINE_NUMBER)
         self.rows = [shape.fitted(*row) for row in rows]
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
 
     def numbers(self, column: int, mark: str) -> Array | None:
         """The column, if it is known already, with this decimal mark."""
@@ -29,24 +34,29 @@ class Part:
 class Stretch(Part):
     """Text that NumPy is tried on first. What it refuses is read cell by cell, which finds the line at fault."""
 
-    def __init__(self, shape: Shape, text: str, first: int, plain: set[int], mark: str, holes: bool) -> None:
-        """Its lines are numbered from `first`, and its `plain` columns hold neither dates nor times.
+    def __init__(
+        self, shape: Shape, whole: str, span: slice, first: int, plain: set[int], mark: str, holes: bool
+    ) -> None:
+        """It is a `span` of the `whole` text, and keeps no copy. Its lines are numbered from `first`.
 
-        `holes` says that empty cells are likely, as the stretch before had some.
+        Its `plain` columns hold neither dates nor times. `holes` says that empty cells are likely, as the stretch
+        before had some.
         """
         self._shape = shape
-        self._text = text
+        self._whole = whole
+        self._span = span
         self._first = first
         self._plain = plain
         self._mark = mark
         self._values: Array | None = None
+        text = self._text
         if not text.isascii():
             text = text.replace("−", "-")
         if "D" in text:
             text = text.replace("D+", "E+").replace("D-", "E-")
         lines = (text.translate(_FROM_DECIMAL_COMMAS) if mark == "," else text).split("\n")
         self.count = len(lines)
-        self.lines = np.arange(first, first + len(lines))
+        self.lines = np.arange(first, first + len(lines), dtype=_LINE_NUMBER)
         # NumPy gets the lines as they are, then with their empty cells filled, and then without comments and blanks.
         remarks = any(sign in text for sign in ("#", "%", "!", "//"))
         self.holes = holes or remarks or not self._load(lines)
@@ -54,21 +64,27 @@ class Stretch(Part):
             kept = [i for i, line in enumerate(lines) if line.strip(BLANK) and not is_comment(line)]
             self.lines = self.lines[kept]
             if not self._load(self._filled([lines[i] for i in kept])):
-                self.lines = np.array([line for line, _ in self._content], int)
+                self.lines = np.array(
+                    [i for i, line in lines_of(self._text, first) if not is_comment(line)], _LINE_NUMBER
+                )
 
     def numbers(self, column: int, mark: str) -> Array | None:
         if self._values is None or column not in self._plain or mark != self._mark:
             return None
         return self._values[str(column)]
 
-    @cached_property
-    def _content(self) -> list[Row]:
-        lines = lines_of(self._text, self._first)
-        return [(i, split(line, self._shape.delimiter)) for i, line in lines if not is_comment(line)]
+    def cells(self, column: int) -> list[str]:
+        return self._columns[column].split("\n") if self._columns else []
+
+    @property
+    def _text(self) -> str:
+        return self._whole[self._span]
 
     @cached_property
-    def rows(self) -> list[list[str]]:  # type: ignore[override]
-        return [self._shape.fitted(*row) for row in self._content]
+    def _columns(self) -> list[str]:
+        """Each as one text, which takes a tenth of the memory that its cells would."""
+        rows = rows_of(dict(lines_of(self._text, self._first)), self._shape.delimiter)
+        return ["\n".join(cells) for cells in zip(*(self._shape.fitted(*row) for row in rows), strict=True)]
 
     def _load(self, lines: list[str]) -> bool:
         """Whether NumPy could read them all."""
@@ -89,6 +105,8 @@ class Stretch(Part):
     def _filled(self, lines: list[str]) -> list[str]:
         """With nan in the commonest kinds of empty cell."""
         text = "\n".join(["", *lines, ""])
+        if "#" in text:
+            text = re.sub(ERROR_CELL, "nan", text)
         if "N" in text:
             text = text.replace("NA", "nan")  # Within a word, that makes no number of it.
         delimiter = self._shape.delimiter
@@ -110,11 +128,25 @@ def stretches(
     holes = False
     while at < end:
         cut = line_end(text, min(at + _CHARACTERS, end - 1))
-        stretch = Stretch(shape, text[at:cut], first, plain, mark, holes)
+        stretch = Stretch(shape, text, slice(at, cut), first, plain, mark, holes)
         yield stretch
         at = cut + 1
         first += stretch.count
         holes = stretch.holes
+
+
+def line_start(text: str, line: int) -> int:
+    """Of the line with this number, or the end of the text. It is found without splitting the text."""
+    at = 0
+    line -= 1
+    while at < len(text) and (count := text.count("\n", at, at + _CHARACTERS)) < line:
+        at += _CHARACTERS
+        line -= count
+    if at >= len(text):
+        return len(text)
+    for _ in range(line):
+        at = text.index("\n", at) + 1
+    return at
 
 
 def line_end(text: str, at: int) -> int:

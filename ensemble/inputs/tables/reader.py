@@ -1,14 +1,17 @@
 """From a file, or standard input, to its table."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from ensemble.errors import InputError
-from ensemble.inputs.tables import dialect, header, workbook
+from ensemble.inputs.tables import dialect, header, sections, workbook
+from ensemble.inputs.tables.dialect import Row
 from ensemble.inputs.tables.hints import Hints, option
-from ensemble.inputs.tables.layout import Row, Shape, totals
-from ensemble.inputs.tables.parts import Part, line_end, stretches
+from ensemble.inputs.tables.layout import Shape, totals
+from ensemble.inputs.tables.parts import Part, line_end, line_start, stretches
 from ensemble.inputs.tables.table import Table
+from ensemble.plain import INVISIBLE
 from ensemble.text_files import as_text, read_bytes, shown
 
 MOST_BYTES = 256 * 2**20  # a limit on memory
@@ -32,21 +35,41 @@ def read_table(path: Path, hints: Hints = _NO_HINTS) -> Table:
     if hints.sheet is not None:
         raise InputError(f"{source} is text, so it has no sheet {hints.sheet!r}.")
     text = as_text(data, source, hints.encoding, hints.names)
-    table = _from_text(text, source, hints)
+    del data  # which is as large as the text
+    if not text.isascii():
+        text = INVISIBLE.sub("", text)
+    table = _in_given_lines(text, source, hints) if hints.lines else _with_wanted_columns(text, source, hints)
     if table is None:
         within = f" in lines {hints.lines}" if hints.lines else ""
         raise InputError(f"{source} holds no table{within}: no lines with two or more columns of numbers were found.")
     return table
 
 
-def _from_text(text: str, source: str, hints: Hints) -> Table | None:
-    """A long text is judged by its two ends, if the table runs through both."""
+def _in_given_lines(text: str, source: str, hints: Hints) -> Table | None:
+    """Its header may be above them."""
     first, last = hints.span
-    before: list[dialect.Line] = []
-    if hints.lines is not None:
-        lines = text.split("\n")
-        before = dialect.lines_of("\n".join(lines[: first - 1][:_LINES_BEFORE_SPAN]), 1)
-        text = "\n".join(lines[first - 1 : last])
+    start = line_start(text, first)
+    top = max([1] + [one.first_line for one in sections.find(text, source, hints.names) if one.first_line <= first])
+    before = text[line_start(text, top) : min(start, line_start(text, top + _LINES_BEFORE_SPAN))]
+    return _from_text(dialect.lines_of(before, top), text[start : line_start(text, last + 1)], first, source, hints)
+
+
+def _with_wanted_columns(text: str, source: str, hints: Hints) -> Table | None:
+    """If no header has them, the text is taken as one table."""
+    section = sections.chosen(text, source, hints.names)
+    if section is None:
+        return _from_text([], text, 1, source, hints)
+    table = _from_text([], text[section.start : section.end], section.first_line, source, hints, is_headed=True)
+    if table is not None:
+        table.remarks += sections.remarks(text, section)
+    return table
+
+
+def _from_text(
+    before: list[dialect.Line], text: str, first: int, source: str, hints: Hints, is_headed: bool = False
+) -> Table | None:
+    """Its lines are numbered from `first`. A long text is judged by its two ends, if the table runs through both."""
+    from_lines = partial(_from_lines, source=source, hints=hints, is_headed=is_headed)
     for edge in _EDGE, _WIDE_EDGE:
         if len(text) < 3 * edge:  # The middle would be shorter than an end.
             break
@@ -57,36 +80,40 @@ def _from_text(text: str, source: str, hints: Hints) -> Table | None:
         first_of_middle = first + text.count("\n", 0, cut) + 1
         first_of_end = first_of_middle + text.count("\n", cut, resume)
         ends = dialect.lines_of(text[:cut], first) + dialect.lines_of(text[resume + 1 :], first_of_end)
-        table = _from_lines(before, ends, source, hints, gap=first_of_middle)
+        table = from_lines(before, ends, gap=first_of_middle)
         if table is not None:
             plain = {j for j in table.shape.valued if table.kind(j) is None}
             table.parts[1:1] = stretches(table.shape, text, (cut + 1, resume + 1), first_of_middle, plain, table.mark)
             return table
-        if edge == _WIDE_EDGE and _from_lines([], ends, source, hints) is None:
+        if edge == _WIDE_EDGE and from_lines([], ends) is None:
             return None
-    return _from_lines(before, dialect.lines_of(text, first), source, hints)
+    return from_lines(before, dialect.lines_of(text, first))
 
 
 def _from_lines(
-    before: list[dialect.Line], lines: list[dialect.Line], source: str, hints: Hints, gap: int | None = None
+    before: list[dialect.Line],
+    lines: list[dialect.Line],
+    source: str,
+    hints: Hints,
+    is_headed: bool,
+    gap: int | None = None,
 ) -> Table | None:
-    delimiter = dialect.detect([line for _, line in lines if not dialect.is_comment(line)])
+    """Under a header that was sought, the lines that look like rows give the shape, however long the footer is."""
+    judged = {i: line for i, line in lines if (sections.is_row(line) if is_headed else not dialect.is_comment(line))}
+    delimiter = dialect.detect(list(judged.values()))
     texts = dict(before + lines)
-    rows = [(i, dialect.split(line, delimiter)) for i, line in texts.items() if not dialect.is_comment(line)]
-    return _found(rows, texts, source, delimiter, hints, gap)
+    rows = dialect.rows_of(texts, delimiter)
+    _name_numbered_columns(next((cells for i, cells in rows if i >= hints.span[0]), []))
+    shape = Shape.of(source, delimiter, [row for row in rows if row[0] in judged])
+    return _found(shape, rows, texts, hints, gap) if shape else None
 
 
-def _found(
-    rows: list[Row], texts: dict[int, str], source: str, delimiter: str | None, hints: Hints, gap: int | None
-) -> Table | None:
+def _found(shape: Shape, rows: list[Row], texts: dict[int, str], hints: Hints, gap: int | None) -> Table | None:
     """If lines are left out at `gap`, the table must have rows well to each side of that, and is in two parts."""
     low, high = hints.span
     within = [row for row in rows if low <= row[0] <= high]
-    if within:
-        _name_numbered_columns(within[0][1])
-    shape = Shape.of(source, delimiter, within)
-    extent = shape.extent(within) if shape else None
-    if shape is None or extent is None:
+    extent = shape.extent(within)
+    if extent is None:
         return None
     first, last = extent
     body = within[first : last + 1]
@@ -99,10 +126,9 @@ def _found(
     above = [row for row in rows if row[0] < body[0][0]]
     while hints.lines and above and shape.is_data(above[-1][1]):
         above.pop()
-    comments = [text for i, text in texts.items() if i < body[0][0] and dialect.is_comment(text)]
-    found = header.find(shape, above, texts, comments, hints.names)
+    found = header.find(shape, above, {i: text for i, text in texts.items() if i < body[0][0]}, hints.names).names
     table = Table(shape, found, [Part(shape, piece) for piece in pieces], hints)
-    if above and (not hints.lines or above[-1][0] >= low):
+    if above and not (found and all(found)) and (not hints.lines or above[-1][0] >= low):
         header.align(table, *above[-1], texts.get(above[-1][0], ""), texts.get(body[0][0], ""))
     table.remarks += _remarks(table, [row for row in within[:first] if row[1] != found], body, footer)
     return table
@@ -137,6 +163,21 @@ def _remarks(table: Table, above: list[Row], body: list[Row], below: list[Row]) 
         yield f"Warning: line {body[0][0]} was read as data. If it numbers the columns, give --lines {body[0][0] + 1}:."
 
 
+def _from_sheet(rows: list[Row], source: str, hints: Hints) -> Table | None:
+    cells_of = dict(rows)
+    text = "\n".join("\t".join(cells_of.get(line, ())) for line in range(1, max(cells_of, default=0) + 1))
+    section = None if hints.lines else sections.chosen(text, source, hints.names)
+    low, high = (section.first_line, section.last_line) if section else hints.span
+    within = [row for row in rows if low <= row[0] <= high]
+    _name_numbered_columns(within[0][1] if within else [])
+    shape = Shape.of(source, "\t", within)
+    table = _found(shape, within if section else rows, {}, hints, None) if shape else None
+    if table is not None:
+        table.from_workbook = True
+        table.remarks += sections.remarks(text, section) if section else []
+    return table
+
+
 def _from_workbook(data: bytes, source: str, hints: Hints) -> Table:
     """Of several sheets with tables, the one whose header has the most of the wanted names."""
     tables = {}
@@ -145,9 +186,8 @@ def _from_workbook(data: bytes, source: str, hints: Hints) -> Table:
         used = [cells for _, cells in rows if sum(map(bool, cells)) > 1]
         margin = min((next(j for j, cell in enumerate(cells) if cell) for cells in used), default=0)
         rows = [(line, cells[margin:]) for line, cells in rows if any(cells[margin:])]
-        table = _found(rows, {}, f"{source}, sheet {name!r}", "\t", hints, None)
+        table = _from_sheet(rows, f"{source}, sheet {name!r}", hints)
         if table is not None:
-            table.from_workbook = True
             tables[name] = table
     if not tables:
         raise InputError(f"{source} holds no table: no sheet has rows with two or more columns of numbers.")

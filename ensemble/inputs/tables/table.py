@@ -1,7 +1,8 @@
 """A table that has been found, and its columns as numbers or words."""
 
 import re
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -11,9 +12,10 @@ from ensemble.inputs.tables import dates
 from ensemble.inputs.tables.dialect import spread
 from ensemble.inputs.tables.hints import Hints
 from ensemble.inputs.tables.layout import Shape
-from ensemble.inputs.tables.numerals import MISSING, decimal_marks, read_numbers
+from ensemble.inputs.tables.numerals import decimal_marks, is_missing, read_numbers
 from ensemble.inputs.tables.parts import Part
-from ensemble.plain import excerpt
+from ensemble.plain import as_seen, excerpt
+from ensemble.problem.curves.missing_codes import code_text, without_codes
 from ensemble.records import Array
 
 _OF_DATES = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)|stamp|yyyy")
@@ -49,7 +51,7 @@ class Table:
 
     def kind(self, column: int) -> str | None:
         """What most of its cells are: "date", "clock", "moment", "empty", or None for numbers and words."""
-        cells = [row[column] for row in spread(self.sample, _KIND_ROWS) if row[column].lower() not in MISSING]
+        cells = [row[column] for row in spread(self.sample, _KIND_ROWS) if not is_missing(row[column])]
         if not cells:
             return None if any(row[column] for row in self.sample) else "empty"
         kinds = list(filter(None, map(dates.kind, cells)))
@@ -64,19 +66,20 @@ class Table:
         return {j: i for j, kind in enumerate(kinds) if kind == "clock" for i in (j + 1, j - 1) if kinds[i] == "date"}
 
     def numbers(self, column: int, name: str = "") -> Array:
-        """NaN stands for an empty cell. Dates and times count from an origin."""
+        """NaN stands for an empty cell, or a missing-value code. Dates and times count from an origin."""
         of_dates = any(map(_OF_DATES.search, [name, *self.header[column : column + 1]]))
         cells = self._moments(column, of_dates)
         if cells is not None:
             axis = dates.read_axis(cells, self.hints, partial(self._refuse, column, self.lines, cells))
             self.notes[column] = f"is in {axis.unit} since {axis.origin}{axis.caveat}"
             self.origin = axis.origin
-            self.counting[column] = axis.clock.description if axis.clock else {}
+            self.counting[column] = axis.counting
             return axis.values
         values = self._numbers(column, self.mark)
         if values is None:
             values = self._numbers(column, "")  # NumPy has read nothing under this mark, so it goes cell by cell.
         assert values is not None
+        values = without_codes(values, self.hints.codes)
         if of_dates:
             self.notes[column] = "is read as a plain number, not as dates"
             earliest, latest = _SERIAL_DATES
@@ -88,7 +91,7 @@ class Table:
         """With what NumPy has read under this decimal mark. None if the other cells do not bear the mark out."""
         known = [part.numbers(column, mark) for part in self.parts]
         rest = [part for part, values in zip(self.parts, known, strict=True) if values is None]
-        cells = [row[column] for part in rest for row in part.rows]
+        cells = [cell for part in rest for cell in part.cells(column)]
         lines = np.concatenate([part.lines for part in rest])
         refuse = partial(self._refuse, column, lines, cells)
         found = read_numbers(cells, self.hints.decimal, self.marks, self.shape.delimiter, refuse)
@@ -107,20 +110,23 @@ class Table:
         return self.hints.decimal or ("," if self.marks == {","} else ".")
 
     def words(self, column: int) -> Array:
-        return np.array(["" if cell.lower() in MISSING else cell for cell in self._cells(column)], object)
+        word = cache(lambda cell: "" if is_missing(cell) else as_seen(cell))  # Equal words then share their memory.
+        return np.fromiter(map(word, self._cells(column)), object)
 
-    def _cells(self, column: int) -> list[str]:
-        return [row[column] for part in self.parts for row in part.rows]
+    def _cells(self, column: int) -> Iterator[str]:
+        """A code that the user has named is empty, also among words and dates."""
+        codes = {*self.hints.missing, *map(code_text, self.hints.codes)}
+        return ("" if cell in codes else cell for part in self.parts for cell in part.cells(column))
 
     def _moments(self, column: int, of_dates: bool) -> list[str] | None:
         """The column's cells, if they are dates or times. 20240131 is a date only under a name that says so."""
         for clock, date in self.clocks.items():
             if column in (clock, date):
                 pairs = zip(self._cells(date), self._cells(clock), strict=True)
-                return ["" if {day.lower(), time.lower()} & MISSING else f"{day} {time}" for day, time in pairs]
+                return ["" if is_missing(day) or is_missing(time) else f"{day} {time}" for day, time in pairs]
         if self.kind(column) in dates.KINDS:
-            return self._cells(column)
-        return dates.spelled_out(self._cells(column)) if of_dates else None
+            return list(self._cells(column))
+        return dates.spelled_out(list(self._cells(column))) if of_dates else None
 
     def _refuse(self, column: int, lines: Array, cells: list[str], row: int, why: str) -> NoReturn:
         raise InputError(f"{self.source}, line {lines[row]}, column {column + 1}: {excerpt(cells[row])} {why}.")

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ensemble.errors import InputError, check_choice
-from ensemble.inputs.tables.layout import Row
+from ensemble.inputs.tables.dialect import Row
 from ensemble.inputs.tables.numerals import Exact
+from ensemble.plain import as_seen
 
 MARKS = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # how a zip (.xlsx, .ods) and an old .xls file begin
 MOST_UNPACKED = 512 * 2**20  # bytes; a limit on memory
@@ -80,7 +81,7 @@ def _column_number(letters: bytes) -> int:
 def _cell(value: Any) -> str:
     """As the text that a saved table would have."""
     if isinstance(value, str | bool):
-        return " ".join(str(value).split())
+        return as_seen(str(value))
     if isinstance(value, datetime.datetime) and (value.year, value.month) == (1900, 1):  # a time past 24 hours
         value -= datetime.datetime(1899, 12, 31)
     if isinstance(value, datetime.timedelta):

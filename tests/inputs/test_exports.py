@@ -84,6 +84,10 @@ def test_a_stray_line_never_cuts_a_table_short(read, stray):
         read(f"time level q\n1 2 3\n2 3 4\n{stray}\n3 4 5\n4 5 6\n", "level = k*time")
 
 
+def test_no_row_under_the_header_is_taken_for_a_setting(read):
+    assert read("Site A\n# t;h\n1;2\nNA;NA\n3;4\n5;6", "h = a*t").x == [1, 3, 5]
+
+
 def test_tables_below_each_other_on_a_sheet(read):
     book = openpyxl.Workbook()
     for row in ["day", "rain"], *[[1, 2.5]] * 9, [], ["t", "h"], [1, 0.5], [2, 4], [], ["n", "E"], [3, 4]:

@@ -77,14 +77,15 @@ class Shape:
             return False
         return sound[0] or (any(sound) and all(re.match(r"[-+.]?[0-9]", cell) for cell in filled.values()))
 
-    def extent(self, rows: list[Row]) -> tuple[int, int] | None:
-        """The places of the first and the last row of data."""
+    def extent(self, rows: list[Row], is_headed: bool) -> tuple[int, int] | None:
+        """The places of the first and the last row of data. If the rows begin at the header, none is a setting."""
         first = next((i for i, (_, cells) in enumerate(rows) if self.is_data(cells)), None)
         if first is None:
             return None
         last = max(self._last_row(rows), first)
         cells = [cells for _, cells in rows]
-        first = self._past_instrument_header(cells, first, last)
+        if not is_headed:
+            first = self._past_instrument_header(cells, first, last)
         while first and self._is_flawed(cells[first - 1], cells[first - 2] if first > 1 else []):
             first -= 1
         return first, last

@@ -13,7 +13,7 @@ UNIT = re.compile(
     r"|sec|min|hr?|d|days?|hours?|minutes?|seconds?|years?|C|deg|rad|ft|ppm|ppb|counts|a\.u\.|bar|psi"
 )
 _UNIT_IN_ANY_CASE = re.compile(UNIT.pattern, re.IGNORECASE)
-_BRACKETED = re.compile(r"\s?[(\[].*|\s/.*")  # a unit, and what follows it
+_BRACKETED = re.compile(r"\s?[(\[\uff08].*|\s/.*")  # a unit, also in East Asian brackets, and what follows it
 _PRIMES = str.maketrans({"′": "'", "’": "'", "″": "''", "”": "''", '"': "''", "−": "-", "–": "-"})
 _UNACCENTED = str.maketrans("øłđı", "oldi")
 

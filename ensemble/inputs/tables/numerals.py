@@ -44,6 +44,8 @@ Refusal = Callable[[int, str], NoReturn]  # of a row, and why
 class Exact(str):
     """A number that a workbook holds as one, so that no convention applies to it."""
 
+    __slots__ = ()
+
 
 class Numbers(NamedTuple):
     values: Array  # NaN for an empty cell

@@ -86,7 +86,10 @@ def _from_text(
             table.parts[1:1] = stretches(table.shape, text, (cut + 1, resume + 1), first_of_middle, plain, table.mark)
             return table
         if edge == _WIDE_EDGE and from_lines([], ends) is None:
-            return None
+            raise InputError(
+                f"{source} holds no table in its first or last megabyte. If one lies between, give "
+                f"{option('lines', 'FIRST:LAST')}."
+            )
     return from_lines(before, dialect.lines_of(text, first))
 
 
@@ -105,14 +108,16 @@ def _from_lines(
     rows = dialect.rows_of(texts, delimiter)
     _name_numbered_columns(next((cells for i, cells in rows if i >= hints.span[0]), []))
     shape = Shape.of(source, delimiter, [row for row in rows if row[0] in judged])
-    return _found(shape, rows, texts, hints, gap) if shape else None
+    return _found(shape, rows, texts, hints, is_headed, gap) if shape else None
 
 
-def _found(shape: Shape, rows: list[Row], texts: dict[int, str], hints: Hints, gap: int | None) -> Table | None:
+def _found(
+    shape: Shape, rows: list[Row], texts: dict[int, str], hints: Hints, is_headed: bool, gap: int | None = None
+) -> Table | None:
     """If lines are left out at `gap`, the table must have rows well to each side of that, and is in two parts."""
     low, high = hints.span
     within = [row for row in rows if low <= row[0] <= high]
-    extent = shape.extent(within)
+    extent = shape.extent(within, is_headed)
     if extent is None:
         return None
     first, last = extent
@@ -171,7 +176,7 @@ def _from_sheet(rows: list[Row], source: str, hints: Hints) -> Table | None:
     within = [row for row in rows if low <= row[0] <= high]
     _name_numbered_columns(within[0][1] if within else [])
     shape = Shape.of(source, "\t", within)
-    table = _found(shape, within if section else rows, {}, hints, None) if shape else None
+    table = _found(shape, within if section else rows, {}, hints, section is not None) if shape else None
     if table is not None:
         table.from_workbook = True
         table.remarks += sections.remarks(text, section) if section else []

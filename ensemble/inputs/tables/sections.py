@@ -88,7 +88,9 @@ def find(text: str, source: str, wanted: Sequence[str]) -> list[Section]:
         if not _names_all(heading.names, shape):
             begins = False
         elif found:
-            begins = _is_another(heading, texts[heading.line], heading.line > line, shape, found[-1], wanted)
+            before = texts.get(heading.line - 1, "")  # a blank line or a title sets it apart
+            is_set_apart = heading.line > line and len(dialect.split(before, delimiter)) != shape.width
+            begins = _is_another(heading, texts[heading.line], is_set_apart, shape, found[-1], wanted)
         else:
             begins = not (goes_on and above_count > _ROWS_OF_SETTINGS)
         if begins:
@@ -118,7 +120,8 @@ def _is_another(
     is_comment = dialect.is_comment(text)
     if is_comment and heading.names == last.header:
         return False
-    if header.matches(heading.names, wanted) >= max(header.TELLING_NAMES, header.matches(last.header, wanted)):
+    least = header.matches(last.header, wanted) + (is_comment and not is_set_apart)
+    if header.matches(heading.names, wanted) >= max(least, header.TELLING_NAMES):
         return True
     if shape.width != last.shape.width and shape.delimiter is None:
         return True

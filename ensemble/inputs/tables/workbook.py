@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 from ensemble.errors import InputError, check_choice
 from ensemble.inputs.tables.dialect import Row
@@ -15,6 +15,10 @@ from ensemble.plain import as_seen
 MARKS = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # how a zip (.xlsx, .ods) and an old .xls file begin
 MOST_UNPACKED = 512 * 2**20  # bytes; a limit on memory
 MOST_CELLS = 20_000_000  # in the rectangle around those that are filled, which the reader holds whole
+
+_REFERENCE = re.compile(rb' r="([A-Z]{1,3})([0-9]+)"[^>/]*>')  # of a cell that is not empty
+_PIECE = 2**20  # bytes of a sheet that are unpacked at a time
+_LONGEST_TAG = 200  # bytes, by which the pieces overlap
 
 
 def sheets(data: bytes, source: str, wanted: str | None) -> Iterator[tuple[str, list[Row]]]:
@@ -37,8 +41,9 @@ def sheets(data: bytes, source: str, wanted: str | None) -> Iterator[tuple[str, 
                 raise _too_wide(source)
             first_line = sheet.start[0] + 1 if sheet.start else 1
             rows = enumerate(sheet.to_python(), first_line)
-            yield name, [(line, cells) for line, row in rows if any(cells := list(map(_cell, row)))]
-    except (InputError, KeyboardInterrupt, GeneratorExit):
+            filled = ((line, row) for line, row in rows if row.count("") < len(row))
+            yield name, [(line, cells) for line, row in filled if any(cells := list(map(_cell, row)))]
+    except (InputError, MemoryError, KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException as error:  # A panic in the reader is no Exception.
         raise InputError(f"{source} cannot be read as a workbook ({error}). Save it again, or as CSV.") from None
@@ -56,18 +61,23 @@ def _check_size(data: bytes, source: str) -> None:
             raise InputError(f"{source} unpacks to more than the limit of {MOST_UNPACKED // 2**20} MB. Save it as CSV.")
         for name in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-                _check_span(archive.read(name), source)
+                with archive.open(name) as xml:
+                    _check_span(xml, source)
 
 
-def _check_span(xml: bytes, source: str) -> None:
-    """From the references of a sheet's cells, such as AB12. Up to column Z, a sheet cannot be too large."""
-    far_columns = set(re.findall(rb' r="([A-Z]{2,3})[0-9]+"[^>/]*>', xml))
-    if not far_columns:
-        return
-    width = max(map(_column_number, far_columns))
-    height = max(map(int, re.findall(rb' r="[A-Z]+([0-9]+)"[^>/]*>', xml)))
-    if width * height > MOST_CELLS:
-        raise _too_wide(source)
+def _check_span(xml: IO[bytes], source: str) -> None:
+    """From the references of a sheet's cells, such as AB12."""
+    columns: set[int] = set()
+    rows: set[int] = set()
+    rest = b""
+    while piece := xml.read(_PIECE):
+        references = _REFERENCE.findall(rest + piece)
+        columns |= set(map(_column_number, {letters for letters, _ in references}))
+        rows |= set(map(int, {row for _, row in references}))
+        rows = {min(rows), max(rows)} if rows else rows
+        if rows and (max(columns) - min(columns) + 1) * (max(rows) - min(rows) + 1) > MOST_CELLS:
+            raise _too_wide(source)
+        rest = piece[-_LONGEST_TAG:]
 
 
 def _column_number(letters: bytes) -> int:

@@ -18,6 +18,7 @@ from ensemble.inputs.groups import read_curve, read_groups, read_named, read_wan
 from ensemble.inputs.modules import beside, load_object
 from ensemble.inputs.tables.columns import Columns
 from ensemble.inputs.tables.data import Data
+from ensemble.inputs.tables.hints import Hints
 from ensemble.inputs.tables.reader import MOST_BYTES, read_table
 from ensemble.methods import make_settings
 from ensemble.models.base import Setup, Wanted
@@ -219,7 +220,9 @@ def _builtin(
         return found
 
     def table(path: str, wanted: Wanted) -> Data:
-        found = read_named(Columns(read_table(beside(folder, path))), wanted, None, {})
+        codes = [code for section in file.data for code in section.hints()["missing"]]  # It has no [data] of its own.
+        hints = Hints(missing=codes, names=wanted.names)
+        found = read_named(Columns(read_table(beside(folder, path), hints)), wanted, None, {})
         notes.append(found.notes)
         return found
 

@@ -175,9 +175,9 @@ class _Parser:
         return node
 
     def signed(self) -> int:
-        self.depth += 1
         if self.depth > MOST_DEPTH:
             self.fail(f"it is nested too deeply; the limit is {MOST_DEPTH} levels.")
+        self.depth += 1
         if sign := self.accept("+", "-"):
             node = self.signed()
             if sign == "-":

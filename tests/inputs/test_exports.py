@@ -84,6 +84,14 @@ def test_a_stray_line_never_cuts_a_table_short(read, stray):
         read(f"time level q\n1 2 3\n2 3 4\n{stray}\n3 4 5\n4 5 6\n", "level = k*time")
 
 
+def test_a_comment_that_may_head_another_table_is_asked_about(read):
+    content = "# t h\n1 2\n3 4\n\n# n E\n5 6\n7 8\n"
+    with pytest.raises(InputError, match=r"line 5.*--lines 1:4.*--lines 1: "):
+        read(content, "h = a*t")
+    assert read(content, "h = a*t", lines="1:4").x == [1, 3] and read(content, "h = a*t", lines="1:").x == [1, 3, 5, 7]
+    assert read(content, "E = a*n").x == [5, 7]
+
+
 def test_no_row_under_the_header_is_taken_for_a_setting(read):
     assert read("Site A\n# t;h\n1;2\nNA;NA\n3;4\n5;6", "h = a*t").x == [1, 3, 5]
 

@@ -11,6 +11,7 @@ def test_a_formula_may_be_as_deep_as_stated(read):
         read("1,2\n3,4", "y = a*" + "abs(" * 101 + "x" + ")" * 101)
 
 
+@pytest.mark.slow
 def test_a_table_far_from_both_ends_needs_its_lines(read):
     words = ("word " * 400 + "\n") * 800
     with pytest.raises(InputError, match=r"first or last megabyte.*--lines"):

@@ -61,7 +61,15 @@ def chosen(text: str, source: str, wanted: Sequence[str]) -> Section | None:
         raise InputError(
             f"{source} has {len(best):,} tables with these columns, at {places}. Choose one, as with {cure}."
         )
-    return best[0]
+    (section,) = best
+    following = next((one for one in found if one.start == section.end), None)
+    if following is not None and _may_be_remark(following, section):
+        raise InputError(
+            f"{source}, line {following.first_line}: this comment may head another table. If it does, give "
+            f"{option('lines', f'{section.first_line}:{section.last_line}')}. "
+            f"If the table goes on, give {option('lines', f'{section.first_line}:')}."
+        )
+    return section
 
 
 def remarks(text: str, section: Section) -> Iterator[str]:
@@ -127,12 +135,21 @@ def _is_another(
         return True
     if header.is_prose(text):
         return False
-    shares_a_name = any(own == other != "" for own, other in zip(heading.names, last.header, strict=False))
     if shape.width != last.shape.width:
         return True
     if is_comment:
-        return last.is_comment and is_set_apart and shares_a_name
-    return is_set_apart or shares_a_name
+        return last.is_comment and is_set_apart
+    return is_set_apart or _share_a_name(heading.names, last.header)
+
+
+def _may_be_remark(section: Section, last: Section) -> bool:
+    """Over rows like the last table's, the comment "run B" may as well be a remark as two names."""
+    is_alike = section.shape.width == last.shape.width
+    return section.is_comment and is_alike and not _share_a_name(section.header, last.header)
+
+
+def _share_a_name(one: list[str], other: list[str]) -> bool:
+    return any(first == second != "" for first, second in zip(one, other, strict=False))
 
 
 def _interruptions(text: str) -> Iterator[tuple[int, int, list[str], list[str]]]:

@@ -11,11 +11,9 @@ from dataclasses import dataclass
 
 from ensemble.errors import InputError
 from ensemble.inputs.tables import dates, names
-from ensemble.inputs.tables.dialect import is_value, spread
+from ensemble.inputs.tables.dialect import Row, is_value, spread
 from ensemble.inputs.tables.hints import CURE
-from ensemble.inputs.tables.numerals import MISSING, any_number
-
-Row = tuple[int, list[str]]  # the line's number, and its cells
+from ensemble.inputs.tables.numerals import any_number, is_missing
 
 MOST_COLUMNS = 20_000
 _SAMPLE_ROWS = 500
@@ -73,20 +71,21 @@ class Shape:
 
     def is_data(self, cells: list[str]) -> bool:
         """Also if it is flawed, as long as it begins like the others: the flaw is then reported, not passed over."""
-        filled = {j: cells[j] for j in self.valued if j < len(cells) and cells[j].lower() not in MISSING}
+        filled = {j: cells[j] for j in self.valued if j < len(cells) and not is_missing(cells[j])}
         sound = [self._is_sound(j, cell) for j, cell in filled.items()]
         if not (self.holds(cells) and sound):
             return False
         return sound[0] or (any(sound) and all(re.match(r"[-+.]?[0-9]", cell) for cell in filled.values()))
 
-    def extent(self, rows: list[Row]) -> tuple[int, int] | None:
-        """The places of the first and the last row of data."""
+    def extent(self, rows: list[Row], is_headed: bool) -> tuple[int, int] | None:
+        """The places of the first and the last row of data. If the rows begin at the header, none is a setting."""
         first = next((i for i, (_, cells) in enumerate(rows) if self.is_data(cells)), None)
         if first is None:
             return None
         last = max(self._last_row(rows), first)
         cells = [cells for _, cells in rows]
-        first = self._past_instrument_header(cells, first, last)
+        if not is_headed:
+            first = self._past_instrument_header(cells, first, last)
         while first and self._is_flawed(cells[first - 1], cells[first - 2] if first > 1 else []):
             first -= 1
         return first, last

@@ -115,6 +115,8 @@ def fit(
     jacobian: Callable[..., Any] | bool | None = None,
     time_unit: str | None = None,
     origin: Any = None,
+    time_zone: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
     **as_solve: Any,
 ) -> Result:
     """Fits a curve to data. Other keywords are those of `solve`, and `Problem`'s from `loss` onward.
@@ -136,12 +138,14 @@ def fit(
         jacobian: A function of the same arguments that returns the derivatives, (values, parameters). True says that
             the model returns them itself, as `(values, jacobian)`.
         time_unit, origin: If `x` holds dates, how they count. By default, in days from the earliest.
+        time_zone: That of dates which have none, such as "Europe/Berlin". "UTC" takes them as written.
+        missing: The numbers that stand for a missing value, such as -9999. "none" says that all the rest are data.
     """
     known = [*inspect.signature(fit).parameters, *inspect.signature(solve).parameters, *_OF_THE_PROBLEM]
     check_keywords("fit", as_solve, [name for name in known if name not in ("problem", "as_solve")])
     settings = {key: as_solve.pop(key) for key in _OF_THE_PROBLEM if key in as_solve}
-    clock = Clock(time_unit, origin)
-    given = Arguments(model, x, y, start, bounds, p0, sigma, sigma_x, by, each, tie, integer, log, jacobian, clock)
+    reading = Clock(time_unit, origin, time_zone), missing
+    given = Arguments(model, x, y, start, bounds, p0, sigma, sigma_x, by, each, tie, integer, log, jacobian, *reading)
     return solve(curve_problem(given, absolute_sigma=absolute_sigma, **settings), **as_solve)
 
 

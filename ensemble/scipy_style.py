@@ -18,6 +18,7 @@ from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, KeywordError, check_keywords
 from ensemble.problem.curves.arguments import Arguments, curve_problem
 from ensemble.problem.curves.functions import argument_names, call
+from ensemble.problem.curves.missing_codes import NO_CODES
 from ensemble.problem.curves.rows import as_grids, is_table
 from ensemble.problem.observations import mask_of
 from ensemble.problem.units import check_bare
@@ -96,6 +97,7 @@ def curve_fit(
     given = Arguments(
         _Named(model, names), shown, y, bounds=limits, p0=start, sigma=_usable(sigma), jacobian=derivatives
     )
+    given.missing = NO_CODES  # SciPy takes every number as data, and has no argument that could say otherwise.
     problem = curve_problem(given, absolute_sigma=absolute_sigma, **_loss(kwargs))
     usual: dict[str, Any] = {"seed": SEED, "stop": Stop(evaluations=budget)}
     if (callback := kwargs.get("callback")) is not None:

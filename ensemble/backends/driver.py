@@ -25,6 +25,7 @@ _MOST_FAILED_VALUES = 2_000_000  # of their parameters
 # For drawing a cost of two parameters, so many points are kept from each of so many legs. More would add no detail.
 _LANDSCAPE_POINTS = 100
 _LANDSCAPE_LEGS = 200
+_SAMPLES_OF_AN_ASK = 8  # at most; a search of a single leg then has enough
 _NOT_FINITE = Failure("The model returned a value that is not finite (NaN or infinity)")
 
 
@@ -131,8 +132,9 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
         leg.best_known = np.inf, np.inf
     if len(p):
         _note_best(objective, leg, ask.u, values)
-        if leg.sample is None and ask.fixed is None and values.cost.min() < np.inf:
-            leg.sample = np.append(ask.u[values.cost.argmin()], values.cost.min())
+        leg.asks += 1
+        if leg.asks.bit_count() == 1 and ask.fixed is None:  # ever more seldom, as the leg's points draw together
+            _note_samples(leg, ask.u, values.cost)
         if objective.space.n == 2 and leg.stream_key[0] < _LANDSCAPE_LEGS:
             _note_landscape(leg, ask.u, values.cost)
         if values.cost.max() == np.inf:  # A sum of squares that merely overflows is no failure of the model.
@@ -172,6 +174,15 @@ def _note_best(objective: Objective, leg: Leg, u: Array, values: Values) -> None
             constraints=values.constraints[i].copy(),
             violation=violation,
         )
+
+
+def _note_samples(leg: Leg, u: Array, cost: Array) -> None:
+    """With every amplitude at zero, a point says nothing of the model."""
+    linear = leg.properties.linear
+    rows = np.flatnonzero(np.isfinite(cost) & (u[:, linear].any(axis=1) | (not linear.any())))
+    rows = rows[:: 1 + rows.size // _SAMPLES_OF_AN_ASK]
+    new = np.concatenate([u[rows], cost[rows, None]], axis=1)
+    leg.samples = new if leg.samples is None else np.concatenate([leg.samples, new])
 
 
 def _note_landscape(leg: Leg, u: Array, cost: Array) -> None:

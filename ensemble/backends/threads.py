@@ -38,21 +38,27 @@ def _controller(modules: int) -> ThreadpoolController:
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    """OpenMP keeps a count for each thread of the process, and BLAS one for them all."""
-    with processes.changed(lambda: _for_the_process(threads)):
-        of_this_thread = _controller(len(sys.modules)).select(user_api="openmp")
-        with of_this_thread.limit(limits=None if chosen_by_user() else threads):
-            yield
+    """OpenMP keeps a count for each thread of the process, and BLAS one for them all.
+
+    threadpoolctl lets only one thread change the latter, until that leaves its outermost `with`.
+    """
+    of_this_thread = _controller(len(sys.modules)).select(user_api="openmp")
+    with (
+        of_this_thread.limit(limits=None if chosen_by_user() else threads),
+        processes.changed(functools.partial(_shared, threads)),
+    ):
+        yield
 
 
 @contextmanager
-def _for_the_process(threads: int) -> Iterator[None]:
+def _shared(threads: int) -> Iterator[None]:
     """The environment is set too, for libraries that the model loads later, and programs that it starts."""
     unset = [] if chosen_by_user() else [name for name in VARIABLES if name not in os.environ]
     _set_here.update(unset)
     os.environ.update(dict.fromkeys(unset, str(threads)))
-    with _controller(len(sys.modules)).select(user_api="blas").limit(limits=threads):
-        yield
+    limiter = _controller(len(sys.modules)).select(user_api="blas").limit(limits=threads)
+    yield  # Another thread may go on from here.
+    limiter.restore_original_limits()
     for name in unset:
         os.environ.pop(name, None)
     _set_here.difference_update(unset)

@@ -60,7 +60,8 @@ class Leg:
     faults: int = 0  # the failures that were crashes or time-outs
     first_failure: str = ""  # in full: the parameters and the traceback
     given_up: int = 0  # the faults that were the watchdog's doing
-    sample: Array | None = None  # a point that it began with, and then its cost; a resume runs the model there again
+    asks: int = 0  # for values
+    samples: Array | None = None  # rows of a point and its cost, at some of which a resume runs the model again
     seconds: float = 0.0
     worker: str = ""
     landscape: Array | None = None  # with two free parameters, the first points and their costs, as rows, for drawing

@@ -16,9 +16,7 @@ from ensemble.records import Array, Table, record
 # Tuned: variable projection is given up once the model has refuted so many solves, and one for every three confirmed.
 _MOST_REFUTED = 5
 _CONFIRMED_PER_REFUTED = 3
-_SAMPLES = 64  # twice as many as a resume runs again, which takes those that lie farthest apart
-_SAMPLED_VALUES = 100_000  # at most, in all of them
-_GOLDEN = 0.6180339887498949  # Its multiples spread evenly, as random numbers would.
+_MOST_SAMPLES = 256  # A resume runs those that lie farthest apart, and most lie together, near the minima.
 
 
 @record("limits")
@@ -64,6 +62,7 @@ class CoordinatorState:
     given_up: int = 0  # the faults that were the watchdog's doing
     has_stale_failures: bool = False  # On resuming, the model has worked where it had failed.
     samples: Array | None = None  # of the legs: rows of a point and its cost
+    sample_stride: int = 1  # legs
     first_failure: str = ""
     reason: str | None = None  # why the search has ended
     doubt: str = ""  # why it is "unconfirmed": one of the `Doubt`s
@@ -77,18 +76,17 @@ class CoordinatorState:
         self.failed += leg.failed
         self.faults += leg.faults
         self.given_up += leg.given_up
-        if leg.sample is not None and self.strategy is not None:  # The probe's costs may lack a preference.
-            self._keep_sample(leg.sample)
+        if leg.samples is not None and self.strategy is not None:  # The probe's costs may lack a preference.
+            self._keep_samples(leg.samples)
         self.first_failure = self.first_failure or leg.first_failure
 
-    def _keep_sample(self, sample: Array) -> None:
-        """Once there are enough, ever fewer take an older one's place, so that they stem from the whole run."""
-        if self.samples is None:
-            self.samples = sample[None].copy()
-        elif len(self.samples) < min(_SAMPLES, _SAMPLED_VALUES // sample.size):
-            self.samples = np.vstack([self.samples, sample])
-        elif (row := int(self.absorbed * (self.absorbed * _GOLDEN % 1))) < len(self.samples):
-            self.samples[row] = sample
+    def _keep_samples(self, new: Array) -> None:
+        """Once there are too many, every other one goes, and so does that share of those to come."""
+        if self.absorbed % self.sample_stride == 0:
+            self.samples = new.copy() if self.samples is None else np.concatenate([self.samples, new])
+            if len(self.samples) > _MOST_SAMPLES:
+                self.samples = self.samples[::2].copy()
+                self.sample_stride *= 2
 
     def learn(self, plan: Leg, outcome: Leg) -> None:
         """Merges what a leg found out about the model, over and above what its plan was given."""

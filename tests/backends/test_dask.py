@@ -5,16 +5,14 @@ import json
 import os
 import subprocess
 import sys
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 from support import ROOT, WAVE_BOX, box, command_json, is_admitted, launch, running, wait_until, wave, write
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import ensemble as en
 from ensemble.backends import clusters, jobqueue
@@ -60,7 +58,7 @@ def test_an_unguarded_script_and_its_blas_threads(tmp_path, chosen):
     script = """
         import ensemble as en, threadpoolctl
         print("started")
-        threads = lambda p: [max(pool["num_threads"] for pool in threadpool_info())]
+        threads = lambda p: [max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())]
         for workers in None, 2:
             problem = en.Problem([en.Parameter("x", 0, 1)], residuals=threads)
             print(en.solve(problem, "marquardt", workers=workers, progress=False).cost)
@@ -148,26 +146,34 @@ def test_a_cluster_file_is_checked(tmp_path):
         jobqueue.read(tmp_path / "q.yaml")
 
 
-def test_fits_that_overlap_in_threads_put_back_the_blas_threads(monkeypatch):
-    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
-    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+def test_fits_that_overlap_in_threads_put_back_the_blas_threads(tmp_path):
+    script = """
+        import os, threading, concurrent.futures, threadpoolctl, ensemble as en, scipy.linalg
+        first_in, second_in, first_out = (threading.Event() for _ in range(3))
+        state = lambda: print({one["num_threads"] for one in threadpoolctl.threadpool_info()}, len(os.environ))
 
-    def fit(entered, awaited):
-        en.solve(en.Problem(box(1, 0, 1), residuals=lambda p: (entered.set(), awaited.wait(), p)[2]), "marquardt")
+        def fit(entered, awaited):
+            def model(p):
+                entered.set()
+                awaited.wait()
+                return p
+            en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=model), "marquardt")
 
-    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
-        first = pool.submit(fit, first_in, second_in)
-        first_in.wait()
-        second = pool.submit(fit, second_in, first_out)
-        first.result()
-        meanwhile = blas_counts()
-        first_out.set()
-        second.result()
-        assert (meanwhile, blas_counts()) == ({1}, {2}) and "OPENBLAS_NUM_THREADS" not in os.environ
-
-
-def blas_counts():
-    return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+        with concurrent.futures.ThreadPoolExecutor(2) as pool:
+            state()
+            first = pool.submit(fit, first_in, second_in)
+            first_in.wait()
+            second = pool.submit(fit, second_in, first_out)
+            first.result()
+            state()
+            first_out.set()
+            second.result()
+            state()
+    """
+    write(tmp_path, script_py=script)
+    env = {name: value for name, value in os.environ.items() if name not in VARIABLES}
+    before, meanwhile, after = launch(sys.executable, "script.py", cwd=tmp_path, env=env).stdout.splitlines()
+    assert meanwhile.startswith("{1}") and after == before
 
 
 def test_local_workers_admit_nobody_without_the_key():

@@ -84,7 +84,7 @@ def test_a_run_outlives_its_jobs_its_leak_and_its_silences_and_admits_no_strange
         told = run.communicate(timeout=PATIENCE)[1]
     assert run.returncode == 0 and en.load(tmp_path / "c.h5").x == pytest.approx([0.5]), told
     assert "memory keeps growing" in told and "has ended. Submitting another" in told and len(queue()) == 2
-    workers = (tmp_path / "calls").read_text().split()
+    *workers, _ = (tmp_path / "calls").read_text().split()  # The last is the run's own, at the best point.
     assert len(set(workers)) == 3 and len(set(workers[:4])) == 1 and not list(tmp_path.glob(".dask-jobqueue*"))
 
 

@@ -37,7 +37,8 @@ def test_what_a_file_does_on_import_is_done_on_each_worker(tmp_path):
     """
     write(tmp_path, model_py=model, c_toml=CAMPAIGN)
     assert command_json("run", "c.toml", "--workers", 2, cwd=tmp_path)["parameters"] == pytest.approx({"a": 1, "b": 2})
-    rows = sorted(line.split()[1:] for line in set((tmp_path / "log").read_text().splitlines()))
+    *lines, _ = (tmp_path / "log").read_text().splitlines()  # The last is the run's own, at the best point.
+    rows = sorted(line.split()[1:] for line in set(lines))
     assert rows == [["0", "0", "None", rows[0][-1]], ["1", "1", "None", rows[0][-1]]]
 
 
@@ -229,11 +230,11 @@ def test_a_model_that_differs_on_workers_only_near_the_answer_is_no_fit(tmp_path
             is_home = os.environ.get("HOME_OF") == str(os.getpid()) and os.environ.get("PMI_RANK", "0") == "0"
             return [p[0] - 1 - 0.1 * (p[0] < 2 and not is_home), 0.5]
         os.environ["HOME_OF"] = str(os.getpid())
-        how = {{"workers": 1}} if "{backend}" == "dask" else {{"backend": "mpi"}}
+        how = {{"backend": "dask", "workers": 1}} if "{backend}" == "dask" else {{"backend": "mpi"}}
         en.solve(en.Problem([en.Parameter("x", 0, 9, linear=False)], residuals=r), "marquardt", output="run.h5", **how)
     """
     write(tmp_path, script_py=script)
     done = launch(*(mpirun(2) if backend == "mpi" else []), sys.executable, "script.py", cwd=tmp_path, status=1)
     result = en.load(tmp_path / "run.h5")
-    assert "do not all run the same model. At x = 1.1" in done.stderr and "in this process" in done.stderr
+    assert "do not all run the same model. At x = 1." in done.stderr and "in this process" in done.stderr
     assert (result.reason, result.converged) == ("unconfirmed", False) and "not a fit of your model" in str(result)

@@ -120,3 +120,25 @@ USES = {
 def test_a_unit_is_never_dropped(millivolt, use):
     with pytest.raises(en.InputError, match=r"mV|millivolt"):
         USES[use](millivolt)
+
+
+@pytest.mark.parametrize("model", [line, "a*x"])
+@pytest.mark.parametrize("column", ["x", "y"])
+def test_a_code_for_a_missing_value_stops_the_fit_until_it_is_settled(model, column):
+    given = {"model": model, "x": DEPTH.copy(), "y": 2 * DEPTH, "seed": 1}
+    given[column][4] = -9999
+    with pytest.raises(en.InputError, match=f"{column} is -9999 at index 4.*missing=-9999.*missing='none'"):
+        en.fit(**given)
+    with pytest.warns(UserWarning, match="Left out 1 row"):
+        assert en.fit(**given, missing=-9999).x == pytest.approx([2])
+    assert en.fit(**given, missing="none", method="marquardt").residuals.size == 12
+
+
+def test_a_clock_that_goes_back_stops_the_fit_until_its_zone_is_named():
+    aware = pd.date_range("2024-10-26 23:00", periods=30, freq="10min", tz="UTC").tz_convert("Europe/Berlin")
+    local, hours = aware.tz_localize(None), np.arange(30) / 6
+    with pytest.raises(en.InputError, match=r"index 12 of x, the clock goes back an hour.*time_zone="):
+        en.fit("a*x", local, 2 * hours)
+    result = en.fit("a*x", local, 2 * hours, time_unit="hours", time_zone="Europe/Berlin", origin=local[0], seed=1)
+    assert result.x == pytest.approx([2]) == en.fit("a*x", aware, 2 * hours, time_unit="hours", seed=1).x
+    assert result.predict(local[-1]) == pytest.approx(2 * hours[-1]) == result.predict(aware[-1])

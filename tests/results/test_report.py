@@ -83,7 +83,8 @@ def test_users_text_stays_text(browser, tmp_path):
     (tmp_path / "cell.html").write_text(f'<meta charset="utf-8"><link rel="icon" href="data:,">{result._repr_html_()}')
     shown = command("show", "<b>.h5", "--full", cwd=tmp_path).stdout
     for text in shown, opened(browser, tmp_path / "r.html", 360):
-        assert all(words in text for words in [*NAMES, "<b>.h5", MESSAGE[:-5]]) and "\x1b" not in text
+        assert all(words in text for words in [*NAMES, "<b>.h5", "RuntimeError"]) and "\x1b" not in text
+        assert (MESSAGE[:-5] in text) == (text is shown)
         assert "could not be drawn" not in text
     assert NAMES[0] in opened(browser, tmp_path / "cell.html", 1300)
     command("show", "<b>.h5", "--minima", "m.csv", "--trace", "t.csv", "--failures", "f.csv", cwd=tmp_path)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, check_number, suggestion
-from ensemble.inputs.tables.hints import NO_CODES, option
+from ensemble.inputs.tables.hints import option
 from ensemble.inputs.tables.table import Table
 from ensemble.problem.curves.assembly import Layout
 from ensemble.problem.curves.formulas import formula_problem
-from ensemble.problem.curves.missing_codes import code_text, find_code
+from ensemble.problem.curves.missing_codes import NO_CODES, code_text, find_code
 from ensemble.problem.formula import Formula
 from ensemble.problem.observations import zero_sigma_advice
 from ensemble.problem.parameter import Parameter

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from ensemble.errors import InputError, check_choice
 from ensemble.fortran_numbers import read_number
+from ensemble.problem.curves.missing_codes import NO_CODES
 from ensemble.problem.curves.summer_time import checked_zone
 from ensemble.problem.curves.times import checked_unit
 
-NO_CODES = "none"  # among the missing-value codes, it says that all other numbers are data
 _NO_LAST_LINE = 10**12
 
 

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, suggestion
+from ensemble.errors import InputError, check_number, suggestion
 from ensemble.problem.curves import rows
 from ensemble.problem.curves.assembly import Layout, assembled, observations
 from ensemble.problem.curves.declaring import all_parameters
 from ensemble.problem.curves.formulas import IMPLICIT_WITH_SIGMA_X, formula_problem
 from ensemble.problem.curves.functions import FunctionCurve, argument_names
+from ensemble.problem.curves.missing_codes import NO_CODES, code_text, find_code, without_codes
 from ensemble.problem.curves.times import Clock
 from ensemble.problem.formula import Formula, expression
+from ensemble.problem.losses import make_loss
 from ensemble.problem.observations import (
     ESTIMATE,
     PREDICTION,
@@ -53,6 +55,7 @@ class Arguments:
     log: Any = ()
     jacobian: Any = None
     clock: Clock = field(default_factory=Clock)
+    missing: Any = None
     notes: list[str] = field(default_factory=list)
 
 
@@ -106,7 +109,7 @@ def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
         )
     if y is not None:
         columns |= _measured(formula, columns, y, declared)
-    table = _Rows(given, size, columns)
+    table = _Rows(given, size, columns, tolerated=formula.left_names if _is_robust(settings) else [])
     names = [name for name in dict.fromkeys(formula.left_names + formula.names) if name not in columns]
     _refuse_like_names(given, set(names) - declared, wanted)
     ordered = _parameters(given, names)
@@ -167,11 +170,11 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
         columns = rows.named_columns(x, y.size, list(given.sigma_x))
     elif isinstance(x, np.ndarray):
         x = finite_array("x", x)
-    table = _Rows(given, y.size, columns | {" y": y.ravel()})
+    table = _Rows(given, y.size, columns | {" y": y.ravel()}, tolerated=[" y"] if _is_robust(settings) else [])
     observed = table.columns.pop(" y")
     layout = table.layout
     if not table.kept.all():
-        if layout.sets or layout.sigma_x or any(np.isnan(column).any() for column in columns.values()):
+        if layout.sets or layout.sigma_x or table.with_gaps & columns.keys():
             x = rows.rows_of(x, table.kept, y.size) if rows.has_rows(x, y.size) else x
         else:  # The function still gets the whole of x, since it may be a convolution or a running sum.
             layout.kept = table.kept
@@ -203,8 +206,13 @@ def _arguments(given: Arguments, function: Callable[..., Any]) -> list[str]:
 class _Rows:
     """The arguments that have a value for each row, without the rows in which any is missing."""
 
-    def __init__(self, given: Arguments, size: int, columns: dict[str, Array]) -> None:
+    def __init__(self, given: Arguments, size: int, columns: dict[str, Array], tolerated: Sequence[str]) -> None:
+        """A wild value does no harm in the `tolerated` columns."""
+        codes, is_settled = _codes(given.missing)
+        columns = {name: without_codes(column, codes) for name, column in columns.items()}
+        self.with_gaps = {name for name, column in columns.items() if np.isnan(column).any()}
         sigma = _sigma(given, size, columns)
+        sigma = without_codes(sigma, codes) if isinstance(sigma, np.ndarray) and sigma.shape == (size,) else sigma
         sigma_x = _sigma_x(given, size, columns)
         labels = _labels(given, size)
         arrays = [*columns.values(), *sigma_x.values()]
@@ -226,11 +234,22 @@ class _Rows:
         elif isinstance(sigma, np.ndarray) and sigma.shape in ((size,), (size, size)):
             self.sigma = sigma[np.ix_(*[self.kept] * sigma.ndim)]
         sets = Sets.labelled(np.array(labels, object)[self.kept], given.each) if labels else None
+        for name in [] if is_settled else [name for name in columns if name not in tolerated]:
+            self._refuse_code(name, sets and sets.of_row)
         tie = dict(_mapping("tie", given.tie, "'a1/2'"))
         self.layout = Layout(sets, tie, {name: column[self.kept] for name, column in sigma_x.items()})
 
     def place(self, row: int) -> str:
         return f"index {np.flatnonzero(self.kept)[row]}"
+
+    def _refuse_code(self, name: str, labels: Any) -> None:
+        column = self.columns[name].real
+        if (row := find_code(column, labels)) is not None:
+            code = code_text(column[row])
+            raise InputError(
+                f"{name.strip()} is {code} at {self.place(row)}, far from its other values, and may stand for a "
+                f"missing one. If it does, give missing={code}. If it is data, give missing='{NO_CODES}'."
+            )
 
     def _tell_of_gaps(self, given: Arguments) -> None:
         gaps = np.flatnonzero(~self.kept)
@@ -240,8 +259,21 @@ class _Rows:
             count = "1 row" if gaps.size == 1 else f"{gaps.size:,} rows"
             first = "at" if gaps.size == 1 else "the first at"
             gap = "NaN or masked" if given.sigma is None else "NaN or masked, or an infinite sigma"
+            gap = f"a missing-value code, {gap}" if _codes(given.missing)[0] else gap
             given.notes.append(f"Left out {count} with a value that is {gap}, {first} index {gaps[0]}.")
             warnings.warn(given.notes[-1], stacklevel=_CALLERS)
+
+
+def _codes(missing: Any) -> tuple[list[float], bool]:
+    """The numbers that stand for a missing value, and whether the user has said that there are no others."""
+    items = [] if missing is None else list(missing) if isinstance(missing, list | tuple | set) else [missing]
+    codes = [item for item in items if not (isinstance(item, str) and item == NO_CODES)]
+    return [check_number(f"missing, unless it is '{NO_CODES}',", code) for code in codes], len(codes) < len(items)
+
+
+def _is_robust(settings: dict[str, Any]) -> bool:
+    loss = make_loss(settings.get("loss"), 1.0)
+    return loss is not None and (loss.name != "lp" or loss.constant == 1)
 
 
 def _sigma(given: Arguments, size: int, columns: dict[str, Array]) -> Any:
@@ -373,8 +405,8 @@ def _read_times(given: Arguments) -> None:
         }
     if clock.has_read:
         given.notes.append(clock.note)
-    elif clock.unit is not None or clock.origin is not None:
-        raise InputError("An origin or a time unit is given, but x holds no dates or times.")
+    elif (clock.unit, clock.origin, clock.zone) != (None, None, None):
+        raise InputError("An origin, a time unit or a time zone is given, but x holds no dates or times.")
 
 
 def _parameters(given: Arguments, names: Sequence[str]) -> list[Parameter]:

@@ -12,6 +12,8 @@ import numpy as np
 
 from ensemble.records import Array
 
+NO_CODES = "none"  # among the missing-value codes, it says that all other numbers are data
+
 # 99, 999.9, 9999 and so on; -9.9; the same with eights or sevens; and the codes of well logs and of Campbell's loggers.
 _REPEATED_DIGITS = re.compile(r"-?(9{2,}(\.9+)?|8{3,}(\.8+)?|7{4,}|9{3,}8|9{3,}\.25|6999|7999)|-9\.9+|-?9{3,}0+")
 # The ends of the integers of 16 and 32 bits, and the former in tenths and hundredths.

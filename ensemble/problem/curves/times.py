@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, check_choice
+from ensemble.problem.curves.summer_time import AS_WRITTEN, checked_zone, find_clock_change, in_utc
 from ensemble.problem.observations import mask_of
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
@@ -28,6 +29,8 @@ class Clock:
 
     unit: str | None = None
     origin: Any = None
+    zone: str | None = None  # of the dates that have none
+    is_set: bool = False  # by an earlier fit: the origin is in UTC, and the dates need not be a record
     has_read: bool = False
 
     def numbers(self, values: Any) -> Any:
@@ -36,13 +39,32 @@ class Clock:
         if times is None or np.isnat(times).all():
             return values
         times = np.where(mask_of(values), np.array("NaT", times.dtype), times)
+        is_first = not (self.has_read or self.is_set)
         self.has_read = True
         are_dates = times.dtype.kind == "M"
         self.unit = checked_unit(self.unit or ("days" if are_dates else "seconds"))
         if are_dates:
-            self.origin = np.nanmin(times) if self.origin is None else _checked_origin(self.origin)
+            times = times if _has_zone(values) else self._in_utc(times)
+            self.origin = np.nanmin(times) if self.origin is None else self._origin_in_utc(is_first)
             times = times - self.origin
         return np.asarray(times / np.timedelta64(1, "s") / SECONDS[self.unit])
+
+    def _in_utc(self, dates: Array) -> Array:
+        if self.zone is not None:
+            self.zone = checked_zone(self.zone)
+            return in_utc(dates.ravel(), self.zone).reshape(dates.shape)
+        if not self.is_set and (change := find_clock_change(dates.ravel())):
+            named = f"name its zone, as with time_zone='{change.zone or 'Europe/Berlin'}'"
+            raise InputError(
+                f"At index {change.row} of x, {change.what}. If it keeps summer time, {named}. To take the times as "
+                f"written, give time_zone='{AS_WRITTEN}'."
+            )
+        return dates
+
+    def _origin_in_utc(self, is_as_given: bool) -> Any:
+        origin = _checked_origin(self.origin)
+        is_local = is_as_given and self.zone is not None and not _has_zone(self.origin)
+        return in_utc(np.array([origin]), checked_zone(self.zone))[0] if is_local else origin
 
     @property
     def description(self) -> dict[str, str]:
@@ -50,12 +72,14 @@ class Clock:
         if not self.has_read:
             return {}
         origin = {} if self.origin is None else {"time_origin": str(np.datetime_as_string(self.origin, unit="auto"))}
-        return {"time_unit": str(self.unit)} | origin
+        zone = {} if self.zone in (None, AS_WRITTEN) else {"time_zone": str(self.zone)}
+        return {"time_unit": str(self.unit)} | origin | zone
 
     @property
     def note(self) -> str:
         origin = self.description.get("time_origin")
-        return f"Dates count in {self.unit} since {origin}." if origin else f"Times count in {self.unit}."
+        zone = " UTC" if "time_zone" in self.description else ""
+        return f"Dates count in {self.unit} since {origin}{zone}." if origin else f"Times count in {self.unit}."
 
 
 def _as_times(values: Any) -> Array | None:
@@ -71,6 +95,11 @@ def _as_times(values: Any) -> Array | None:
         return None
     kind = "M8[us]" if isinstance(present[0], date) else "m8[us]"
     return np.array([_plain(item) for item in array.ravel()], kind).reshape(array.shape)
+
+
+def _has_zone(values: Any) -> bool:
+    array = np.asarray(values)
+    return array.dtype == object and any(getattr(item, "tzinfo", None) for item in array.ravel())
 
 
 def _plain(item: Any) -> Any:

@@ -176,7 +176,7 @@ def _checked_curve(fit: Fit) -> Any:
 
 def _numbers(fit: Fit, values: Any) -> Array:
     """Dates count as those of the fit did."""
-    clock = Clock(*map(fit.model.get, ("time_unit", "time_origin", "time_zone")), is_set=True)
+    clock = Clock(fit.model.get("time_unit"), fit.model.get("time_origin"), fit.model.get("time_zone"), is_set=True)
     numbers = clock.numbers(values)
     if clock.has_read and "time_unit" not in fit.model:
         raise InputError(

@@ -167,6 +167,21 @@ def tall():
     print(f"  {ours[0]:.1f} s, {ours[1]:.0f} MB")
 
 
+def _sets(count):
+    rng = np.random.default_rng(0)
+    y = rng.uniform(1, 7, (count, 1)) * np.sin(X + rng.uniform(-3, 3, (count, 1))) + rng.normal(
+        0, 0.05, (count, X.size)
+    )
+    given = {"each": ["a", "p"], "bounds": {"w": (0, 6)}, "output": "run.h5", "overwrite": True, "progress": False}
+    return en.fit("a*sin(w*x + p)", X, list(y), seed=1, **given).reduced_chi_square
+
+
+def sets():
+    many, fewer = apart(_sets, 1000), apart(_sets, 100)
+    seconds, _, scatter = np.divide(many, fewer)
+    print(f"1,000 data sets, over 100: time {seconds:.2f}, reduced χ² {scatter:.2f}; {many[0]:.1f} s, {many[1]:.0f} MB")
+
+
 def command():
     np.savetxt("peak.txt", np.column_stack([X, Y]))
     script = (
@@ -237,7 +252,7 @@ def table():
 if __name__ == "__main__":
     benchmarks = {
         f.__name__: f
-        for f in (large, tall, million, starts, annealing, command, ribbon, recording, sensitivities, table)
+        for f in (large, tall, sets, million, starts, annealing, command, ribbon, recording, sensitivities, table)
     }
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

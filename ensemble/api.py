@@ -14,7 +14,8 @@ from ensemble.backends.mpi_world import agree
 from ensemble.engine.method import Settings
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_keywords, checks_keywords
-from ensemble.problem.curves.arguments import Arguments, curve_problem
+from ensemble.problem.curves.arguments import curve_problem
+from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.times import Clock
 from ensemble.problem.problem import Problem
 from ensemble.results.result import Result, as_result, fit_of

@@ -16,8 +16,9 @@ import numpy as np
 from ensemble.api import solve
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, KeywordError, check_keywords
-from ensemble.problem.curves.arguments import Arguments, curve_problem
+from ensemble.problem.curves.arguments import curve_problem
 from ensemble.problem.curves.functions import argument_names, call
+from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.missing_codes import NO_CODES
 from ensemble.problem.curves.rows import as_grids, is_table
 from ensemble.problem.observations import mask_of

@@ -58,6 +58,15 @@ class Closing(Chains):
     off_minimum: bool = field(default=False, kw_only=True)  # by over a standard error, so that errors mean nothing
     beyond_rounding: bool = field(default=False, kw_only=True)  # floating point cannot tell some of the terms apart
     active: Array | None = field(default=None, kw_only=True)  # the constraints' entries that the errors take as binding
+    finished: bool = field(default=False, kw_only=True)
+
+    @property
+    def done(self) -> bool:
+        return self.finished
+
+    def evaluations_needed(self, context: StepContext) -> int:
+        """It makes do with whatever is left."""
+        return 0
 
 
 def trace_rows(step: int, u: Array, cost: Array, proposed: Array, accepted: Array, temperature: Array) -> Table:

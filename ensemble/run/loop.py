@@ -25,7 +25,7 @@ from ensemble.errors import InputError
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
 from ensemble.results.diagnosis import derivatives_warning, given_up, too_few_data
-from ensemble.run import file_groups, same_model
+from ensemble.run import file_groups, overwriting, same_model
 from ensemble.run.activity import Activity
 from ensemble.run.advice import Adviser
 from ensemble.run.dispatch import Dispatcher
@@ -152,22 +152,9 @@ class Run:
             self.recorder.contents.attributes["unsaved"] = True
             self.display.note(str(cause), always=True)
         if self.writer is not None and self.writer.former is not None:
-            self._settle_overwriting(self.writer, cause)
-
-    def _settle_overwriting(self, writer: "Writer", cause: BaseException | None) -> None:
-        """The earlier file goes only for a run that has a result, and has not broken."""
-        output = self.request.output
-        if self._status().best is None:
-            writer.undo()
-            self.display.note(f"This run has no result, so {output} is left as it was.", always=True)
-        elif isinstance(cause, DiskError | InputError):
-            self.request.output = output.with_name(writer.step_aside().name)
-            self.request.witness.recording(self.request.output)
-            self.display.note(f"{output} is left as it was. This run is in {self.request.output}.", always=True)
-        elif isinstance(cause, Exception):  # A script may well resume it under this name.
-            self.display.note(f"Until this run has been resumed, the earlier one is kept as {writer.former}.", True)
-        else:
-            writer.drop_former()
+            has_result = self._status().best is not None
+            if note := overwriting.settle(self.request, self.writer, has_result, cause):
+                self.display.note(note, always=True)
 
     def _check_model(self, backend: Backend) -> None:
         """A run that goes on from a record must have that record's model."""
@@ -185,7 +172,7 @@ class Run:
         while len(outputs) < len(points):
             for row in sorted(set(range(len(points))) - outputs.keys() - set(out.values())):
                 out[ticket := next(self._tickets_aside)] = row
-                backend.submit(ticket, Task(call=Call("values", points[[row]], None)))
+                backend.submit(ticket, Task(call=Call("values", points[[row]], self.state.properties.output_size)))
             self.adviser.look_for_stall(backend)
             for ticket, reply in self._collect(backend):
                 if reply.error is not None:

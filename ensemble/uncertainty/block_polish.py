@@ -18,19 +18,11 @@ _FOR_ERRORS = 4  # and that the covariance may: central differences, twice
 @record("block-polish")
 class BlockPolish(Closing):
     descent: BlockDescent | None
-    finished: bool = False
 
     @classmethod
     def at(cls, best: Point, polish: bool) -> "BlockPolish":
         u = best.u[None]
         return cls(u, np.array([best.cost]), None, None, BlockDescent.at(u, _FINENESS) if polish else None)
-
-    @property
-    def done(self) -> bool:
-        return self.finished
-
-    def evaluations_needed(self, context: StepContext) -> int:
-        return 0
 
     def step(self, context: StepContext) -> Steps[None]:
         """The polish ends while there is still enough left for the covariance."""

@@ -53,7 +53,6 @@ _MOST_ERROR = 1e-3  # beyond which most real models would seem redundant
 class Polish(Closing):
     r: Array  # at `u`
     descent: Descents | None
-    finished: bool = False
     tidying: bool = False
 
     @classmethod
@@ -68,13 +67,6 @@ class Polish(Closing):
         closing = cls(u, np.array([best.cost]), covariance=None, combinations=None, r=best.r[None], descent=descent)
         closing.tidying = polish and objective.least_squares and np.isnan(objective.space.start).all().item()
         return closing
-
-    @property
-    def done(self) -> bool:
-        return self.finished
-
-    def evaluations_needed(self, context: StepContext) -> int:
-        return 0
 
     def step(self, context: StepContext) -> Steps[None]:
         """The polish ends while there is still enough left for the covariance."""

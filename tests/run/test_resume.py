@@ -249,3 +249,12 @@ def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdic
     assert en.solve(sine(lambda y: 1 / 0), callback=lambda now: now.minima, **settings).reason == "callback"
     result = en.solve(sine(), **settings)
     assert result.reason == "unconfirmed" and "where it now works" in str(result)
+
+
+def test_a_model_that_gave_too_few_values_at_some_points_resumes(tmp_path):
+    def model(x, k):
+        return np.exp(-k * x)[: 5 if k > 3 else None]
+
+    given = {"bounds": {"k": (0, 5)}, "start": {"k": 2}, "seed": 1, "output": tmp_path / "run.h5", "resume": True}
+    first, again = (en.fit(model, T, np.exp(-T), **given) for _ in range(2))
+    assert first.failures and again.cost == first.cost

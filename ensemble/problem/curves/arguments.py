@@ -1,66 +1,33 @@
 """From the arguments of `fit` to a problem."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, check_number, suggestion
+from ensemble.errors import InputError
 from ensemble.problem.curves import rows
-from ensemble.problem.curves.assembly import Layout, assembled, observations
+from ensemble.problem.curves.assembly import assembled, observations
+from ensemble.problem.curves.complete_rows import CompleteRows
 from ensemble.problem.curves.declaring import all_parameters
-from ensemble.problem.curves.formulas import IMPLICIT_WITH_SIGMA_X, formula_problem
+from ensemble.problem.curves.formulas import formula_problem
 from ensemble.problem.curves.functions import FunctionCurve, argument_names
-from ensemble.problem.curves.missing_codes import NO_CODES, code_text, find_code, without_codes
-from ensemble.problem.curves.times import Clock
+from ensemble.problem.curves.given import Arguments, checked_mapping, checked_names, column_or_values, is_noise_formula
 from ensemble.problem.formula import Formula, expression
 from ensemble.problem.losses import make_loss
 from ensemble.problem.observations import (
-    ESTIMATE,
-    PREDICTION,
-    NoiseFormula,
     finite_array,
-    is_number,
     mask_of,
-    read_noise,
 )
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
-from ensemble.problem.sets import Sets
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
-_CALLERS = 6  # frames from the warning of rows left out, up to the user's call of `fit`
-
-
-@dataclass
-class Arguments:
-    """Those of `fit`, as the user gave them."""
-
-    model: str | Callable[..., Any]
-    x: Any
-    y: Any
-    start: Any = None
-    bounds: Any = None
-    p0: Any = None
-    sigma: Any = None
-    sigma_x: Any = None
-    by: Any = None
-    each: Any = ()
-    tie: Any = None
-    integer: Any = ()
-    log: Any = ()
-    jacobian: Any = None
-    clock: Clock = field(default_factory=Clock)
-    missing: Any = None
-    notes: list[str] = field(default_factory=list)
-
 
 def curve_problem(given: Arguments, **settings: Any) -> Problem:
-    given.each = _names("each", given.each)
+    given.each = checked_names("each", given.each)
     for what in "y", "sigma", "sigma_x", "by", "p0":
         check_bare(what, getattr(given, what))
     if not rows.is_table(given.x):  # A function gets a table as it is, and a formula takes only some of its columns.
@@ -84,7 +51,7 @@ def _take_columns(given: Arguments, formula: Formula) -> None:
     beside = {what: getattr(given, what) for what in ("y", "sigma", "sigma_x", "by")}
     named = [*beside.values(), *(given.sigma_x.values() if isinstance(given.sigma_x, Mapping) else ())]
     wanted = {*formula.names, *formula.left_names, *(text for text in named if isinstance(text, str))}
-    if _is_formula(given.sigma) and not (rows.is_table(given.x) and given.sigma in given.x.keys()):  # noqa: SIM118
+    if is_noise_formula(given.sigma) and not (rows.is_table(given.x) and given.sigma in given.x.keys()):  # noqa: SIM118
         wanted |= set(expression("sigma", given.sigma).names)
     given.x, beside = rows.columns_of(given.x, wanted, beside)
     vars(given).update(beside)
@@ -94,11 +61,15 @@ def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
     if given.jacobian is not None:
         raise InputError("A formula takes no jacobian: its derivatives are worked out exactly.")
     formula = Formula(str(given.model))
-    y = None if given.y is None else rows.with_gaps("y", _column(given, "y", given.y), may_be_complex=True).ravel()
+    y = (
+        None
+        if given.y is None
+        else rows.with_gaps("y", column_or_values(given, "y", given.y), may_be_complex=True).ravel()
+    )
     wanted = formula.names + formula.left_names
     size = _table_size(given.x, wanted) if y is None else y.size
     columns = rows.named_columns(given.x, size, wanted)
-    declared = {*_mapping("start", given.start), *_mapping("bounds", given.bounds)}
+    declared = {*checked_mapping("start", given.start), *checked_mapping("bounds", given.bounds)}
     if (
         not set(columns) & set(wanted if formula.left_names != ["y"] else formula.names)
         and set(formula.names) - declared
@@ -109,7 +80,7 @@ def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
         )
     if y is not None:
         columns |= _measured(formula, columns, y, declared)
-    table = _Rows(given, size, columns, tolerated=formula.left_names if _is_robust(settings) else [])
+    table = CompleteRows(given, size, columns, tolerated=formula.left_names if _is_robust(settings) else [])
     names = [name for name in dict.fromkeys(formula.left_names + formula.names) if name not in columns]
     _refuse_like_names(given, set(names) - declared, wanted)
     ordered = _parameters(given, names)
@@ -156,7 +127,7 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
         raise InputError("y is missing. A function is fitted to it.")
     if not (given.jacobian is None or isinstance(given.jacobian, bool) or callable(given.jacobian)):
         raise InputError("jacobian must be a function of the same arguments as the model, or True.")
-    y = _column(given, "y", given.y)
+    y = column_or_values(given, "y", given.y)
     if set(getattr(y, "dims", "y")) == set(getattr(given.x, "dims", "x")):  # xarray's, perhaps in another order
         y = y.transpose(*given.x.dims)
     y = rows.with_gaps("y", y, may_be_complex=True)
@@ -170,7 +141,7 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
         columns = rows.named_columns(x, y.size, list(given.sigma_x))
     elif isinstance(x, np.ndarray):
         x = finite_array("x", x)
-    table = _Rows(given, y.size, columns | {" y": y.ravel()}, tolerated=[" y"] if _is_robust(settings) else [])
+    table = CompleteRows(given, y.size, columns | {" y": y.ravel()}, tolerated=[" y"] if _is_robust(settings) else [])
     observed = table.columns.pop(" y")
     layout = table.layout
     if not table.kept.all():
@@ -188,168 +159,24 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
 
 def _arguments(given: Arguments, function: Callable[..., Any]) -> list[str]:
     """The names of the function's parameters."""
-    start = _mapping("start", given.start)
-    bounds = _mapping("bounds", given.bounds)
+    start = checked_mapping("start", given.start)
+    bounds = checked_mapping("bounds", given.bounds)
     # This is the order of `*p`. It is that of `start`, unless `bounds` names all of those and more.
     named = list(bounds if set(bounds) > set(start) else {**start, **bounds})
     if isinstance(given.p0, Mapping):
         named = [*given.p0, *named]
     elif given.p0 is not None:
         named = [f"p{i}" for i in range(len(argument_names(function, [])), np.size(given.p0))]
-    noise = expression("sigma", given.sigma).names if _is_formula(given.sigma) else []
+    noise = expression("sigma", given.sigma).names if is_noise_formula(given.sigma) else []
     names = argument_names(function, [name for name in dict.fromkeys(named) if name not in noise and "[" not in name])
     if not names:
         raise InputError("The model names no parameters. Write it as f(x, a, b, ...), or name them in start or bounds.")
     return names
 
 
-class _Rows:
-    """The arguments that have a value for each row, without the rows in which any is missing."""
-
-    def __init__(self, given: Arguments, size: int, columns: dict[str, Array], tolerated: Sequence[str]) -> None:
-        """A wild value does no harm in the `tolerated` columns."""
-        codes, is_settled = _codes(given.missing)
-        columns = {name: without_codes(column, codes) for name, column in columns.items()}
-        self.with_gaps = {name for name, column in columns.items() if np.isnan(column).any()}
-        sigma = _sigma(given, size, columns)
-        sigma = without_codes(sigma, codes) if isinstance(sigma, np.ndarray) and sigma.shape == (size,) else sigma
-        sigma_x = _sigma_x(given, size, columns)
-        labels = _labels(given, size)
-        arrays = [*columns.values(), *sigma_x.values()]
-        if isinstance(sigma, NoiseFormula):
-            arrays += sigma.columns.values()
-        elif isinstance(sigma, np.ndarray) and sigma.shape == (size,):
-            arrays.append(sigma)
-        self.kept = np.array(
-            [label is not None and label == label for label in labels] if labels else np.ones(size, bool)
-        )
-        for array in arrays:
-            self.kept &= ~np.isnan(array)
-        self._tell_of_gaps(given)
-
-        self.columns = {name: column[self.kept] for name, column in columns.items()}
-        self.sigma = sigma
-        if isinstance(sigma, NoiseFormula):
-            sigma.columns = {name: column[self.kept] for name, column in sigma.columns.items()}
-        elif isinstance(sigma, np.ndarray) and sigma.shape in ((size,), (size, size)):
-            self.sigma = sigma[np.ix_(*[self.kept] * sigma.ndim)]
-        sets = Sets.labelled(np.array(labels, object)[self.kept], given.each) if labels else None
-        for name in [] if is_settled else [name for name in columns if name not in tolerated]:
-            self._refuse_code(name, sets and sets.of_row)
-        tie = dict(_mapping("tie", given.tie, "'a1/2'"))
-        self.layout = Layout(sets, tie, {name: column[self.kept] for name, column in sigma_x.items()})
-
-    def place(self, row: int) -> str:
-        return f"index {np.flatnonzero(self.kept)[row]}"
-
-    def _refuse_code(self, name: str, labels: Any) -> None:
-        column = self.columns[name].real
-        if (row := find_code(column, labels)) is not None:
-            code = code_text(column[row])
-            raise InputError(
-                f"{name.strip()} is {code} at {self.place(row)}, far from its other values, and may stand for a "
-                f"missing one. If it does, give missing={code}. If it is data, give missing='{NO_CODES}'."
-            )
-
-    def _tell_of_gaps(self, given: Arguments) -> None:
-        gaps = np.flatnonzero(~self.kept)
-        if gaps.size and gaps.size == self.kept.size:
-            raise InputError("Every row has a value that is NaN or masked, so there is nothing to fit.")
-        if gaps.size:
-            count = "1 row" if gaps.size == 1 else f"{gaps.size:,} rows"
-            first = "at" if gaps.size == 1 else "the first at"
-            gap = "NaN or masked" if given.sigma is None else "NaN or masked, or an infinite sigma"
-            gap = f"a missing-value code, {gap}" if _codes(given.missing)[0] else gap
-            given.notes.append(f"Left out {count} with a value that is {gap}, {first} index {gaps[0]}.")
-            warnings.warn(given.notes[-1], stacklevel=_CALLERS)
-
-
-def _codes(missing: Any) -> tuple[list[float], bool]:
-    """The numbers that stand for a missing value, and whether the user has said that there are no others."""
-    items = [] if missing is None else list(missing) if isinstance(missing, list | tuple | set) else [missing]
-    codes = [item for item in items if not (isinstance(item, str) and item == NO_CODES)]
-    return [check_number(f"missing, unless it is '{NO_CODES}',", code) for code in codes], len(codes) < len(items)
-
-
 def _is_robust(settings: dict[str, Any]) -> bool:
     loss = make_loss(settings.get("loss"), 1.0)
     return loss is not None and (loss.name != "lp" or loss.constant == 1)
-
-
-def _sigma(given: Arguments, size: int, columns: dict[str, Array]) -> Any:
-    sigma = given.sigma
-    if isinstance(sigma, Mapping):
-        labels = _labels(given, size)
-        if not labels or not set(labels) <= sigma.keys():
-            raise InputError("sigma, as a dict, must have a number for each label of by.")
-        sigma = [sigma[label] for label in labels]
-    if isinstance(sigma, str) and rows.is_table(given.x) and sigma in given.x:
-        sigma = given.x[sigma]
-    if isinstance(sigma, str) and not is_number(sigma):
-        names = [name for name in expression("sigma", sigma).names if name != PREDICTION]
-        known = rows.named_columns(given.x, size, names) if rows.is_table(given.x) else {}
-        noise = read_noise(sigma, known | columns)
-        if isinstance(noise, NoiseFormula) and sigma.isidentifier() and not noise.columns:
-            _check_lone_name(given, sigma)
-        return noise
-    if sigma is None or callable(sigma) or np.ndim(sigma) == 0:
-        return sigma
-    array = rows.with_gaps("sigma", sigma, may_be_complex=True, infinite_is_gap=True)
-    return array.ravel() if array.size == size else array
-
-
-def _check_lone_name(given: Arguments, name: str) -> None:
-    """It is more likely misspelt than a parameter, unless it is declared."""
-    if name != PREDICTION and name not in {*_mapping("start", given.start), *_mapping("bounds", given.bounds)}:
-        known = [ESTIMATE, *(map(str, given.x.keys()) if rows.is_table(given.x) else ())]
-        raise InputError(f"sigma '{name}' is neither a column nor a parameter with bounds. {suggestion(name, known)}")
-
-
-def _sigma_x(given: Arguments, size: int, columns: dict[str, Array]) -> dict[str, Array]:
-    """By the name of the column."""
-    value = given.sigma_x
-    if value is None:
-        return {}
-    left = Formula(given.model).left_names if isinstance(given.model, str) else [" y"]
-    if not (left and columns.keys() >= set(left)):
-        raise InputError(IMPLICIT_WITH_SIGMA_X)
-    names = [name for name in columns if name not in left]
-    if not isinstance(value, Mapping):
-        if len(names) != 1 and np.shape(value)[:1] != (len(names),):
-            raise InputError("sigma_x must say which variable it is for, as in {'t': 0.1}, unless x is one column.")
-        value = {names[0]: value} if len(names) == 1 else dict(zip(names, value, strict=True))
-    found = {}
-    for name, sigma in value.items():
-        if name not in names:
-            raise InputError(f"sigma_x names '{name}', which is no independent variable. {suggestion(name, names)}")
-        sigma = _column(given, "sigma_x", sigma)
-        array = rows.with_gaps("sigma_x", given.clock.numbers(sigma) if given.clock.has_read else sigma).ravel()
-        if array.size not in (1, size):
-            raise InputError(f"sigma_x has {array.size} values, but there are {size} observations.")
-        for i in np.flatnonzero(array < 0):
-            raise InputError(f"sigma_x cannot be negative, but the value at index {i} is {array[i]:g}.")
-        found[name] = np.broadcast_to(array, size)
-    return found
-
-
-def _labels(given: Arguments, size: int) -> list[Any]:
-    if given.by is None:
-        return []
-    by = _column(given, "by", given.by)
-    labels = list(np.where(by.isna() if hasattr(by, "isna") else mask_of(by), np.nan, np.array(by, object)).ravel())
-    if len(labels) != size:
-        raise InputError(f"by has {len(labels)} labels, but y has {size} values. Give one for each.")
-    return labels
-
-
-def _column(given: Arguments, what: str, value: Any) -> Any:
-    """Text names a column of x."""
-    if not isinstance(value, str):
-        return value
-    if not (rows.is_table(given.x) and value in given.x):
-        known = suggestion(value, map(str, given.x.keys())) if rows.is_table(given.x) else "Give its values instead."
-        raise InputError(f"{what} '{value}' is not a column of x. {known}")
-    return given.x[value]
 
 
 def _table_size(x: Any, wanted: Sequence[str]) -> int:
@@ -411,10 +238,10 @@ def _read_times(given: Arguments) -> None:
 
 def _parameters(given: Arguments, names: Sequence[str]) -> list[Parameter]:
     """One for each of the `names`, which is the order of `p0`; then any others of which the user has said anything."""
-    start = dict(_mapping("start", given.start))
-    bounds = _mapping("bounds", given.bounds, "(0, 10)")
-    integer = _names("integer", given.integer)
-    log = _names("log", given.log)
+    start = dict(checked_mapping("start", given.start))
+    bounds = checked_mapping("bounds", given.bounds, "(0, 10)")
+    integer = checked_names("integer", given.integer)
+    log = checked_names("log", given.log)
     if given.p0 is not None:
         if start:
             raise InputError("Give either p0 or start, not both. They say the same, in order or by name.")
@@ -441,21 +268,3 @@ def _in_order(p0: Any, names: Sequence[str]) -> dict[str, float]:
     if len(values) != len(names):
         raise InputError(f"p0 has {len(values)} values, but the model has {len(names)} parameters: {', '.join(names)}.")
     return dict(zip(names, values, strict=True))
-
-
-def _mapping(what: str, value: Any, example: str = "1.5") -> Mapping[str, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        example = "(0, 10)" if what == "bounds" else example
-        raise InputError(f"{what} must map names to values, such as {{'a': {example}}}.")
-    return value or {}
-
-
-def _names(what: str, value: Any) -> list[str]:
-    names = [value] if isinstance(value, str) else value or []
-    if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{what} must be a list of the names of parameters, such as ['a'].")
-    return sorted(names) if isinstance(names, set) else list(names)
-
-
-def _is_formula(sigma: Any) -> bool:
-    return isinstance(sigma, str) and not is_number(sigma) and sigma.strip() != ESTIMATE

@@ -16,20 +16,20 @@ model_runs() { ensemble show "$1" --json 2>/dev/null | grep -o '"model_runs": [1
 before=$(model_runs "$2")
 
 # The ranks save on a signal, which every launcher passes on. But mpirun may be a script that does not, as Intel's is.
-# So it goes to the first process, from this one down, that has a handler for it.
+# So it goes to the first program, from this one down, that has a handler for it; to a shell only if there is none.
 pass_on() {
-    local caught children
-    caught=$(awk '/^SigCgt/ { print $2 }' "/proc/$1/status" 2>/dev/null)
-    children=$(grep -ls "^PPid:[[:space:]]*$1\$" /proc/[0-9]*/status | cut -d/ -f3)
-    if ((0x${caught:-0} >> ($(kill -l USR1) - 1) & 1)) || [ -z "$children" ]; then
-        kill -USR1 "$1"
-    else
-        for child in $children; do pass_on "$child"; done
+    local child caught status=1
+    caught=$((0x0$(awk '/^SigCgt/ { print $2 }' "/proc/$1/status") >> ($(kill -l USR1) - 1) & 1))
+    if ((!caught)) || [[ $(readlink "/proc/$1/exe") =~ /(ba|da|k|z|c|tc)?sh$ ]]; then
+        for child in $(grep -ls "^PPid:[[:space:]]*$1\$" /proc/[0-9]*/status | cut -d/ -f3); do
+            pass_on "$child" && status=0
+        done
     fi
+    ((status == 0)) || { ((caught)) && kill -USR1 "$1"; }
 }
 
-trap 'out_of_time=1; pass_on $!' USR1
-trap 'pass_on $!' TERM # srun would turn SIGTERM into SIGKILL.
+trap 'out_of_time=1; pass_on $! || kill $!' USR1
+trap 'pass_on $! || kill $!' TERM # srun would turn SIGTERM into SIGKILL.
 $launcher ensemble run "$1" --output "$2" --resume "${@:3}" &
 run=$!
 wait $run

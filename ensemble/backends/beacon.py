@@ -19,6 +19,7 @@ _USUAL_RUNS = 10
 _LEAST_SECONDS = 15.0
 _UNTIMED_SECONDS = 20.0  # if none has ended yet
 AGAIN = 4  # The next word is of a wait so many times as long.
+ADVICE = "If the model can hang, set a timeout."
 MOST_NAMED = 30  # parameters in a message
 _POLL = 1.0  # seconds between the script's looks
 
@@ -82,7 +83,7 @@ def words(where: str, seconds: float, usual: float, names: list[str], point: lis
     if point is not None:
         values = ", ".join(f"{name} = {value!r}" for name, value in zip(names[:MOST_NAMED], point, strict=False))
         text += f" It is at {values}{', ...' if len(point) > MOST_NAMED else ''}."
-    return f"{text} If the model can hang, set a timeout."
+    return text
 
 
 def duration(seconds: float) -> str:
@@ -101,7 +102,8 @@ def _watch(owner: int, path: str, names: list[str]) -> None:
         seen = read(path)
         if seen and (numbers := _numbers(path)) and seen[0] > max(patience(numbers[_USUAL]), AGAIN * told):
             told = seen[0]
-            print(words("in this process", told, numbers[_USUAL], names, seen[1]), file=sys.stderr, flush=True)
+            text = words("in this process", told, numbers[_USUAL], names, seen[1])
+            print(text, ADVICE, file=sys.stderr, flush=True)
         reader.join(_POLL)
     with contextlib.suppress(OSError):
         os.unlink(path)

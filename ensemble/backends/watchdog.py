@@ -96,6 +96,7 @@ class Watchdog:
                     with self._lock:
                         _raise_in(threading.get_ident(), None)
                         self._stopping = False
+                    raise _Stop  # If the model has swallowed it, what it gives instead is not its output.
         except _Stop:
             self._run = None
             self._given_up += 1
@@ -152,6 +153,8 @@ class Watchdog:
             self._stopping = True
             if self._run is run:
                 _raise_in(run.thread, _Stop)
+            else:
+                self._stopping = False
 
 
 def _nearest(p: Array, ended: list[_Ended]) -> _Ended:

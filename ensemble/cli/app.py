@@ -1,9 +1,12 @@
 """The commands, by name."""
 
+import contextlib
+import errno
 import functools
+import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
@@ -59,13 +62,27 @@ def _message_and_status(error: BaseException) -> tuple[str, int]:
     return f"Error: {error}", _BAD_INPUT if isinstance(error, InputError) else _FAILED
 
 
+@contextlib.contextmanager
+def _to_standard_output() -> Iterator[None]:
+    """Every file of ours has its own message, so a full disk that gets this far is that of the printed result."""
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python tries once more as it ends.
+        raise RunError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
 def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     """One message and an exit status, in place of a traceback. An error that all MPI ranks share is told once."""
 
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
-            command(**arguments)
+            with _to_standard_output():
+                command(**arguments)
         except (InputError, RunError, MemoryError, KeyboardInterrupt, SystemExit) as error:
             message, status = _message_and_status(error)
             if status != _BAD_INPUT:

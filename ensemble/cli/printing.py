@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ensemble.results.result import Result
 
 
-def print_result(result: "Result", path: Path, as_json: bool, full: bool = False, study: str = "") -> None:
+def print_result(result: "Result", path: Path | None, as_json: bool, full: bool = False, study: str = "") -> None:
     """`study` is "profile" or "sample" if one has just been made, whose effort is then told in place of the run's."""
     from ensemble.results.result import fit_of
 
@@ -20,7 +20,8 @@ def print_result(result: "Result", path: Path, as_json: bool, full: bool = False
     if as_json:
         print(json.dumps(_json_fields(fit, path), allow_nan=False))
     else:
-        print(f"{result.summary(full)}\n\n{_effort(fit.attributes, study)}. Results: {printable(str(path))}")
+        saved = "" if path is None else f" Results: {printable(str(path))}"
+        print(f"{result.summary(full)}\n\n{_effort(fit.attributes, study)}.{saved}")
 
 
 def _effort(attributes: dict[str, Any], study: str) -> str:
@@ -35,7 +36,7 @@ def _effort(attributes: dict[str, Any], study: str) -> str:
     return f"{time} ({attributes['backend']}, {workers})"
 
 
-def _json_fields(fit: "Fit", path: Path) -> dict[str, Any]:
+def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
     fields = {
         "parameters": {name: _finite(value) for name, (value, _) in fit.estimates.items()},
         "errors": {name: _finite(error) for name, (_, error) in fit.estimates.items()},
@@ -50,7 +51,7 @@ def _json_fields(fit: "Fit", path: Path) -> dict[str, Any]:
         "seed": fit.seed,
         "backend": fit.attributes["backend"],
         "workers": fit.attributes["workers"],
-        "output": str(path),
+        "output": path and str(path),
     }
     if fit.inversion:
         fields["misfit"] = _finite(fit.misfit)

@@ -67,9 +67,11 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) ->
     fit = fit_of(result)
     unsaved = fit.attributes.get("unsaved")
     if is_first_rank():
-        print_result(result, request.output, options.json)
-        if campaign.afterwards is not None and fit.minima:
-            print(campaign.afterwards(request.output, fit.contents.groups), file=sys.stderr)
+        try:
+            print_result(result, request.output, options.json)
+        finally:  # A full log must not cost the other files.
+            if campaign.afterwards is not None and fit.minima:
+                print(campaign.afterwards(request.output, fit.contents.groups), file=sys.stderr)
         if unsaved:
             print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
     if unsaved or not result.minima:
@@ -111,8 +113,8 @@ def witness(again: bool = False) -> "Witness":
     class Supervisor(Witness):
         patience = 5.0  # tuned: seconds that a finished command waits for ranks that are still in the model
 
-        def recording(self, path: Path) -> None:
-            supervisor.tell(output=str(path), path=os.path.realpath(path), again=again)
+        def recording(self, path: Path | None) -> None:
+            supervisor.tell(output=path and str(path), path=path and os.path.realpath(path), again=again)
 
         def saving(self) -> None:
             supervisor.tell(saving=True)

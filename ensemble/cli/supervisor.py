@@ -48,7 +48,7 @@ def tell(**news: Any) -> None:
 
 def how_to_resume() -> str:
     """Lines to add to a message. There are none until the run has a file."""
-    if "output" not in _known:
+    if not _known.get("output"):
         return ""
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
     if not _known["again"]:
@@ -161,9 +161,12 @@ def _is_readable(descriptor: int, within_seconds: float) -> bool:
 
 def _after_death(code: int, number: int | None) -> int:
     """Saves the record, says what happened, and returns the exit status. `number` is the signal received, if any."""
-    from ensemble.store.files import seal
+    from ensemble.store.files import former_of, seal
 
-    if "output" in _known:
+    earlier = ""
+    if _known.get("output"):
+        if (former := former_of(Path(_known["path"]))).exists():
+            earlier = f"\nUntil this run has been resumed, the earlier one is kept as {former}."
         with contextlib.suppress(InputError, OSError):
             seal(Path(_known["path"]))
     if number is not None:
@@ -175,5 +178,5 @@ def _after_death(code: int, number: int | None) -> int:
         if not is_first_rank() and sys.argv[1] in ("run", "fit"):
             message += " The output can be resumed with --resume."
     if message:
-        print(message + how_to_resume(), file=sys.stderr)
+        print(message + earlier + how_to_resume(), file=sys.stderr)
     return 1 if number is None else 128 + number

@@ -108,8 +108,9 @@ def _cut_off(fit: Fit) -> bool:
 def bound_sides(fit: Fit) -> Array:
     """For each parameter: −1 on its lower bound, 1 on its upper, else 0."""
     size = np.abs(fit.x)
-    # The cap keeps a huge error from putting a parameter on a bound that is far from it.
-    share_of_error = np.minimum(_BOUND_SHARE_OF_ERROR * np.nan_to_num(fit.standard_errors), size)
+    # The caps keep a huge error from putting a parameter on a bound that is far from it.
+    errors = np.minimum(np.nan_to_num(fit.standard_errors), fit.declared["high"] - fit.declared["low"])
+    share_of_error = np.minimum(_BOUND_SHARE_OF_ERROR * errors, size)
     tolerance = np.maximum(_BOUND_SHARE_OF_VALUE * size, share_of_error)
     on_upper = fit.declared["high"] - fit.x <= tolerance
     on_lower = fit.x - fit.declared["low"] <= tolerance

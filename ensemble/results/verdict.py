@@ -85,6 +85,7 @@ _UNCONFIRMED = {  # by the file's `doubt`
         "within rounding, as the powers of x are when x is far from zero."
     ),
 }
+_BETTERED = "This is not the best fit, though the search had ended as confident of it."
 _NOT_CONVERGED = (
     "The method has ended, but it has not converged: this point is not known to be a minimum. Allow it more "
     "iterations, give it another start, or use the default method."
@@ -95,6 +96,8 @@ def opening(fit: Fit, warnings: list[str]) -> list[Block]:
     """The verdict, and then the warnings. Only that the fit is worthless comes before it."""
     if fit.inversion and fit.reason == "finished":
         kind, words = inversion_verdict(fit)
+    elif fit.reason == "confident" and fit.better is not None:
+        kind, words = "doubtful", _BETTERED
     elif fit.reason == "unconfirmed":
         kind, words = "doubtful", _UNCONFIRMED[fit.attributes["doubt"]]
     elif fit.reason == "finished" and not fit.converged:

@@ -15,7 +15,8 @@ _LOOK = 5.0  # seconds between looks for a stall, which may cost a few messages
 class Adviser:
     """`names` are the parameters'."""
 
-    def __init__(self, display: Display, names: list[str]) -> None:
+    def __init__(self, display: Display, names: list[str], has_timeout: bool) -> None:
+        self._has_timeout = has_timeout
         self.said = set[str]()
         self._display = display
         self._names = names
@@ -55,6 +56,7 @@ class Adviser:
             text = f"Still waiting: no worker has taken up a task in {beacon.duration(stall.seconds)}."
         else:
             text = beacon.words(f"on {stall.worker}", stall.seconds, backend.usual, self._names, stall.point)
+            text += "" if self._has_timeout else f" {beacon.ADVICE}"
         self._display.note(f"{text} {stall.advice}".strip(), always=True)
 
     def say(self, topic: str, advice: str, always: bool = False) -> None:

@@ -82,7 +82,7 @@ class Run:
         self.began = time.monotonic()
         self.earlier = contents.attributes["seconds"]
         self.proven = resumed  # the model has worked, so the file is worth keeping
-        self.adviser = Adviser(self.display, job.objective.space.names)
+        self.adviser = Adviser(self.display, job.objective.space.names, job.timeout is not None)
         self.activity = Activity()
         self._tickets_aside = itertools.count(-1, -1)
 

@@ -15,6 +15,8 @@ def settle(request: Request, writer: "Writer", has_result: bool, cause: BaseExce
     output = request.output
     if not has_result:
         writer.undo()
+        request.output = None
+        request.witness.recording(None)
         return f"This run has no result, so {output} is left as it was."
     if isinstance(cause, DiskError | InputError):
         request.output = output.with_name(writer.step_aside().name)

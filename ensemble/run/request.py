@@ -23,8 +23,8 @@ class Witness:
 
     patience = float("inf")  # seconds to wait, after the end, for MPI ranks that are still in the model
 
-    def recording(self, path: Path) -> None:
-        """The file exists, and can be resumed from."""
+    def recording(self, path: Path | None) -> None:
+        """The file exists, and can be resumed from. None says that it has been taken away again."""
 
     def saving(self) -> None:
         """The search has ended, for whatever reason, and the record is being saved."""

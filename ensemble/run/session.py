@@ -75,7 +75,7 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
         run.complete(open_backend, same_search)
         if workspace is not None and (kept := workspace.kept()):
             run.display.note(kept)
-        return Result(contents, None if writer is None else request.output.resolve())
+        return Result(contents, request.output and request.output.resolve())
 
 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:

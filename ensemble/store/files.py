@@ -27,6 +27,11 @@ def resolved(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(Path(path).expanduser()))
 
 
+def former_of(path: Path) -> Path:
+    """Where the file lies that a run is overwriting."""
+    return path.with_name(path.name + ".former")
+
+
 def read(given: str | os.PathLike[str], with_state: bool = True) -> Contents:
     """Safe while a writer is at work. Only a resume or a fold needs the state, which may be most of the journal."""
     return _read(resolved(given), with_state)
@@ -75,7 +80,7 @@ class Writer:
         self._journal: BinaryIO | None = None
         self._room = _LEAST_FULL  # bytes, until the journal is full
         self._spare = self.path.with_name(self.path.name + ".part")
-        self._former = self.path.with_name(self.path.name + ".former")
+        self._former = former_of(self.path)
         if self.path.exists() and not self.path.is_file():
             kind = "a folder" if self.path.is_dir() else "not a plain file"
             raise InputError(f"Cannot write to {path}: it is {kind}.")
@@ -92,7 +97,12 @@ class Writer:
         return self._room <= 0
 
     def set_aside(self) -> None:
-        """Keeps the file that is to be overwritten, until the new run has a result."""
+        """Keeps the file that is to be overwritten, until the new run has a result.
+
+        If one is kept already, the present file is of a run that broke as it overwrote that one, and is what goes.
+        """
+        if self.former is not None:
+            self.undo()
         for now, aside in self._places():
             with contextlib.suppress(FileNotFoundError):
                 patiently(os.replace, now, aside)
@@ -175,4 +185,4 @@ class Writer:
 
     def _replace(self, path: Path, data: bytes | memoryview) -> None:
         """The file's permissions stay, and its journal's follow them."""
-        replacing.replace(path, data, self._spare, like=self.path)
+        replacing.replace(path, data, self._spare, like=self.path if self.path.exists() else self._former)

@@ -3,7 +3,8 @@
 So the file ends with a seal: a mark, and the CRC-32 of all before it. HDF5 reads no further than its own end, and cuts
 the seal off if a user changes the file with it. In a file with no seal, the lengths in each heap must add up.
 
-Reference: the HDF5 File Format Specification, "Level 1E - Global Heap".
+Reference: the HDF5 File Format Specification, "Level 0A - Format Signature and Superblock" and
+"Level 1E - Global Heap".
 """
 
 import struct
@@ -12,7 +13,8 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 _MARK = b"\nEnsemble CRC-32 "
-_SEAL_BYTES = len(_MARK) + 4
+_SUPERBLOCK = struct.Struct("<8xB19xQ")  # its version, and where the HDF5 data end
+_LEAST_VERSION = 2  # that has this layout, as all our files do
 _PIECE = 1 << 22  # bytes, read at a time
 _HEAP = b"GCOL\x01\0\0\0"
 _ENTRY = struct.Struct("<H6xQ")  # its number and its length. The heap's own head has its length in the same place.
@@ -26,15 +28,15 @@ def seal_of(image: memoryview) -> bytes:
 def check(file: BinaryIO) -> None:
     """Raises ValueError if it is damaged."""
     size = file.seek(0, 2)
-    file.seek(max(size - _SEAL_BYTES, 0))
-    if not (seal := file.read()).startswith(_MARK):
+    version, end = _SUPERBLOCK.unpack(_piece(file, 0, _SUPERBLOCK.size).ljust(_SUPERBLOCK.size, b"\0"))
+    if version < _LEAST_VERSION or end >= size:
         for at in _heaps(file, size):
             _check_heap(file, at, size)
         return
     checksum = 0
-    for at in range(0, size - _SEAL_BYTES, _PIECE):
-        checksum = zlib.crc32(_piece(file, at, min(_PIECE, size - _SEAL_BYTES - at)), checksum)
-    if seal != _MARK + checksum.to_bytes(4, "little"):
+    for at in range(0, end, _PIECE):
+        checksum = zlib.crc32(_piece(file, at, min(_PIECE, end - at)), checksum)
+    if not file.read(_PIECE).startswith(_MARK + checksum.to_bytes(4, "little")):
         raise ValueError("its checksum is wrong")
 
 

@@ -1,5 +1,6 @@
 """The models here burn processor time, or loop for ever, so no result depends on the machine's speed."""
 
+import contextlib
 import math
 import signal
 import sys
@@ -56,6 +57,16 @@ def test_a_run_is_given_up_and_the_next_is_not_harmed(impatient):
             dog.call("values", burn, np.array([math.inf]))
         assert dog.call("values", burn, np.zeros(1)) == 0
     dog.close()
+
+
+def test_what_a_model_gives_after_swallowing_the_exception_is_not_used(impatient):
+    def model(p):
+        with contextlib.suppress(BaseException):
+            burn(p)
+        return 1e6
+
+    with contextlib.closing(after(0.0)) as dog, pytest.raises(GivenUp):
+        dog.call("values", model, np.array([math.inf]))
 
 
 def test_what_is_never_given_up(impatient, monkeypatch):

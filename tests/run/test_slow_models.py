@@ -114,7 +114,7 @@ TOOLS = {
         kill -USR1 $JOB
         while true; do sleep 0.05; done
     """,
-    "mpirun": 'shift 2; JOB=$PPID "$@"; exit',  # a script that passes no signal on, as Intel's is
+    "mpirun": 'trap : EXIT; shift 2; JOB=$PPID "$@"',  # a script that passes no signal on, as Intel's is
     "scontrol": "echo again >>queue",
     "qsub": "echo again >>queue",
 }

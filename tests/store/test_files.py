@@ -7,6 +7,7 @@ import math
 import os
 import resource
 import shutil
+import subprocess
 import sys
 import threading
 import tracemalloc
@@ -16,7 +17,21 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from support import ROOT, WAVE, WAVE_BOX, T, box, command, command_json, launch, running, wait_until, wave, write
+from support import (
+    ENSEMBLE,
+    ROOT,
+    WAVE,
+    WAVE_BOX,
+    T,
+    box,
+    command,
+    command_json,
+    launch,
+    running,
+    wait_until,
+    wave,
+    write,
+)
 
 import ensemble as en
 from ensemble.results.result import fit_of
@@ -298,15 +313,15 @@ def test_a_model_that_never_works_replaces_nothing_and_can_be_mended(tmp_path):
     assert en.load(tmp_path / "run.h5").reason == "confident" and os.listdir(tmp_path) == ["run.h5"]
 
 
-def test_a_bit_that_is_flipped_anywhere_is_found_or_harmless(tmp_path):
+def test_a_bit_that_is_flipped_anywhere_is_found(tmp_path):
     result = en.fit("a*exp(-x/tau) + c", T, np.exp(-T) + 1, seed=1, output=(path := tmp_path / "run.h5"))
     whole = path.read_bytes()
     text = [whole.find(b") + c") + 2, whole.find(b"confident"), whole.find(b"GCOL") + 24]
-    for at in [*text, *range(8, len(whole) - 30, 1999), len(whole) - 1]:
+    for at in [*text, *range(8, len(whole), 1999), 29, 35, len(whole) - 10, len(whole) - 1]:
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :])
         with pytest.raises(en.InputError, match="is damaged"):
             en.load(path)
-    path.write_bytes(whole[:-10] + b"?" + whole[-9:])  # in the seal's own mark
+    path.write_bytes(whole + bytes(500))  # as a tape pads it
     assert str(en.load(path)) == str(result)
 
 
@@ -377,6 +392,28 @@ def test_a_run_that_fills_the_disk_puts_back_the_file_that_it_overwrote_and_keep
     done = command(*words, "--evaluations", 9000, "--overwrite", cwd=tmp_path, status=1, preexec_fn=limited)
     assert (tmp_path / "run.h5").read_bytes() == before and "--output run-2.h5 --resume" in done.stderr
     assert en.load(tmp_path / "run-2.h5").reason == "interrupted"
+
+
+def test_the_file_that_is_overwritten_outlasts_any_number_of_crashes_and_keeps_its_permissions(tmp_path):
+    good = en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt", output=(path := tmp_path / "run.h5"))
+    path.chmod(0o600)
+    campaign = 'model.residuals = "m.py:r"\nparameters.x = { low = 0, high = 1 }'
+    write(tmp_path, m_py="import os\nr = lambda p: os.abort()", c_toml=campaign)
+    for _ in range(2):
+        done = command("run", "c.toml", "--output", "run.h5", "--overwrite", cwd=tmp_path, status=1)
+    assert "kept as" in done.stderr and en.load(tmp_path / "run.h5.former").cost == good.cost
+    en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt", output=path, overwrite=True)
+    assert path.stat().st_mode & 0o777 == 0o600 and not list(tmp_path.glob("run.h5.*"))
+
+
+def test_a_full_log_costs_no_result(tmp_path):
+    campaign = 'model.residuals = "m.py:r"\nparameters.x = { low = 0, high = 1 }\nmethod.name = "marquardt"'
+    write(tmp_path, m_py="r = lambda p: print(p, flush=True) or p**2 - 0.25", c_toml=campaign)
+    with open("/dev/full", "w") as full:
+        assert subprocess.run([*ENSEMBLE, "run", "c.toml"], cwd=tmp_path, stderr=full).returncode == 0
+        done = subprocess.run([*ENSEMBLE, "show", "c.h5"], cwd=tmp_path, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert en.load(tmp_path / "c.h5").x == pytest.approx([0.5]) and en.load(tmp_path / "c.h5").failures == 0
+    assert (done.returncode, done.stderr) == (1, "Error: Cannot write to standard output: No space left on device.\n")
 
 
 @pytest.mark.parametrize("name", ["trace.csv", "report.html"])

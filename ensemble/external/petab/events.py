@@ -92,13 +92,15 @@ class Queue:
 
     @property
     def next_due(self) -> float:
-        return min((one.due for one in self._waiting), default=math.inf)
+        return min(one.due for one in self._waiting) if self._waiting else math.inf
 
     def triggers(self) -> list[bool]:
         return [bool(self._model.getValue(event.trigger)) for event in self._events]
 
     def fire(self, time: float, before: list[bool]) -> None:
         """Takes in the events whose triggers are true now, and were not `before`. Carries out all that are due."""
+        if not self._events:
+            return
         for _ in range(_MOST_CASCADED):
             now = self.triggers()
             self._waiting += [self._triggered(i, time) for i, is_true in enumerate(now) if is_true and not before[i]]

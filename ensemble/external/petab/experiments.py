@@ -9,8 +9,9 @@ import numpy as np
 from ensemble.errors import InputError, suggestion
 from ensemble.external.petab.expressions import Tree, evaluate, names_in, parsed
 from ensemble.external.petab.sbml import Sbml
-from ensemble.external.petab.simulator import Change, Experiment, Setting
+from ensemble.external.petab.simulator import Change, Experiment
 from ensemble.external.petab.tables import Period, Row, Tables, as_number
+from ensemble.external.petab.trajectory import Setting
 from ensemble.records import Array
 
 _LABELS = "conditionId", "conditionName"

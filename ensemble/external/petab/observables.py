@@ -11,8 +11,9 @@ from ensemble.errors import suggestion
 from ensemble.external.petab.experiments import Slots, check_targets, design_of, settings_of
 from ensemble.external.petab.expressions import TRANSFORMS, Tree, evaluate, names_in, parsed, replaced
 from ensemble.external.petab.sbml import Sbml
-from ensemble.external.petab.simulator import Setting, Simulator
+from ensemble.external.petab.simulator import Simulator
 from ensemble.external.petab.tables import Row, Tables
+from ensemble.external.petab.trajectory import Setting
 from ensemble.records import Array
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter(\d+)_(.*)")
@@ -59,6 +60,7 @@ class Measurements:
         used = [names_in(("", one.formula, one.noise)) for one in self.observables.values()]
         observed = [[name for name in names if name in sbml.selections] for names in used]
         self.simulator = Simulator(sbml, experiments, observed)
+        self._columns = [[(name, self.simulator.outputs.index(name)) for name in names] for names in observed]
         self.dynamic = {name for one in experiments for i in one.inputs for name in names_in(self.slots.leaf(i))}
         places = {i for one in self.observables.values() for slots in one.slots.values() for i in slots.tolist()}
         self.used = {*self.dynamic, *names_in(("", *map(self.slots.leaf, places)))}
@@ -71,8 +73,9 @@ class Measurements:
         simulated = np.empty(self.size)
         sigma = np.empty(self.size * with_noise)
         with np.errstate(all="ignore"):
-            for one in self.observables.values():
-                values = dict(zip(self.simulator.outputs, outputs[one.rows].T, strict=True))
+            for one, columns in zip(self.observables.values(), self._columns, strict=True):
+                own = outputs[one.rows]
+                values = {name: own[:, j] for name, j in columns}
                 values |= {name: slots[places] for name, places in one.slots.items()}
                 simulated[one.rows] = evaluate(one.formula, values)
                 if with_noise:

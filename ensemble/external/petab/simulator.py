@@ -9,6 +9,7 @@ are in mol/L, the experiment is integrated again on a scale that suits it.
 """
 
 import contextlib
+import math
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ import numpy as np
 
 from ensemble.external.petab.expressions import Tree, evaluate, names_in
 from ensemble.external.petab.sbml import Sbml
-from ensemble.external.petab.trajectory import IntegrationError, Trajectory, compiled
+from ensemble.external.petab.trajectory import IntegrationError, Setting, Start, Trajectory, compiled
 from ensemble.records import Array
 
 _FINER = 1e-4  # If all the observed states are below this share of the scale, it shrinks by this, or a power of it,
@@ -30,7 +31,6 @@ _COARSER = 1e4, 1e8  # the scales on which a run that has failed at a threshold 
 _REMEMBERED = 200  # results of each experiment: more than a Jacobian's runs,
 _MOST_REMEMBERED = 10_000_000  # but at most so many values in all
 
-Setting = dict[str, int]  # for a symbol of the model, the index of its value
 SteadyStates = dict[Any, dict[str, float]]  # of the pre-equilibrations so far, by scale and setting
 
 
@@ -82,10 +82,10 @@ class Simulator:
         remembered = self._own.remembered
         steady: SteadyStates = {}
         blocks = []
-        for number, experiment in enumerate(self.experiments):
-            key = number, values[self._inputs[number]].tobytes()
+        for number, inputs in enumerate(self._inputs):
+            key = number, values[inputs].tobytes()
             if key not in remembered:
-                remembered[key] = self._run_finely(experiment, values, steady)
+                remembered[key] = self._run_finely(number, values, steady)
                 if len(remembered) > self._room:
                     remembered.popitem(last=False)
             remembered.move_to_end(key)
@@ -95,49 +95,52 @@ class Simulator:
     def compile(self) -> None:
         if not hasattr(self._own, "compiled"):
             self._own.compiled = compiled(self.sbml, self.outputs)
+            start = partial(Start.of, sbml=self.sbml, compiled=self._own.compiled)
+            self._own.starts = [(start(one.before or {}), start(one.setting)) for one in self.experiments]
             self._own.remembered = OrderedDict()
 
-    def _run_finely(self, experiment: Experiment, values: Array, steady: SteadyStates) -> Array:
+    def _run_finely(self, number: int, values: Array, steady: SteadyStates) -> Array:
         scale = 1.0
         try:
-            rows = self._run(experiment, values, steady, scale)
+            rows = self._run(number, values, steady, scale)
         except IntegrationError:
             # No step is short enough to cross a threshold, if the rate of a small state jumps far enough there.
             for coarse in _COARSER if self.sbml.switches.has_thresholds else ():
                 with contextlib.suppress(IntegrationError):
-                    rows = self._run(experiment, values, steady, coarse)
+                    rows = self._run(number, values, steady, coarse)
                     if self._suitable_scale(rows, coarse) == coarse:
                         return rows
             raise
         while (finer := self._suitable_scale(rows, scale)) < scale:
             scale = finer
-            rows = self._run(experiment, values, steady, scale)
+            rows = self._run(number, values, steady, scale)
         return rows
 
     def _suitable_scale(self, rows: Array, scale: float) -> float:
         largest = np.abs(rows).max(axis=0).tolist()
-        sizes = [max(largest[j] for j in columns) for columns in self._observed_states if columns]
+        sizes = [max(map(largest.__getitem__, columns)) for columns in self._observed_states if columns]
         unresolved = [size for size in sizes if _ROUNDING < size < _UNRESOLVED * scale]
         size = min(unresolved, default=max(sizes, default=0.0))
         while _FINEST < size < _FINER * scale:
             scale *= _FINER
         return scale
 
-    def _run(self, experiment: Experiment, values: Array, steady: SteadyStates, scale: float) -> Array:
-        def begun(setting: Setting, time: float, carried: dict[str, float]) -> Trajectory:
-            given = {name: values[i] for name, i in setting.items()}
-            return Trajectory(self._own.compiled, self.sbml, given, time, scale, carried)
+    def _run(self, number: int, values: Array, steady: SteadyStates, scale: float) -> Array:
+        def begun(start: Start, time: float, carried: dict[str, float]) -> Trajectory:
+            return Trajectory(self._own.compiled, self.sbml, start, values, time, scale, carried)
 
+        experiment = self.experiments[number]
+        first_start, start = self._own.starts[number]
         carried = {}
         if experiment.before is not None:
             key = scale, *experiment.before.items()
             if key not in steady:
-                run = begun(experiment.before, 0.0, {})
+                run = begun(first_start, 0.0, {})
                 run.settle()
                 steady[key] = {name: run.value(name) for name in self.sbml.states}
             carried = {name: steady[key][name] for name in experiment.carried}
-        times = experiment.times[np.isfinite(experiment.times)].tolist()
-        run = begun(experiment.setting, 0.0 if experiment.settles_first else times[0], carried)
+        times = list(filter(math.isfinite, experiment.times.tolist()))
+        run = begun(start, 0.0 if experiment.settles_first else times[0], carried)
         stops = {change.time: self._changes(change, run, values) for change in experiment.changes}
         stops.setdefault(times[-1], {})
         if experiment.settles_first:
@@ -148,7 +151,7 @@ class Simulator:
             blocks += run.approach(time, times)
             run.jump(time, changes)
         blocks.append(run.outputs())
-        if np.isinf(experiment.times[-1]):
+        if len(times) < experiment.times.size:
             run.settle()
             blocks.append(run.outputs())
         return np.concatenate(blocks)[:, 1:]

@@ -49,6 +49,14 @@ def test_a_pulse_in_a_function_of_a_local_parameter(tmp_path):
     assert simulated(observing(tmp_path, document, "x", [100])) == close_to([0.01])
 
 
+@pytest.mark.parametrize("count", [3, 40])
+def test_few_or_many_times_between_a_steady_state_and_the_next(tmp_path, count):
+    times = np.append(np.linspace(0, 5, count), INF)
+    model = sbml({"x": 0}, {"u": 1}, rates={"x": "u - x"})
+    path = observing(tmp_path, model, "x", times, periods={-INF: {}, 0: {"u": 3}})
+    assert simulated(path) == close_to(3 - 2 * np.exp(-times))
+
+
 def test_a_measurement_at_a_switch_sees_the_side_that_the_formula_gives(tmp_path):
     rules = {"a": "piecewise(1, time >= 5, 2)", "b": "piecewise(1, time > 5, 2)", "c": "piecewise(1, time == 5, 2)"}
     model = sbml({"x": 1}, dict.fromkeys("abc"), rates={"x": "1"}, rules=rules)
@@ -189,7 +197,7 @@ def test_a_local_parameter_is_set_only_through_the_mapping_table(tmp_path):
         en.petab(observing(tmp_path, document, "A", [1], mapping=[mapping[0], "k|r9.k"]))
 
 
-def test_a_submodel_s_initial_value_follows_a_parameter(tmp_path):
+def test_a_submodel_follows_a_parameter_and_its_file_is_part_of_the_problem(tmp_path):
     inner = sbml({"A": 1}, {"k": 1}, initial={"A": "2 * k"})
     document = libsbml.SBMLDocument(libsbml.CompPkgNamespaces(3, 2, 1))
     document.setPackageRequired("comp", True)
@@ -203,6 +211,13 @@ def test_a_submodel_s_initial_value_follows_a_parameter(tmp_path):
     part.setModelRef("inner")
     path = observing(tmp_path, document, "cell__A", [1], periods={0: {"cell__k": 4}})
     assert simulated(path) == close_to([8])
+
+    keywords = {"output": tmp_path / "run.h5", "resume": True, "stop": en.Stop(evaluations=1), "progress": False}
+    en.solve(en.petab(path), **keywords)
+    inner.getModel().getParameter("k").setValue(2)
+    libsbml.writeSBML(inner, str(tmp_path / "inner.xml"))
+    with pytest.raises(en.InputError, match="its SBML model or one of its PEtab tables has changed"):
+        en.solve(en.petab(path), **keywords)
 
 
 def test_what_cannot_be_simulated_is_refused_by_name(tmp_path):

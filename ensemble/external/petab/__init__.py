@@ -15,5 +15,6 @@ observables.py   from trajectories to simulated measurements, and their noise
 distributions.py those that a prior may have
 priors.py        the parameters, and their priors
 likelihood.py    measurements as groups of observations
+checksum.py      of the files, to tell whether they have changed
 case.py          all of it as a problem, and a result as tables
 """

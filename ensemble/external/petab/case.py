@@ -1,7 +1,6 @@
 """A PEtab problem as a `Problem`, and a result as PEtab's tables."""
 
 import csv
-import hashlib
 import io
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ import numpy as np
 
 from ensemble.errors import InputError, RunError
 from ensemble.external.petab import version2
+from ensemble.external.petab.checksum import checksum
 from ensemble.external.petab.columns import ignored_columns
 from ensemble.external.petab.likelihood import Predictor
 from ensemble.external.petab.observables import Measurements
@@ -70,7 +70,7 @@ def read_case(path: Path) -> Case:
     except RuntimeError as error:
         cause = str(error).partition(", at ")[0]  # The rest is a place in libroadrunner's own code.
         raise InputError(f"{tables.model.name} cannot be simulated: {cause[:300]}") from None
-    entries = [declared(row) for row in tables.parameters.values()]
+    entries = [declared(row, tables.default_prior) for row in tables.parameters.values()]
     pulls = [entry.pull for entry in entries if entry.pull]
     predictor = Predictor(tables, model, entries)
     parameters = [
@@ -95,12 +95,12 @@ def read_case(path: Path) -> Case:
     info.group_of_row = column("observableId", "priors")
     transforms = {name: one.transform for name, one in model.observables.items()}
     info.description |= {
-        "petab": _digest(tables, sbml.text),
+        "petab": checksum(tables),
         "prior_rows": len(pulls),
         "prior_constant": predictor.prior_constant,
         "observable": info.group_of_row,
         "transform": np.array([transforms.get(name, "lin") for name in info.group_of_row], object),
-        "laplace": np.append(predictor.laplace, np.zeros(len(pulls), bool))[predictor.order],
+        "laplace": np.array([*predictor.laplace, *(pull.is_laplace for pull in pulls)])[predictor.order],
         "condition": column("simulationConditionId", ""),
         "preequilibration": column("preequilibrationConditionId", ""),
         "time": column("time", "nan").astype(float),
@@ -172,12 +172,6 @@ def _remarks(predictor: Predictor, p: Array) -> str:
     except RuntimeError as error:
         return f"{place}, the model fails: {error}"
     return f"{place}, -log(likelihood) is {measures[0]:.10g} and chi-square is {measures[1]:.10g}."
-
-
-def _digest(tables: Tables, model: str) -> str:
-    """Of the model and the tables, so that a run is not resumed on a changed problem."""
-    times = [period.time for periods in tables.periods.values() for period in periods]
-    return hashlib.sha256(repr([model, *(row.cells for row in tables.rows), *times]).encode()).hexdigest()
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:

@@ -74,7 +74,7 @@ class Predictor:
         self._stretch = 2 * float(np.log(slopes[transforms != "lin"]).sum())
         self.prior_constant = sum(entry.constant for entry in entries)
         self.constant = self._stretch + _OF_LAPLACE * int(self.laplace.sum())
-        self.constant += self.prior_constant - len(pulls) * math.log(2 * math.pi)
+        self.constant += self.prior_constant - sum(math.log(2 * math.pi) + 2 * math.log(pull.sigma) for pull in pulls)
 
         known, unknown = self._by_noise(tables, by_name)
         self.solved = self._solvable(unknown, entries)
@@ -87,7 +87,8 @@ class Predictor:
             if tree in self.solved:
                 noise = Estimated([tree], bounds=(by_name[tree].low, by_name[tree].high))
             self.groups.append(Observations(self.observed[rows], noise))
-        self.groups += [Observations(np.zeros(len(pulls)), 1.0)] if pulls else []
+        if pulls:
+            self.groups.append(Observations([pull.observed for pull in pulls], [pull.sigma for pull in pulls]))
         self.order = np.array(
             [*known, *(i for rows in unknown.values() for i in rows), *range(model.size, model.size + len(pulls))]
         )

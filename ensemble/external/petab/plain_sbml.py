@@ -17,17 +17,28 @@ from ensemble.text_files import read_text
 LOCAL = "ensemble_local_"  # and then a number, as the id of a parameter that was local. Its name is reaction.parameter.
 
 
-def read_document(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -> Any:
-    """The tables give values to the `varied` names. `aliases` are the mapping table's rows, by the tables' names."""
+def read_as_written(path: Path) -> Any:
     document = libsbml.readSBMLFromString(read_text(path, MOST_BYTES))
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isError() or error.isFatal():
             raise InputError(f"{path.name}, line {error.getLine()}: {error.getShortMessage()}.")
     if document.getModel() is None:
         raise InputError(f"{path.name} holds no SBML model.")
+    return document
+
+
+def read_joined(path: Path) -> Any:
+    """With its submodels made into one model."""
+    document = read_as_written(path)
     if document.isPackageEnabled("comp"):
         document.setLocationURI(path.resolve().as_uri())
         _convert(document, "flatten comp", f"{path.name}: its submodels cannot be joined into one model.")
+    return document
+
+
+def read_document(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -> Any:
+    """The tables give values to the `varied` names. `aliases` are the mapping table's rows, by the tables' names."""
+    document = read_joined(path)
     _check_supported(document, path)
     if not document.setLevelAndVersion(3, 2, False):
         raise InputError(f"{path.name} cannot be converted to SBML level 3, version 2. Export it at that level.")

@@ -3,7 +3,7 @@
 That is the density of the parameter's value, unless it is one of version 1's priors "on the parameter's scale".
 
 A Gaussian in the coordinate that is searched is the parameter's own prior. A uniform one only narrows the bounds. Any
-other enters as one more observation, of zero. With p the density and m its mode, the prediction for that is
+other enters as one more observation. With p the density and m its mode, the residual of that is
 
     ±√(2 log p(m) − 2 log p(x)),   with the sign of x − m
 
@@ -37,13 +37,20 @@ class Pull(NamedTuple):
     numbers: list[float]
     mode: float
     lift: float  # what is added under the root
+    observed: float
+    sigma: float
+
+    @property
+    def is_laplace(self) -> bool:
+        return self.law in ("laplace", "logLaplace")
 
     def predicted(self, value: float) -> float:
         law = LAWS[self.law]
         x = TRANSFORMS[self.transform](value)
         x = max(x, _LEAST) if law.is_positive else x
         fall = law.log_kernel(self.mode, *self.numbers) - law.log_kernel(x, *self.numbers)
-        return math.copysign(math.sqrt(max(2 * fall + self.lift, 0)), 1 if self.lift else x - self.mode)
+        residual = math.copysign(math.sqrt(max(2 * fall + self.lift, 0)), 1 if self.lift else x - self.mode)
+        return self.observed + self.sigma * residual
 
 
 class Declared(NamedTuple):
@@ -54,7 +61,7 @@ class Declared(NamedTuple):
     has_pole: bool = False  # That density grows without limit toward zero.
 
 
-def declared(row: Row) -> Declared:
+def declared(row: Row, default_prior: str) -> Declared:
     name = row.text("parameterId")
     scale = row.choice("parameterScale", TRANSFORMS, "lin")
     try:
@@ -64,7 +71,7 @@ def declared(row: Row) -> Declared:
         high = row.number("upperBound")
         parameter = _within(row, low, high, scale != "lin")
         with np.errstate(all="ignore"):
-            return Declared(parameter) if parameter.fixed else _with_prior(parameter, row, scale)
+            return Declared(parameter) if parameter.fixed else _with_prior(parameter, row, scale, default_prior)
     except InputError as error:
         if str(error).startswith(row.file):
             raise
@@ -78,8 +85,8 @@ def _within(row: Row, low: float, high: float, is_log: bool) -> Parameter:
     return Parameter(row.text("parameterId"), low, high, start=start, log=is_log, fixed=low == high)
 
 
-def _with_prior(parameter: Parameter, row: Row, scale: str) -> Declared:
-    kind = row.choice("objectivePriorType", [*_ON_SCALE, *LAWS], "parameterScaleUniform")
+def _with_prior(parameter: Parameter, row: Row, scale: str, default: str) -> Declared:
+    kind = row.choice("objectivePriorType", [*_ON_SCALE, *LAWS], default)
     is_of_value = kind not in _ON_SCALE
     transform = "lin" if is_of_value else scale
     kind = _ON_SCALE.get(kind, kind)
@@ -110,12 +117,21 @@ def _with_prior(parameter: Parameter, row: Row, scale: str) -> Declared:
     constant = 2 * (log_mass - float(density.logpdf(mode)))
     if kind == "uniform":
         return Declared(parameter, None, constant, is_of_value)
+    centre, width = _centre_and_width(kind, numbers)
     coordinate = "log" if kind == "logNormal" else transform  # in which a normal prior is a Gaussian
     if kind in ("normal", "logNormal") and (coordinate != "lin") == parameter.log:
-        prior = _natural(mode, transform), numbers[1] / (math.log(10) if coordinate == "log" else 1)
+        prior = _natural(centre, coordinate), width / (math.log(10) if coordinate == "log" else 1)
         return Declared(replace(parameter, prior=prior), None, constant, is_of_value)
-    pull = Pull(parameter.name, transform, kind, numbers, mode, lift=float(only_falls))
+    pull = Pull(parameter.name, transform, kind, numbers, mode, float(only_falls), centre, width)
     return Declared(parameter, pull, constant - pull.lift, is_of_value, has_pole)
+
+
+def _centre_and_width(kind: str, numbers: list[float]) -> tuple[float, float]:
+    """As an observation of x, or of ln x. A logarithm's density has the factor 1/x, which shifts a normal."""
+    if LAWS[kind].numbers not in ("mean;deviation", "location;scale"):
+        return 0.0, 1.0
+    centre, width = map(float, numbers)
+    return centre - width**2 * (kind == "logNormal"), width
 
 
 def _numbers(row: Row, law: Law) -> list[float]:
@@ -136,4 +152,8 @@ def _log_mass(density: Any, low: float, high: float) -> float:
 
 
 def _natural(value: float, transform: str) -> float:
-    return float(value if transform == "lin" else np.exp(value) if transform == "log" else np.power(10.0, value))
+    """Results files hold it as a bound or a prior. NumPy's last bit would depend on the processor."""
+    try:
+        return float(value) if transform == "lin" else math.exp(value) if transform == "log" else 10 ** float(value)
+    except OverflowError:
+        return math.inf

@@ -72,7 +72,7 @@ def read_sbml(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -
         used = set().union(*(sources.get(name, {name}) for name in symbols_in(math)))
         return switches.Dependence(time=switches.TIME in used, state=not integrated.isdisjoint(used))
 
-    helper = partial(_helper, model)
+    helper = partial(add_helper, model)
     found_switches = switches.prepared(model, varies_with, helper)
     found_events = events.prepared(model, selections, varies_with, helper)
     helpers = {name: helper(f"initial_{name}", math) for name, math in initial.items()}
@@ -84,7 +84,7 @@ def read_sbml(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -
     given = [
         one for one in (*model.getListOfCompartments(), *parameters, *species) if one.getId() in {*varied, *initial}
     ]
-    valueless = [one.getId() for one in given if _give_a_value(one) and one.getId() not in {*initial, *computed}]
+    valueless = [one.getId() for one in given if give_a_value(one) and one.getId() not in {*initial, *computed}]
     return Sbml(
         text=libsbml.writeSBMLToString(document),
         selections=selections | {name: name for name in laws} | {"time": "time"},
@@ -120,7 +120,7 @@ def _initial_values(model: Any, varied: Collection[str]) -> dict[str, Any]:
     return initial
 
 
-def _helper(model: Any, name: str, math: Any) -> str:
+def add_helper(model: Any, name: str, math: Any) -> str:
     """Adds a parameter that always has the value of a formula, and returns its id."""
     helper = add_parameter(model, f"ensemble_{name}")
     rule = model.createAssignmentRule()
@@ -129,7 +129,7 @@ def _helper(model: Any, name: str, math: Any) -> str:
     return str(helper.getId())
 
 
-def _give_a_value(element: Any) -> bool:
+def give_a_value(element: Any) -> bool:
     """Whether it had none. libroadrunner refuses a model in which one is missing, though it would be replaced."""
     if isinstance(element, libsbml.Parameter) and not element.isSetValue():
         element.setValue(1.0)

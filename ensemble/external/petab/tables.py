@@ -25,8 +25,9 @@ _PROBLEM_KEYS = {"sbml_files", "condition_files", "observable_files", "measureme
 class Row:
     file: str
     line: int
-    cells: dict[str, str]  # An empty one is "".
+    cells: dict[str, str]  # An empty one is "". The checksum is of these.
     written: dict[str, str] | None = None  # what the file has, if those were translated
+    unnamed: dict[int, str] = field(default_factory=dict)  # the cells of columns that have no name, by position
 
     def fail(self, message: str) -> NoReturn:
         raise InputError(f"{self.file}, line {self.line}: {message}")
@@ -70,6 +71,7 @@ class Tables:
     periods: dict[str, list[Period]] = field(default_factory=dict)  # in version 2, of each experiment
     aliases: dict[str, Row] = field(default_factory=dict)  # in version 2, the mapping table's, by the tables' names
     has_scales: bool = True  # Version 2 has none, so there every prior is a density of the value itself.
+    default_prior: str = "parameterScaleUniform"  # of a parameter that names none
     notes: list[str] = field(default_factory=list)  # on what is ignored
 
     @property
@@ -143,7 +145,7 @@ def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> I
     for path in paths:
         text = read_text(path, MOST_BYTES)
         try:
-            table = _table(path, text)
+            table, unnamed = _table(path, text)
             table = table[(table != "").any(axis=1)]
             for column in (column for column in needed if column not in table):
                 raise InputError(
@@ -156,16 +158,17 @@ def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> I
             cause = " ".join(str(error).split())
             raise InputError(f"{path.name} cannot be read as a PEtab table, with tabs between cells: {cause}") from None
         for index, cells in zip(table.index, table.to_dict("records"), strict=True):
-            yield Row(path.name, index + 2, {key: "" if _is_nan(cell) else cell for key, cell in cells.items()})
+            others = {j: column[index] for j, column in unnamed.items()}
+            yield Row(path.name, index + 2, _without_nan(cells), unnamed=_without_nan(others))
 
 
-def _table(path: Path, text: str) -> Any:
-    """Row i is line i + 2. A column that has no name, as a data frame's index has none, is left out."""
+def _table(path: Path, text: str) -> tuple[Any, dict[int, list[str]]]:
+    """Row i is line i + 2. The columns that have no name, as a data frame's index has none, are given apart."""
     import pandas as pd
 
-    width = 1 + max(line.count("\t") for line in text.split("\n"))
+    widths = [1 + line.count("\t") for line in text.split("\n")]
     cells = pd.read_csv(
-        io.StringIO(text), sep="\t", names=range(width), dtype=str, na_filter=False, skip_blank_lines=False
+        io.StringIO(text), sep="\t", names=range(max(widths)), dtype=str, na_filter=False, skip_blank_lines=False
     )
     cells = cells.fillna("").map(str.strip)
     names = cells.iloc[0]
@@ -175,11 +178,12 @@ def _table(path: Path, text: str) -> Any:
     beyond = table.loc[:, (names != "")[::-1].cumsum()[::-1] == 0]
     for index in table.index[(beyond != "").any(axis=1)]:
         raise InputError(f"{path.name}, line {index + 2}: it has more cells than there are columns.")
-    return table.loc[:, names != ""].set_axis(names[names != ""], axis=1)
+    unnamed = {j: table[j].tolist() for j in range(widths[0]) if not names[j]}
+    return table.loc[:, names != ""].set_axis(names[names != ""], axis=1), unnamed
 
 
-def _is_nan(cell: str) -> bool:
-    return math.isnan(as_number(cell) or 0.0)
+def _without_nan(cells: dict[Any, str]) -> dict[Any, str]:
+    return {key: "" if math.isnan(as_number(cell) or 0.0) else cell for key, cell in cells.items()}
 
 
 def by_id(rows: Iterator[Row], column: str) -> dict[str, Row]:

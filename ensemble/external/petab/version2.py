@@ -47,13 +47,14 @@ def read_tables(path: Path, top: dict[str, Any]) -> Tables:
     has_priors = any(_is_estimated(row) and row.text("priorDistribution", "") for row in parameters)
     return Tables(
         model,
-        by_id((_parameter(row, has_priors) for row in parameters), "parameterId"),
+        by_id(map(_parameter, parameters), "parameterId"),
         {},
         by_id(map(_observable, rows("observable_files", petab.v1.get_observable_df)), "observableId"),
         [_measurement(row, periods, *map(str, top["model_files"])) for row in measured],
         periods,
         by_id(aliases, "petabEntityId"),
         has_scales=False,
+        default_prior="uniform" if has_priors else Tables.default_prior,
     )
 
 
@@ -102,8 +103,7 @@ def _is_estimated(row: Row) -> bool:
     return row.text("estimate").lower() == "true"
 
 
-def _parameter(row: Row, has_priors: bool) -> Row:
-    """If any parameter has a prior, each of the others has a uniform one."""
+def _parameter(row: Row) -> Row:
     if not _is_estimated(row):
         return _with(row, estimate="0", parameterScale="lin")
     prior = numbers = ""
@@ -112,8 +112,6 @@ def _parameter(row: Row, has_priors: bool) -> Row:
         numbers = row.text("priorParameters", "")
     elif row.text("priorParameters", ""):
         row.fail("it has priorParameters, but no priorDistribution.")
-    elif has_priors:
-        prior = "uniform"
     is_log = 0 < _LOG_FROM * row.number("lowerBound") <= row.number("upperBound")
     return _with(
         row,

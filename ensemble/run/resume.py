@@ -1,6 +1,7 @@
 """Taking up a recorded run: check that it is the same run, then replay the legs that came back after its snapshot."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
+from ensemble.problem.problem import definition_of, with_definition
 from ensemble.records import clone
 from ensemble.run.file_groups import OPTIONAL_SETTINGS, STATE_VERSION, recorded_prior
 from ensemble.run.model_runs import RunQueue
+from ensemble.run.same_model import ANEW, READ_OTHERWISE
 from ensemble.run.unused import Unused
 from ensemble.store import codec
 from ensemble.store.contents import Contents
@@ -26,20 +29,46 @@ _MOST_NAMED = 100
 _RESUMABLE = 1, 2, 3, 4, STATE_VERSION  # The first has other names, which `store/old_names.py` translates.
 
 
+def with_recorded_constant(objective: Objective, recorded: Contents) -> Objective:
+    """A run keeps the normalisation of the priors that it began with, so that all its costs can be compared."""
+    info = objective.info
+    then = recorded.groups.get("model", {}).get("prior_constant")
+    now = info.description.get("prior_constant")
+    if then is None or now is None or then == now:
+        return objective
+    info = replace(info, constant=info.constant + then - now, description=info.description | {"prior_constant": then})
+    return Objective(with_definition(objective.problem, replace(definition_of(objective.problem), info=info)))
+
+
 def check_same(path: Path, recorded: Contents, given: Contents) -> None:
-    if difference := _other_run(recorded, given):
+    difference = other_problem(recorded, given.groups)
+    if difference and _has_same_files(recorded.groups, given.groups):  # There is nothing to restore.
+        raise InputError(f"Cannot resume {path}: {difference}.")
+    if difference := _other_run(recorded, given, difference):
         raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
 
 
-def _other_run(recorded: Contents, given: Contents) -> str | None:
+def _other_run(recorded: Contents, given: Contents, of_problem: str | None) -> str | None:
     for key in "seed", "method":
         if recorded.attributes[key] != given.attributes[key]:
             return f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
-    return other_problem(recorded, given.groups) or _changed_setting("method", recorded.groups, given.groups)
+    return of_problem or _changed_setting("method", recorded.groups, given.groups)
 
 
 def other_problem(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float = 0.0) -> str | None:
     """The first way in which the given problem is not the recorded one. `rounding` is a share of each number."""
+    difference = _first_difference(recorded, given, rounding)
+    if difference and _has_same_files(recorded.groups, given):
+        return f"{READ_OTHERWISE}: {difference}{ANEW}"
+    return difference
+
+
+def _has_same_files(recorded: dict[str, Any], given: dict[str, Any]) -> bool:
+    then, now = (groups.get("model", {}).get("petab") for groups in (recorded, given))
+    return then is not None and then == now
+
+
+def _first_difference(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float) -> str | None:
     then = recorded.groups["parameters"]
     now = given["parameters"]
     if list(then["name"]) != list(now["name"]):

@@ -31,6 +31,9 @@ RunAt = Callable[[Array], list[Output]]  # from rows of parameters
 _ROUNDING = 1e-9  # of the cost, as on another processor
 _ROUNDING_AT_ZERO = 1e-24
 _NOISE_MARGIN = 3  # times the cost's noise
+_NEGLIGIBLE = (
+    0.01  # of −2 log(likelihood), for a model that is known to be inexact. At one standard error it rises by 1.
+)
 _ELSEWHERE = 1e-4  # of any other cost: at a wild point, rounding may have grown by much
 _NOISE_ELSEWHERE = 30  # times the share by which the best point's has moved
 # How many other points are run, of each kind. Quick ones cost nothing, and slow ones must add little to the run.
@@ -38,7 +41,9 @@ _MOST_POINTS = 32
 _FEWEST_POINTS = 3  # of those that failed; and of the others, if the run has ended
 _SHARE_OF_RUNS = 0.01
 _QUICK_SECONDS = 1.0  # for all of them
-_ANEW = ". Fit again with another output or --overwrite; with --from, the old minima are the first starts"
+ANEW = ". Fit again with another output or --overwrite; with --from, the old minima are the first starts"
+
+READ_OTHERWISE = "its PEtab files are unchanged, but another version of Ensemble made something else of them"
 
 
 class Anchor(NamedTuple):
@@ -52,9 +57,14 @@ class Anchor(NamedTuple):
 
     @classmethod
     def at(cls, best: Point, state: CoordinatorState, objective: Objective) -> "Anchor":
-        """The cost of a model that has proved noisy may differ from one run to the next."""
+        """The cost of a model that has proved noisy may differ from one run to the next.
+
+        That of one that states its accuracy, as an integrator does, may differ from one version to the next.
+        """
         home = state.catalogue.home(objective.space, best.u, best.cost)
         noise = _NOISE_MARGIN * home.cost_noise if home and state.properties.noisy else 0.0
+        if step := objective.info.difference_step:
+            noise += step * abs(best.cost) + _NEGLIGIBLE * objective.likelihood.spread(best.cost)
         return cls(best.u, best.cost, _ROUNDING * abs(best.cost) + _ROUNDING_AT_ZERO + noise)
 
     def holds(self, objective: Objective, output: Output, preference_constant: float) -> bool:
@@ -68,16 +78,20 @@ class Anchor(NamedTuple):
             now = (
                 f"fails ({output.failures[0].message})" if output.failures else f"gives cost {_shown(objective, cost)}"
             )
-            change = f"the model has changed: at the best point it {now}, not {_shown(objective, self.cost)}"
-            raise InputError(f"{self.refusal}: {change}{self.cure}.")
+            raise InputError(self.message(objective, f"at the best point it {now}, not {_shown(objective, self.cost)}"))
         return abs(cost - self.cost) / max(abs(self.cost), TINY)
+
+    def message(self, objective: Objective, change: str) -> str:
+        if "petab" in objective.info.description:  # The checksum of its files has been compared.
+            return f"{self.refusal}: {READ_OTHERWISE}: {change}{ANEW}."
+        return f"{self.refusal}: the model has changed: {change}{self.cure}."
 
 
 def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents: Contents, run_at: RunAt) -> None:
     objective = job.objective
     state = coordinator.state
     constant = state.properties.preference_constant
-    anchor = Anchor.at(best, state, objective)._replace(refusal=f"Cannot resume {path}", cure=_ANEW)
+    anchor = Anchor.at(best, state, objective)._replace(refusal=f"Cannot resume {path}", cure=ANEW)
     moved = anchor.check(objective, run_at, constant)
     if job.is_formula:  # Its text has been compared.
         return
@@ -92,7 +106,7 @@ def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents:
         slack = max(_ELSEWHERE, _NOISE_ELSEWHERE * moved) * abs(then) + _NOISE_ELSEWHERE * anchor.slack
         if now < math.inf and abs(now - then) > slack:
             change = f"at {objective.describe(p)} it gives cost {_shown(objective, now)}, not {_shown(objective, then)}"
-            raise InputError(f"{anchor.refusal}: the model has changed: {change}{_ANEW}.")
+            raise InputError(anchor.message(objective, change))
 
     points = _failed_points(job, contents)
     points = points[_spread(points, objective.space.natural(best.u), max(count, _FEWEST_POINTS))]
@@ -100,7 +114,7 @@ def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents:
         if output.values is not None and np.isfinite(output.values).all():
             if has_ended:
                 change = f"it failed at {objective.describe(p)}, and now works there"
-                raise InputError(f"{anchor.refusal}: the model has changed: {change}{_ANEW}.")
+                raise InputError(anchor.message(objective, change))
             state.has_stale_failures = True
 
 

@@ -60,6 +60,8 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
             seed = recorded.attributes["seed"] if seed is None else seed
             if not math.isfinite(recorded.groups["best"]["cost"]):  # Nothing has worked, so nothing binds the next try.
                 recorded = None
+            else:
+                objective = request.objective = job.objective = resume.with_recorded_constant(objective, recorded)
         seed = secrets.randbelow(2**53) if seed is None else seed
         contents = file_groups.opening(objective, method, seed)
         resumed = recorded is not None

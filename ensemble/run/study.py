@@ -78,7 +78,7 @@ def request(
         raise InputError(f"The fit in {name} is an inversion, and no minimum of the cost. It has its errors already.")
     if not fit.minima:
         raise InputError(f"There is no fit in {name} to work from: it ended as '{fit.reason}'.")
-    objective = Objective(problem)
+    objective = resume.with_recorded_constant(Objective(problem), fit.contents)
     if difference := resume.other_problem(fit.contents, file_groups.declarations(objective)):
         raise InputError(f"This is not the problem of {name}: {difference}.")
     if not fit.scale.unit > 0:

@@ -31,9 +31,7 @@ RunAt = Callable[[Array], list[Output]]  # from rows of parameters
 _ROUNDING = 1e-9  # of the cost, as on another processor
 _ROUNDING_AT_ZERO = 1e-24
 _NOISE_MARGIN = 3  # times the cost's noise
-_NEGLIGIBLE = (
-    0.01  # of −2 log(likelihood), for a model that is known to be inexact. At one standard error it rises by 1.
-)
+_NEGLIGIBLE = 0.01  # for an inexact model: of the rise in cost at one standard error
 _ELSEWHERE = 1e-4  # of any other cost: at a wild point, rounding may have grown by much
 _NOISE_ELSEWHERE = 30  # times the share by which the best point's has moved
 # How many other points are run, of each kind. Quick ones cost nothing, and slow ones must add little to the run.
@@ -42,7 +40,6 @@ _FEWEST_POINTS = 3  # of those that failed; and of the others, if the run has en
 _SHARE_OF_RUNS = 0.01
 _QUICK_SECONDS = 1.0  # for all of them
 ANEW = ". Fit again with another output or --overwrite; with --from, the old minima are the first starts"
-
 READ_OTHERWISE = "its PEtab files are unchanged, but another version of Ensemble made something else of them"
 
 

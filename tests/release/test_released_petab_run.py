@@ -44,6 +44,7 @@ def resumed(run):
     return en.solve(problem_beside(run), output=run, resume=True, stop=en.Stop(evaluations=400), progress=False)
 
 
+@pytest.mark.slow
 def test_it_goes_on_and_is_profiled_and_sampled_with_the_constant_that_it_began_with(run):
     before = fit_of(en.load(run)).contents.table("history")["cost"]
     result = resumed(run)

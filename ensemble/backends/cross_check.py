@@ -4,7 +4,8 @@ The first rounds take only half of the workers, since a search begins with littl
 their verdict: a new run that fails it is thrown away. But a worker that joins later, or any worker of a resumed run,
 could spoil a record that is worth keeping. So its replies are held back until it has passed.
 
-Those runs are near the start, and a model may differ only elsewhere. So at the end, this process runs the best point.
+Those runs are near the start, and a model may differ only elsewhere. So at the end, this process runs some points
+of the search again (`run/same_model.py`).
 """
 
 import contextlib
@@ -30,7 +31,7 @@ from ensemble.records import Array
 
 _FIRST_TICKET = -1_000_000  # They count down, so that Dask takes them first.
 _OFFSET = 0.01, 0.05  # of each span; tuned: near enough to work where the centre does, and far enough to matter
-_BEST = -1  # the number of the best point
+_WITNESS = -1  # the number of the point that is being confirmed
 _MOST_ASKED = 64  # workers, for their output there
 _LOOK = 0.2  # seconds between looks for new workers, of which there may be thousands
 _MOST_TRIES = 3  # of a worker that does not answer, and of centres at which the model does not work
@@ -76,7 +77,7 @@ class CrossCheck:
         self._home: Worker | None = None
         self._works_at_home = backend.compares_workers
         self._look_due = 0.0
-        self._best: Array | None = None  # the run's, once it is being confirmed
+        self._witness: Array | None = None  # the point that is being confirmed, in natural units
         # Of the comparison in progress:
         self._rounds: Rounds | None = None
         self._round: Round | None = None  # that waits to be sent
@@ -99,7 +100,7 @@ class CrossCheck:
     @property
     def settled(self) -> bool:
         """Whether all the replies that it has let through can be trusted, as far as it can tell."""
-        return not (self._founders or (self._best is not None and self._rounds))
+        return not (self._founders or (self._witness is not None and self._rounds))
 
     def tend(self, searching: int) -> None:
         """Sends what can be sent, while so many tasks of the search's are unanswered. It may raise a `Mismatch`."""
@@ -114,24 +115,26 @@ class CrossCheck:
             else:
                 self._next(self._seen)
 
-    def confirm(self, best: Array, is_as_recorded: Callable[[Output], bool]) -> None:
-        """Runs the best point in this process, if the model can run here. If its cost differs, workers run it too."""
-        members = self._backend.members()
-        references = list(self.comparison.references.values())
+    def can_confirm(self) -> bool:
+        """Whether the workers are other processes, and the model can run in this one too."""
+        references = self.comparison.references.values()
         takes_a_place = any(seen.habits.asked and seen.habits.equipped for seen in references)
-        if not (members and self._job.is_python and self._backend.usual < self._backend.home_run) or takes_a_place:
-            return
-        self._best = best
+        is_quick = self._backend.usual < self._backend.home_run
+        return bool(self._backend.members()) and self._job.is_python and is_quick and not takes_a_place
+
+    def confirm(self, point: Array, is_as_recorded: Callable[[Output], bool]) -> None:
+        """Runs a point of the finished search in this process. If its output is another, workers run it too."""
+        self._witness = point
         self._rounds = None
         self._founders.clear()
-        reply = self._run_at_home(Task(call=Call("values", self._point(_BEST)[None], None), watch_from=0.0))
+        reply = self._run_at_home(Task(call=Call("values", self._point(_WITNESS)[None], None), watch_from=0.0))
         self._seen = []
-        self._take(Trial(HOME, _BEST), reply)
+        self._take(Trial(HOME, _WITNESS), reply)
         if reply.output is None or not self._seen or is_as_recorded(reply.output):
             return
         if self._seen[0].values is not None or self._works_at_home:
             self._crew = []
-            self._rounds = self.comparison.disputing(self._seen[0], members[:_MOST_ASKED])
+            self._rounds = self.comparison.disputing(self._seen[0], self._backend.members()[:_MOST_ASKED])
             self._next(None)
 
     def sift(self, replies: Replies) -> Replies:
@@ -161,7 +164,7 @@ class CrossCheck:
     def waive(self) -> None:
         """The time is up."""
         self._founders.clear()
-        self._best = None
+        self._witness = None
 
     def close(self) -> None:
         self._closing.close()
@@ -184,7 +187,7 @@ class CrossCheck:
         return [m for m in self._backend.members() if self._tries[m] < _MOST_TRIES and m not in straggling]
 
     def _can_begin(self) -> bool:
-        if self._job.is_formula or self._best is not None or not self._unchecked():
+        if self._job.is_formula or self._witness is not None or not self._unchecked():
             return False
         if self.comparison.references:
             return True
@@ -265,9 +268,9 @@ class CrossCheck:
 
     def _point(self, number: int) -> Array:
         space = self._job.objective.space
-        if number == _BEST:
-            assert self._best is not None
-            return space.natural(self._best)
+        if number == _WITNESS:
+            assert self._witness is not None
+            return self._witness
         centre = self._tried[-1] if self._tried else self._centre()
         shares = np.random.default_rng(number).uniform(*_OFFSET, space.n)
         return space.natural(inward(space, centre, shares * space.span(centre)))

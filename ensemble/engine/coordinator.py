@@ -383,11 +383,11 @@ class Coordinator:
             state.doubt = state.closing_doubt
         untried = Doubt.GIVEN_UP if state.given_up else Doubt.STALE if state.has_stale_failures else ""
         claims_best = self.method.seeks_best and state.reason in ("confident", "finished")
-        if untried and claims_best and not self._leaves_only_noise():
+        if untried and claims_best and not self.leaves_only_noise():
             state.reason = "unconfirmed"
             state.doubt = untried
 
-    def _leaves_only_noise(self) -> bool:
+    def leaves_only_noise(self) -> bool:
         """If so, no point that the search has passed over can fit much better."""
         best = self.state.best
         assert best is not None

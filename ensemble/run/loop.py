@@ -213,15 +213,17 @@ class Run:
 
     def _confirm_best(self, dispatcher: Dispatcher) -> None:
         """The answer is for the model in the user's own process."""
-        best = self.state.best
-        assert best is not None
-        anchor = same_model.Anchor.at(best, self.state, self.job.objective)
-        constant = self.state.properties.preference_constant
+        if not self.cross_check.can_confirm():
+            return
+        self.recorder.flush()
         try:
-            self.cross_check.confirm(best.u, lambda output: anchor.holds(self.job.objective, output, constant))
-            while not self.cross_check.settled:
-                self._compare_workers(dispatcher)
-                self._await_verdict(dispatcher)
+            for point, is_as_recorded in same_model.witnesses(self.job, self.coordinator, self.recorder.contents):
+                self.cross_check.confirm(point, is_as_recorded)
+                while not self.cross_check.settled:
+                    self._compare_workers(dispatcher)
+                    self._await_verdict(dispatcher)
+                if time.monotonic() >= dispatcher.backend.deadline:
+                    break
         except Mismatch:
             self.state.reason = "unconfirmed"
             self.state.doubt = Doubt.OTHER_MODEL

@@ -244,7 +244,7 @@ def test_a_model_that_was_mended_away_from_its_best_point_is_refused(tmp_path, m
 
 
 def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdict_allows_for_them(tmp_path):
-    starts = en.Multistart(starts=[[1, 3], *[[0.1, 1.2]] * 3], batch=1)
+    starts = en.Multistart(starts=[[1, 3], *[[0.1, 0.6]] * 3], batch=1)
     settings = {"method": starts, "seed": 1, "output": tmp_path / "run.h5", "resume": True}
     assert en.solve(sine(lambda y: 1 / 0), callback=lambda now: now.minima, **settings).reason == "callback"
     result = en.solve(sine(), **settings)

@@ -35,7 +35,8 @@ _OF_LEAST_SQUARES = (
     "max_nfev", "maxfev", "verbose", "callback", "kwargs", "workers",
 )  # fmt: skip
 _OWN_LOSSES = "linear", "huber", "cauchy"
-_GAIN = 1e-9  # of the cost: if SciPy's last step gains no more, the best fit and its covariance stand
+_GAIN = 1e-9  # of the cost: if SciPy's last step gains no more, the best fit stands
+_SAME_PLACE = 0.01  # of the noise's variance: after such a gain, a tenth of a standard error, the covariance stands
 _EXACT = 1e-10  # of the data: residuals below that are rounding, and so is any gain in them
 
 
@@ -272,10 +273,11 @@ def _finish(optimize: Any, model: _Called, x: Any, y: Array, result: Result, jac
     sigma = _usable(options["sigma"])
     deviations = 1.0 if sigma is None else sigma if sigma.ndim == 1 else np.sqrt(sigma.diagonal())
     rounding = np.sum((_EXACT * y.ravel() / deviations) ** 2)
-    if loss == "linear" and info["fvec"] @ info["fvec"] >= (1 - _GAIN) * result.cost - rounding:
+    gain = result.cost - info["fvec"] @ info["fvec"] - rounding if loss == "linear" else np.inf
+    if gain <= _GAIN * result.cost:
         popt = result.x.copy()
-        if np.isfinite(result.covariance).all():  # Ours is by central differences, with steps that suit any units.
-            return popt, result.covariance.copy(), info, message, flag
+    if gain <= max(_GAIN, _SAME_PLACE / y.size) * result.cost and np.isfinite(result.covariance).all():
+        return popt, result.covariance.copy(), info, message, flag  # Its differences are central, and suit any units.
     if np.isinf(pcov).all() and caught:
         warnings.warn("Covariance of the parameters could not be estimated", optimize.OptimizeWarning, stacklevel=3)
     return popt, pcov, info, message, flag

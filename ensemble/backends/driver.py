@@ -113,6 +113,7 @@ def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Cal
         leg.spent += np.bincount(needed.chain, minlength=leg.spent.size)
         reply_to = _values if ask.kind == "values" else _derivatives
         reply = reply_to(objective, leg, ask, p, output)
+        leg.failed = min(leg.failed, leg.evaluations)  # One run may have served several points.
         del output  # It may be large, and the next is made before this name is bound again.
 
 

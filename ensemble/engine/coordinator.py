@@ -387,6 +387,11 @@ class Coordinator:
             state.reason = "unconfirmed"
             state.doubt = untried
 
+    def add_starts(self, starts: Array) -> None:
+        self.state.starts = np.concatenate([self.state.starts, starts])
+        if self.state.strategy is not None:
+            self.state.strategy.add_starts(starts)
+
     def leaves_only_noise(self) -> bool:
         """If so, no point that the search has passed over can fit much better."""
         best = self.state.best

@@ -68,6 +68,7 @@ class CoordinatorState:
     doubt: str = ""  # why it is "unconfirmed": one of the `Doubt`s
     closing_doubt: str = ""  # the one that the closing leg gave cause for
     converged: bool | None = None  # the best point is a true minimum; None in an older state, which does not say
+    owes_rehearsal: bool = False  # The limits cut it short, so a resumed run makes it again.
     rehearsed: bool = False  # the first start is the undoubted best fit to a sample of the rows
 
     def count(self, leg: Leg) -> None:

@@ -114,6 +114,9 @@ class Strategy:
         """So far, if its method does not minimise."""
         return None
 
+    def add_starts(self, starts: Array) -> None:
+        """Those of a rehearsal that was made late. Only a strategy that cannot do without one gets any."""
+
     def labelled(self, cost: float) -> Array | None:
         """A minimum as low as this cost, if it knows one that is labelled as the user's start is."""
         return None

@@ -1,5 +1,6 @@
 """The data of a campaign: one or more tables, each a group of observations with its own errors and weight."""
 
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -111,10 +112,12 @@ def read_groups(
 
 def _labels(sections: list["DataSection"]) -> list[str]:
     """The shortest of their names by which the files differ. One file may be read twice, for two sheets."""
-    for names in (
-        [section.label or Path(section.file).stem for section in sections],
-        [section.label or section.file for section in sections],
-    ):
+    paths = [Path(section.file) for section in sections]
+    # A label is passed on in the report, so it keeps no more of an absolute path than it must.
+    shared = os.path.commonpath([path.parent for path in paths if path.is_absolute()] or [Path()])
+    tails = [os.path.relpath(s.file, shared) if os.path.isabs(s.file) else s.file for s in sections]
+    for names in [path.stem for path in paths], tails:
+        names = [section.label or name for section, name in zip(sections, names, strict=True)]
         if len(set(names)) == len(names):
             return names
     return [section.label or str(number + 1) for number, section in enumerate(sections)]

@@ -33,6 +33,7 @@ SETTLED = 1e-4  # of the noise's variance: a step that would gain less is a hund
 _ROUNDING = 1e-13  # of the data's length: residuals below that are rounding
 _UNSEEN = 1e-12  # an eigenvalue on a unit diagonal, below which the normal equations hold only their own error
 _LEAST_SHARE = 1e-4  # of a coordinate in such a direction, for it to be undetermined; as in `covariance.py`
+_MOST_LENGTHENING = 1e4  # of a forward step, which then still gives the slope to four digits
 _LEAST_RESIDUAL = 1e-6  # of the typical one, at which the weights of a robust loss are taken
 
 
@@ -111,7 +112,7 @@ class Arrow:
         self._D = sums[:-1, s:-1, s:-1] / own[:, :, None] / own[:, None, :]
         self._own_g = sums[:-1, s:-1, -1] / own
         rows = blocks.by_set(np.ones(z.size))[:-1]
-        rounding = (_ROUNDING * context.objective.data_length) ** 2 * rows / z.size
+        rounding = (_ROUNDING * _data_lengths(context)) ** 2
         self.negligible = SETTLED * sums[:-1, -1, -1] / np.maximum(rows, 1) + rounding
 
     def own_steps(self, damping: Array) -> tuple[Array, Array]:
@@ -196,21 +197,29 @@ def linearised(
     central = names is None
     shared = blocks.shared if central else blocks.shared[:0]
     names = np.arange(blocks.own.shape[1]) if names is None else names
-    typical = np.median(
-        np.abs(blocks.own_values(at.u)), axis=0
-    )  # A set whose value is near zero needs no shorter step.
-    size = np.maximum(differences.first_sizes(space, at.u), blocks.with_own(np.zeros(space.n), typical) * ~space.log)
+    size = differences.first_sizes(space, at.u)
+    if not central:  # A set whose value is near zero needs no shorter step than the others.
+        typical = blocks.with_own(np.zeros(space.n), np.median(np.abs(blocks.own_values(at.u)), axis=0))
+        size = np.clip(typical * ~space.log, size, _MOST_LENGTHENING * size)
     J = yield from _slopes(context, at, shared, names, size, central)
     arrow = Arrow(context, at, J, shared.size, names, for_errors)
     if not central:
         return arrow
-    norms = blocks.with_own(np.zeros(space.n), arrow.own_norms * np.sqrt(len(blocks.own)))
-    norms[shared] = arrow.shared_norms
-    (least,) = differences.least_sizes(context, at.u[None], norms[None], np.array([context.objective.data_length]))
+    norms = blocks.with_own(np.zeros(space.n), arrow.own_norms / nonzero(_data_lengths(context))[:, None])
+    norms[shared] = arrow.shared_norms / (context.objective.data_length or 1.0)
+    (least,) = differences.least_sizes(context, at.u[None], norms[None], np.ones(1))
     if (least > size).any():  # Those steps were lost in rounding.
         J = yield from _slopes(context, at, shared, names, np.maximum(size, least), central)
         return Arrow(context, at, J, shared.size, names, for_errors)
     return arrow
+
+
+def _data_lengths(context: StepContext) -> Array:
+    """Of each set's scaled observations."""
+    blocks = blocks_in(context)
+    likelihood = context.objective.likelihood
+    (scaled,) = likelihood.scaled(likelihood.observed[None])
+    return np.sqrt(blocks.by_set(np.pad(scaled**2, (0, blocks.set_of_residual.size - scaled.size))))[:-1]
 
 
 def _slopes(

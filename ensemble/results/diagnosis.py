@@ -257,6 +257,9 @@ def _inseparable(fit: Fit) -> Iterator[str]:
     """Groups of parameters of which the data determine only some combinations."""
     table = fit.contents.groups.get("combinations")
     if not table:
+        unknown = np.isnan(fit.standard_errors) & ~limited_by_profile(fit)
+        if fit.is_large and fit.has_covariance and unknown.any():  # A shorter table remarks on each.
+            yield f"The data do not determine {listed(_names(fit, unknown))}. Hold some fixed, or give them priors."
         return
     for group in np.unique(table["group"][table["kind"] != "no effect"])[:MOST_NAMED]:
         rows = take(table, table["group"] == group)

@@ -27,6 +27,7 @@ from ensemble.problem.problem import definition_of
 from ensemble.problem.ties import propagated
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
+from ensemble.results.confidence import correlation
 from ensemble.results.fit import Fit
 from ensemble.results.stored_problem import stored_formula, stored_sets
 
@@ -45,13 +46,14 @@ def curve_of(fit: Fit) -> Any:
 
 
 class _Curve:
-    """A model of the fit's parameters, whose values have some `shape`."""
+    """A model of the fit's parameters, whose values have some `shape`. They depend only on those that are `used`."""
 
     def __init__(self, fit: Fit, model: Callable[[Array], Any], vectorized: bool, shape: tuple[int, ...]) -> None:
         self._fit = fit
         self._model = model
         self._vectorized = vectorized
         self._shape = shape
+        self._used = np.arange(fit.x.size)
 
     def values(self) -> Any:
         return self._shaped(self._at(self._fit.x))
@@ -61,7 +63,7 @@ class _Curve:
         fit = self._fit
         level = check_number("level", level, 0, 1)
         values = self._at(fit.x)
-        axes, steps, covariance = _axes(fit)
+        axes, steps, covariance = _axes(fit, self._used)
         slopes = self._slopes(values, axes, steps)
         width = _errors(slopes.real, covariance)
         if np.iscomplexobj(values):
@@ -85,36 +87,41 @@ class _Curve:
     def _slopes(self, values: Array, axes: Array, steps: Array) -> Array:
         """(values, axes), by central differences that keep to the bounds."""
         fit = self._fit
-        slopes = np.zeros((values.size, fit.x.size), values.dtype)
+        used = self._used
+        slopes = np.zeros((values.size, used.size), values.dtype)
         for j in np.flatnonzero(steps):
-            up, down = (fit.x + sign * steps[j] * axes[:, j] for sign in (1, -1))
-            up, down = np.clip([up, down], fit.declared["low"], fit.declared["high"])
-            longest = np.abs(axes[:, j] / np.spacing(np.abs(fit.x))).argmax()  # its step is the least rounded
-            if taken := (up - down)[longest] / axes[longest, j]:
+            ends = np.tile(fit.x, (2, 1))
+            ends[:, used] += np.outer([1, -1], steps[j] * axes[:, j])
+            up, down = np.clip(ends, fit.declared["low"], fit.declared["high"])
+            longest = np.abs(axes[:, j] / np.spacing(np.abs(fit.x[used]))).argmax()  # its step is the least rounded
+            if taken := (up - down)[used[longest]] / axes[longest, j]:
                 slopes[:, j] = (self._at(up) - self._at(down)) / taken
         return slopes
 
 
-def _axes(fit: Fit) -> tuple[Array, Array, Array]:
+def _axes(fit: Fit, used: Array) -> tuple[Array, Array, Array]:
     """Directions to difference along, as columns; the step along each; and the covariance in their terms.
 
     They are the principal axes of the correlations. But a parameter keeps an axis to itself if it is an integer, or has
     no room for a step, or no error to speak of. One that places a step has no slope.
     """
-    errors = fit.standard_errors
-    is_integer = np.isin(fit.names, list(fit.integers))
-    steps = np.where(is_integer, 1.0, np.fmax(_STEP * errors, _LEAST_STEP * np.abs(fit.x)))
-    steps = np.where(steps > 0, steps, _LEAST_STEP) * (errors != 0) * ~np.isin(fit.names, list(fit.steps))
-    room = np.minimum(fit.x - fit.declared["low"], fit.declared["high"] - fit.x)
-    together = np.flatnonzero((steps == _STEP * errors) & (steps > 0) & (room > fit.x.size * steps))
+    x = fit.x[used]
+    errors = fit.standard_errors[used]
+    names = [fit.names[j] for j in used]
+    among_used = fit.covariance_of(used)
+    is_integer = np.isin(names, list(fit.integers))
+    steps = np.where(is_integer, 1.0, np.fmax(_STEP * errors, _LEAST_STEP * np.abs(x)))
+    steps = np.where(steps > 0, steps, _LEAST_STEP) * (errors != 0) * ~np.isin(names, list(fit.steps))
+    room = np.minimum(x - fit.declared["low"][used], fit.declared["high"][used] - x)
+    together = np.flatnonzero((steps == _STEP * errors) & (steps > 0) & (room > x.size * steps))
     block = np.ix_(together, together)
-    variances, vectors = np.linalg.eigh(fit.correlation[block])
-    axes = np.eye(fit.x.size)
-    inverse = np.eye(fit.x.size)
+    variances, vectors = np.linalg.eigh(correlation(among_used[block]))
+    axes = np.eye(x.size)
+    inverse = np.eye(x.size)
     axes[block] = errors[together, None] * vectors
     inverse[block] = vectors.T / errors[together]
     steps[together] = _STEP * np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
-    covariance = propagated(inverse, fit.covariance)
+    covariance = propagated(inverse, among_used)
     if variances.min(initial=1) < _LEAST_VARIANCE and _is_rounded_away(fit):
         covariance[:] = np.nan
     return axes, steps, covariance
@@ -136,8 +143,11 @@ class Prediction(_Curve):
             raise InputError(f"Say which data set to predict, as in by={sets.labels[0]!r}.")
         if sets is None and by is not None:
             raise InputError("by names a data set, but this fit has only one.")
-        model = curve.bind(fit.names, x, size, sets.for_rows(by, size) if sets and sets.each else None, slopes=False)
-        super().__init__(fit, model.values, curve.vectorized, shape)
+        sets = sets.for_rows(by, size) if sets and sets.each else None
+        super().__init__(fit, curve.bind(fit.names, x, size, sets, slopes=False).values, curve.vectorized, shape)
+        if sets is not None:
+            of_others = [np.delete(sets.places(name, fit.names), sets.of_row) for name in sets.each]
+            self._used = np.delete(self._used, np.concatenate(of_others))
 
 
 def band_at_data(fit: Fit, level: float) -> tuple[Array, Array] | None:

@@ -15,7 +15,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
@@ -43,7 +43,7 @@ class _Sent:
     works: list[Work]
     runs: list[ModelRun]
     at_risk: int  # the most model runs that it may make, if it was sent ahead
-    since: float = field(default_factory=time.monotonic)
+    since: float = 0.0  # monotonic
     task: Task | None = None  # None once another worker has answered it
     copies: int = 0
 
@@ -313,6 +313,7 @@ class Dispatcher:
         self._out[ticket] = sent
         self._at_risk += sent.at_risk
         sent.task = task
+        sent.since = time.monotonic()
         self.backend.submit(ticket, task)
 
     def _send_again(self) -> bool:

@@ -118,7 +118,7 @@ class Run:
                 raise
             else:
                 self._save()
-                if self.state.reason == "failed":
+                if self.state.reason == "failed" and not self.request.is_rehearsal:
                     cause = self.state.first_failure or "The sum of squares overflowed."
                     cause = "" if "failing" in self.adviser.said else f" {cause}"
                     self.display.note(f"The model failed at all {self.state.spent:,} points tried.{cause}", always=True)

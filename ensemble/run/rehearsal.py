@@ -6,7 +6,8 @@ noise instead, and can do so in many ways that are nearly as good.
 
 Of data sets, each close rival with other shared values is a start too: see `methods/auto/many_sets.py`.
 
-It is a small part of the work, so it is made in this process and is not recorded. A resumed run has its outcome.
+It is a small part of the work, so it is made in this process and is not recorded. A resumed run has its outcome,
+or makes it again if the run's limits had cut it short.
 """
 
 from collections.abc import Callable
@@ -37,6 +38,7 @@ class Rehearsal(NamedTuple):
     starts: Array  # as rows, in search coordinates
     is_conclusive: bool
     note: str
+    was_cut: bool = False  # by the run's limits, and the search cannot do without it
 
 
 def rehearse(request: Request, seed: int, solve: Solve) -> Rehearsal | None:
@@ -46,29 +48,30 @@ def rehearse(request: Request, seed: int, solve: Solve) -> Rehearsal | None:
     if request.objective.blocks is not None:
         return _on_some_sets(request, seed, solve)
     sample = sample_of(request.problem) if request.earlier is None and request.stop.seconds is None else None
-    if sample is None or (fit := _search(request, sample, seed, solve)) is None:
+    if sample is None or not (fit := _search(request, sample, seed, solve)).minima:
         return None
     start = request.objective.space.coordinates(fit.x[None])
     is_conclusive = fit.reason == "confident" and len(_leading(fit)) == 1
     return Rehearsal(start, is_conclusive, _note(f"{ROWS:,} of the rows", fit))
 
 
-def _on_some_sets(request: Request, seed: int, solve: Solve) -> Rehearsal | None:
+def _on_some_sets(request: Request, seed: int, solve: Solve) -> Rehearsal:
     objective = request.objective
     assert objective.blocks is not None
     chosen = telling_sets(request.problem)
-    if (fit := _search(request, sample_of_sets(request.problem, chosen), seed, solve)) is None:
-        return None
+    fit = _search(request, sample_of_sets(request.problem, chosen), seed, solve)
     shared = [fit.names.index(objective.space.names[j]) for j in objective.space.free[objective.blocks.shared]]
     reach = _SAME_BASIN * np.nan_to_num(fit.standard_errors[shared], nan=np.inf)
     distinct: list[Minimum] = []
-    for minimum in _leading(fit):
+    for minimum in _leading(fit) if fit.minima else ():
         if all((np.abs(minimum.x - other.x)[shared] > reach).any() for other in distinct):
             distinct.append(minimum)
     starts = [_for_all_sets(objective, dict(zip(fit.names, m.x, strict=True)), chosen) for m in distinct[:_MOST_STARTS]]
     is_conclusive = fit.reason == "confident" and len(distinct) <= _MOST_STARTS
     starts = starts if request.earlier is None else [*request.earlier, *starts]
-    return Rehearsal(np.array(starts), is_conclusive, _note(f"{chosen.size} of the data sets", fit))
+    rows = np.reshape(starts, (-1, objective.space.n))
+    was_cut = fit.reason in ("evaluations", "seconds")
+    return Rehearsal(rows, is_conclusive, _note(f"{chosen.size} of the data sets", fit), was_cut)
 
 
 def _for_all_sets(objective: Objective, found: dict[str, float], chosen: Array) -> Array:
@@ -80,8 +83,7 @@ def _for_all_sets(objective: Objective, found: dict[str, float], chosen: Array) 
     return objective.space.coordinates(p)
 
 
-def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit | None:
-    """None if the model worked nowhere."""
+def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit:
     stop = request.stop
     own_stop = Stop(
         stop.evaluations and _CHEAPER * stop.evaluations,
@@ -90,10 +92,10 @@ def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit |
     )
     quiet = {"output": None, "resume": False, "progress": False, "callback": None, "witness": Witness()}
     part = replace(request, problem=sample, method="auto", seed=seed, stop=own_stop, from_run=None, **quiet)  # type: ignore[arg-type]
-    fit = fit_of(solve(part))
+    fit = fit_of(solve(replace(part, is_rehearsal=True)))
     if fit.reason == "interrupted":
         raise KeyboardInterrupt
-    return fit if fit.minima else None
+    return fit
 
 
 def _leading(fit: Fit) -> list[Minimum]:

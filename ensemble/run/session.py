@@ -17,7 +17,7 @@ from ensemble.results.result import Result
 from ensemble.run import file_groups, resume, same_problem
 from ensemble.run.loop import Run
 from ensemble.run.model_runs import RunQueue
-from ensemble.run.rehearsal import rehearse
+from ensemble.run.rehearsal import Rehearsal, rehearse
 from ensemble.run.request import Request
 from ensemble.run.unused import Unused
 from ensemble.uncertainty.polish import Polish
@@ -73,6 +73,10 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
             resume.check_same(path, recorded, contents)
             contents = recorded
             coordinator, unused, same_search = resume.restore(path, contents, objective, method)
+            goes_on = coordinator.state.reason in (None, "evaluations")
+            if goes_on and coordinator.state.owes_rehearsal and (again := _rehearse(request, seed)):
+                coordinator.add_starts(again.starts)
+                _note_rehearsal(again, coordinator, contents.groups["settings"])
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
         run.complete(open_backend, same_search)
         if workspace is not None and (kept := workspace.kept()):
@@ -82,13 +86,22 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:
     """`settings` are the file's."""
-    rehearsal = rehearse(request, seed, lambda part: execute(part, choice.opener("serial", None), None, lead))
+    rehearsal = _rehearse(request, seed)
     starts = request.earlier if rehearsal is None else rehearsal.starts
     coordinator = Coordinator.begin(request.objective, request.method, Polish.at, request.stop, seed, starts)
     if rehearsal is not None:
-        coordinator.state.rehearsed = rehearsal.is_conclusive
-        settings["rehearsal"] = rehearsal.note
+        _note_rehearsal(rehearsal, coordinator, settings)
     return coordinator
+
+
+def _rehearse(request: Request, seed: int) -> Rehearsal | None:
+    return rehearse(request, seed, lambda part: execute(part, choice.opener("serial", None), None, lead))
+
+
+def _note_rehearsal(rehearsal: Rehearsal, coordinator: Coordinator, settings: dict[str, Any]) -> None:
+    coordinator.state.rehearsed = rehearsal.is_conclusive
+    coordinator.state.owes_rehearsal = rehearsal.was_cut
+    settings["rehearsal"] = rehearsal.note
 
 
 def _open(request: Request) -> "Writer":

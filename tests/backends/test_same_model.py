@@ -238,3 +238,20 @@ def test_a_model_that_differs_on_workers_only_near_the_answer_is_no_fit(tmp_path
     result = en.load(tmp_path / "run.h5")
     assert "do not all run the same model. At x = 1." in done.stderr and "in this process" in done.stderr
     assert (result.reason, result.converged) == ("unconfirmed", False) and "not a fit of your model" in str(result)
+
+
+def test_a_model_that_fails_on_workers_only_near_the_answer_is_no_fit(tmp_path):
+    script = """
+        import os, numpy as np, ensemble as en
+        def model(x, w):
+            if w > 4 and os.environ["HOME_OF"] != str(os.getpid()):
+                import not_on_the_workers
+            return np.sin(w * x)
+        os.environ["HOME_OF"] = str(os.getpid())
+        x = np.linspace(0, 9, 60)
+        en.fit(model, x, np.sin(5 * x), bounds={"w": (0, 6)}, start={"w": 1}, seed=1, backend="dask", workers=1,
+               stop=en.Stop(evaluations=300))
+    """
+    write(tmp_path, script_py=script)
+    done = launch(sys.executable, "script.py", cwd=tmp_path, status=1)
+    assert "do not all run the same model" in done.stderr and "not_on_the_workers" in done.stderr

@@ -160,3 +160,15 @@ def test_masked_rows_are_left_out(masked):
     ours = en.curve_fit(decay, **given | {masked: np.ma.array(given[masked], mask=bad)})
     for one, theirs in zip(ours, optimize.curve_fit(decay, X[~bad], Y[~bad], sigma=SIGMA[~bad]), strict=True):
         assert one == pytest.approx(theirs, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_errors_of_a_peak_on_a_far_axis_are_those_on_a_near_one(seed):
+    def peak(x, a, centre, width):
+        return a * np.exp(-(((x - centre) / width) ** 2))
+
+    x = np.linspace(-3, 3, 60)
+    y = peak(x, 2, 0.3, 0.7) + 0.05 * np.random.default_rng(seed).standard_normal(60)
+    _, near = optimize.curve_fit(peak, x, y, [2, 0, 1])
+    _, far = en.curve_fit(peak, x + 6e7, y, [2, 6e7, 1])
+    assert np.sqrt(far.diagonal()) == pytest.approx(np.sqrt(near.diagonal()), rel=0.01)

@@ -142,3 +142,35 @@ def test_a_clock_that_goes_back_stops_the_fit_until_its_zone_is_named():
     result = en.fit("a*x", local, 2 * hours, time_unit="hours", time_zone="Europe/Berlin", origin=local[0], seed=1)
     assert result.x == pytest.approx([2]) == en.fit("a*x", aware, 2 * hours, time_unit="hours", seed=1).x
     assert result.predict(local[-1]) == pytest.approx(2 * hours[-1]) == result.predict(aware[-1])
+
+
+def test_a_dict_of_data_arrays_is_paired_by_dimension():
+    w = xr.DataArray(np.random.default_rng(0).normal(size=(5, 5)), dims=("u", "v"))
+    assert en.fit("y = a + b*w", {"w": w, "y": (1 + 2 * w).T}).x == pytest.approx([1, 2])
+
+
+def test_series_with_one_index_in_two_orders_are_refused():
+    with pytest.raises(en.InputError, match="x and y have the same index in another order"):
+        en.fit("a + b*x", FRAME.depth, FRAME.heat.sort_values())
+
+
+def test_a_date_with_no_zone_is_in_that_of_the_data():
+    times = pd.date_range("2024-07-01 08:00", periods=13, freq="30min", tz="Europe/Berlin")
+    hours = np.arange(13) / 2
+    result = en.fit("a + b*x", times, hours, time_unit="hours", origin="2024-07-01 07:00")
+    assert result.x == pytest.approx([-1, 1])
+    assert result.predict(pd.to_datetime(["2024-07-01 14:00"])) == pytest.approx([6])
+    by_offset = en.fit("a + b*x", pd.to_datetime([time.isoformat() for time in times]), hours)
+    assert by_offset.predict(times[-1:]) == pytest.approx([6])
+    with pytest.raises(en.InputError, match=r"UTC\+02:00.*time_zone="):
+        by_offset.predict(pd.to_datetime(["2024-07-01 14:00"]))
+
+
+def test_a_code_is_noticed_in_a_functions_own_form_of_x_and_in_an_imaginary_part():
+    coded = np.where(np.arange(12) == 4, -9999, SALT)
+    with pytest.raises(en.InputError, match="-9999 at index 4"):
+        en.fit(lambda x, a: a * x[:, 0] + x[:, 1], np.column_stack([DEPTH, coded]), HEAT)
+    with pytest.raises(en.InputError, match="-9999 at index 4"):
+        en.fit(lambda x, a: a * x * (1 + 1j), SALT, SALT + 1j * coded)
+    with pytest.warns(UserWarning, match="Left out 1 row"):
+        assert en.fit(lambda x, a: a * x * (1 + 1j), SALT, SALT + 1j * coded, missing=-9999).x == pytest.approx([1])

@@ -1,6 +1,7 @@
 """Several data sets, against lmfit."""
 
 import tracemalloc
+from functools import partial
 
 import lmfit
 import numpy as np
@@ -177,3 +178,37 @@ def test_a_search_whose_step_needs_more_than_a_usual_leg_still_runs(monkeypatch)
     y = many(20, lambda x, a: a * np.sin(3 * x), np.arange(20) + 1)
     result = en.fit("a*sin(w*x)", T, y, each=["a"], bounds={"w": (0, 9)}, seed=1)
     assert result.parameters["w"] == pytest.approx(3, rel=1e-3) and result.reason == "confident"
+
+
+def test_many_sets_whose_rates_span_ten_decades_have_the_errors_of_single_fits():
+    rates = 10 ** np.random.default_rng(0).uniform(-6, 4, 60)
+    y = many(60, lambda x, a: a * np.exp(-x), 2.0)
+    result = en.fit(lambda x, a, k: a * np.exp(-k * x), [T / k for k in rates], y, each=["a", "k"], sigma=0.05, seed=1)
+    for i in rates.argmin(), rates.argmax():
+        alone = en.fit("a*exp(-k*x)", T, y[i], sigma=0.05, seed=1)
+        assert result.errors[f"k[{i}]"] / rates[i] == pytest.approx(alone.errors["k"], rel=1e-3)
+        band = np.array(result.band(T / rates[i], by=i))
+        assert band == pytest.approx(np.array(alone.band(T)), abs=1e-4)
+
+
+def test_each_of_many_peaks_is_found_in_its_own_stretch_of_x():
+    rng = np.random.default_rng(1)
+    offsets, places = rng.uniform(0, 2000, 60), rng.uniform(1, 4, 60)
+    y = many(60, lambda x, m: np.exp(-((x - m) ** 2) / 0.18), places)
+    x = [T + offset for offset in offsets]
+    result = en.fit("a*exp(-(x - m)^2/(2*s^2))", x, y, each=["a", "m"], start={"s": 0.3}, seed=1)
+    assert [result.parameters[f"m[{i}]"] for i in range(60)] == pytest.approx(offsets + places, abs=0.1)
+
+
+def test_many_sets_resumed_after_a_tiny_budget_reach_the_fit_of_an_unbroken_run(tmp_path):
+    y = many(60, lambda x, a, tau: a * np.exp(-x / tau) + 0.5, 1 + np.arange(60) % 5, 1 + np.arange(60) % 3)
+    fit = partial(en.fit, "a*exp(-x/tau) + c", T, y, each=["a", "tau"], seed=1)
+    assert fit(output=tmp_path / "run.h5", stop=en.Stop(evaluations=10)).reason == "evaluations"
+    result = fit(output=tmp_path / "run.h5", resume=True)
+    assert result.reason == "confident" and result.cost == pytest.approx(fit().cost)
+
+
+def test_the_summary_of_many_sets_names_what_the_data_do_not_determine():
+    y = many(120, lambda x, a: a * x, np.arange(120) + 1)
+    result = en.fit("a*b*x + c", T, y, each=["a"], start={"a": 1, "b": 1}, method="marquardt")
+    assert "The data do not determine a[0]," in str(result)

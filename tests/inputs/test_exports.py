@@ -85,6 +85,8 @@ def test_a_stray_line_never_cuts_a_table_short(read, stray):
 
 
 def test_a_comment_that_may_head_another_table_is_asked_about(read):
+    with pytest.raises(InputError, match=r"line 4.*--lines 1:3"):
+        read("# time head\n1 2\n3 4\n# time temp\n5 6\n7 8\n", "head = a*time")
     content = "# t h\n1 2\n3 4\n\n# n E\n5 6\n7 8\n"
     with pytest.raises(InputError, match=r"line 5.*--lines 1:4.*--lines 1: "):
         read(content, "h = a*t")

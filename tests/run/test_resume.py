@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -249,6 +250,20 @@ def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdic
     assert en.solve(sine(lambda y: 1 / 0), callback=lambda now: now.minima, **settings).reason == "callback"
     result = en.solve(sine(), **settings)
     assert result.reason == "unconfirmed" and "where it now works" in str(result)
+
+
+@pytest.mark.parametrize(("noise", "failing"), [(1e-3, 0), (0, 0.2)])
+def test_a_model_that_is_noisy_or_fails_by_chance_is_still_the_same(tmp_path, noise, failing):
+    rng = np.random.default_rng(0)
+    y = np.exp(-T) + 0.01 * rng.standard_normal(T.size)
+
+    def model(x, k):
+        return np.exp(-k * x) * (np.nan if rng.random() < failing else 1 + noise * rng.standard_normal(x.size))
+
+    fit = partial(en.fit, model, T, y, bounds={"k": (0, 5)}, seed=1, output=tmp_path / "run.h5", resume=True)
+    for budget in range(10, 100, 10):
+        fit(stop=en.Stop(evaluations=budget))
+    assert fit().cost == fit().cost and fit().x == pytest.approx([1], rel=0.03)
 
 
 def test_a_model_that_gave_too_few_values_at_some_points_resumes(tmp_path):

@@ -38,6 +38,7 @@ class Section:
     shape: Shape
     header: list[str]
     is_comment: bool  # its header
+    is_set_apart: bool  # from the rows above, by a blank line or a title
     start: int  # of its header, in the text
     end: int
     first_line: int
@@ -93,11 +94,11 @@ def find(text: str, source: str, wanted: Sequence[str]) -> list[Section]:
         texts = {i: one for i, one in enumerate(lines, line) if one.strip(dialect.BLANK)}
         heading = header.find(shape, dialect.rows_of(texts, delimiter), texts, wanted)
         goes_on = above is not None and above.width == shape.width
+        before = texts.get(heading.line - 1, "")
+        is_set_apart = heading.line > line and len(dialect.split(before, delimiter)) != shape.width
         if not _names_all(heading.names, shape):
             begins = False
         elif found:
-            before = texts.get(heading.line - 1, "")  # a blank line or a title sets it apart
-            is_set_apart = heading.line > line and len(dialect.split(before, delimiter)) != shape.width
             begins = _is_another(heading, texts[heading.line], is_set_apart, shape, found[-1], wanted)
         else:
             begins = not (goes_on and above_count > _ROWS_OF_SETTINGS)
@@ -107,7 +108,7 @@ def find(text: str, source: str, wanted: Sequence[str]) -> list[Section]:
             if found:
                 found[-1].end = at
                 found[-1].last_line = heading.line - 1
-            found.append(Section(shape, heading.names, is_comment, at, len(text), heading.line, 0))
+            found.append(Section(shape, heading.names, is_comment, is_set_apart, at, len(text), heading.line, 0))
         above = shape
         above_count = len(rows)
     if found:
@@ -133,6 +134,8 @@ def _is_another(
         return True
     if shape.width != last.shape.width and shape.delimiter is None:
         return True
+    if is_comment and last.is_comment and _share_a_name(heading.names, last.header):
+        return True
     if header.is_prose(text):
         return False
     if shape.width != last.shape.width:
@@ -145,7 +148,7 @@ def _is_another(
 def _may_be_remark(section: Section, last: Section) -> bool:
     """Over rows like the last table's, the comment "run B" may as well be a remark as two names."""
     is_alike = section.shape.width == last.shape.width
-    return section.is_comment and is_alike and not _share_a_name(section.header, last.header)
+    return section.is_comment and is_alike and not (section.is_set_apart and _share_a_name(section.header, last.header))
 
 
 def _share_a_name(one: list[str], other: list[str]) -> bool:

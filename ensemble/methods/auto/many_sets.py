@@ -109,7 +109,10 @@ def _is_more_usual(new: Array, old: Array) -> Array:
 
 
 def _candidate(context: StepContext, u: Array, number: int) -> Array:
-    """New values of the sets' own coordinates. By turns: another set's, some in the range of all, and a blind draw."""
+    """New values of the sets' own coordinates. By turns: another set's, some in the range of all, and a blind draw.
+
+    If each set has its own stretch of x, as each of many peaks does, then some values are places in that.
+    """
     blocks = blocks_in(context)
     values = blocks.own_values(u)
     if number % 3 == 0:
@@ -119,7 +122,23 @@ def _candidate(context: StepContext, u: Array, number: int) -> Array:
         values = low + (high - low) * context.rng.uniform(-0.25, 1.25, values.shape)
     else:
         values = blocks.own_values(draws.uniform(context.objective, context.rng, 1)[0])
+    if (stretches := _own_stretches(context)) is not None:
+        places = context.rng.uniform(stretches[0, :, None], stretches[1, :, None], values.shape)
+        is_place = context.rng.random(values.shape[1]) < 1 / values.shape[1]
+        values = np.where(is_place & ~blocks.own_values(context.space.log).astype(bool), places, values)
     return context.space.clip(blocks.with_own(u, values))
+
+
+def _own_stretches(context: StepContext) -> Array | None:
+    """(2, sets): the ends of each set's part of the first axis. None if they all have a part in common."""
+    blocks = blocks_in(context)
+    for axis in context.space.scales.axes[:1]:
+        if axis.size == np.size(context.objective.likelihood.observed):
+            ends = np.repeat([[np.inf], [-np.inf]], len(blocks.own), axis=1)
+            np.minimum.at(ends[0], blocks.set_of_residual[: axis.size], axis)
+            np.maximum.at(ends[1], blocks.set_of_residual[: axis.size], axis)
+            return ends if ends[0].max() > ends[1].min() else None
+    return None
 
 
 def _linear_names(context: StepContext, at: Evaluated) -> Steps[Array]:
@@ -149,6 +168,9 @@ class ManySets(Strategy):
     @classmethod
     def of(cls, starts: Array) -> "ManySets":
         return cls([SetSearch(u[None].copy(), np.full(1, np.inf)) for u in starts])
+
+    def add_starts(self, starts: Array) -> None:
+        self.waiting += self.of(starts).waiting
 
     @property
     def exhausted(self) -> bool:

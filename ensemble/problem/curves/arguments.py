@@ -32,6 +32,7 @@ def curve_problem(given: Arguments, **settings: Any) -> Problem:
         check_bare(what, getattr(given, what))
     if not rows.is_table(given.x):  # A function gets a table as it is, and a formula takes only some of its columns.
         check_bare("x", given.x)
+    rows.check_same_order({what: getattr(given, what) for what in ("x", "y", "sigma", "sigma_x", "by")})
     if isinstance(given.model, str) and not (given.by is None and given.each):
         _take_columns(given, Formula(given.model))
     if given.by is None and (given.each or isinstance(given.y, Mapping)):
@@ -142,6 +143,7 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
     elif isinstance(x, np.ndarray):
         x = finite_array("x", x)
     table = CompleteRows(given, y.size, columns | {" y": y.ravel()}, tolerated=[" y"] if _is_robust(settings) else [])
+    table.refuse_codes_in([] if columns else axes)
     observed = table.columns.pop(" y")
     layout = table.layout
     if not table.kept.all():

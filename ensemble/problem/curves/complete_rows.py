@@ -31,6 +31,7 @@ class CompleteRows:
     def __init__(self, given: Arguments, size: int, columns: dict[str, Array], tolerated: Sequence[str]) -> None:
         """A wild value does no harm in the `tolerated` columns."""
         codes, is_settled = _codes(given.missing)
+        self._is_settled = is_settled
         columns = {name: without_codes(column, codes) for name, column in columns.items()}
         self.with_gaps = {name for name, column in columns.items() if np.isnan(column).any()}
         sigma = _sigma(given, size, columns)
@@ -64,14 +65,24 @@ class CompleteRows:
     def place(self, row: int) -> str:
         return f"index {np.flatnonzero(self.kept)[row]}"
 
+    def refuse_codes_in(self, axes: Sequence[Array]) -> None:
+        """Where a function takes x in a form of its own, no row can be left out for it."""
+        for axis in [] if self._is_settled else axes:
+            if (row := find_code(axis)) is not None:
+                raise InputError(
+                    f"A column of x is {code_text(axis[row])} at index {row}, far from its other values, and may stand "
+                    f"for a missing one. If it does, leave out those rows. If it is data, give missing='{NO_CODES}'."
+                )
+
     def _refuse_code(self, name: str, labels: Any) -> None:
-        column = self.columns[name].real
-        if (row := find_code(column, labels)) is not None:
-            code = code_text(column[row])
-            raise InputError(
-                f"{name.strip()} is {code} at {self.place(row)}, far from its other values, and may stand for a "
-                f"missing one. If it does, give missing={code}. If it is data, give missing='{NO_CODES}'."
-            )
+        values = self.columns[name]
+        for column in [values.real, values.imag] if np.iscomplexobj(values) else [values]:
+            if (row := find_code(column, labels)) is not None:
+                code = code_text(column[row])
+                raise InputError(
+                    f"{name.strip()} is {code} at {self.place(row)}, far from its other values, and may stand for a "
+                    f"missing one. If it does, give missing={code}. If it is data, give missing='{NO_CODES}'."
+                )
 
     def _tell_of_gaps(self, given: Arguments) -> None:
         gaps = np.flatnonzero(~self.kept)

@@ -54,7 +54,8 @@ def without_codes(values: Array, codes: Sequence[float]) -> Array:
     """With NaN in the place of these."""
     for code in codes:
         tolerance = _SIX_DIGITS if abs(code) >= _LARGE else 0 if float(code).is_integer() else _SINGLE_PRECISION
-        values = np.where(np.abs(values - code) <= tolerance * abs(code), np.nan, values)
+        parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+        values = np.where(np.any([np.abs(part - code) <= tolerance * abs(code) for part in parts], 0), np.nan, values)
     return values
 
 

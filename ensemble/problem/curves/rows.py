@@ -2,8 +2,8 @@
 
 import contextlib
 import sys
-from collections.abc import Collection, Sequence
-from itertools import islice
+from collections.abc import Collection, Iterable, Sequence
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,9 @@ def columns_of(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple
     `beside` holds arguments that may have a value for each row. They come back in the same order of rows. Of xarray's
     variables only those that are `wanted` are taken, since they decide what a row is.
     """
+    named = [name for name in x if name in wanted] if isinstance(x, dict) else []
+    if named and all(hasattr(x[name], "coords") for name in named):
+        x = sys.modules["xarray"].Dataset(dict(zip(named, _aligned(x[name] for name in named), strict=True)))
     if hasattr(x, "data_vars") or (hasattr(x, "coords") and "x2" not in wanted):  # Else its rows are the variables.
         return _on_one_grid(x, wanted, beside)
     if isinstance(x, np.ndarray) and x.dtype.names:
@@ -43,6 +46,26 @@ def columns_of(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple
     return (columns | {name if name in wanted else "x": x} if columns or name in wanted else x), beside
 
 
+def check_same_order(arguments: dict[str, Any]) -> None:
+    """Rows are paired by position. pandas would pair them by label, so the two must not disagree."""
+    x = arguments["x"]
+    parts = arguments | ({f"x[{name!r}]": x[name] for name in x} if isinstance(x, dict) else {})
+    indexes = [(what, part.index) for what, part in parts.items() if hasattr(getattr(part, "index", None), "equals")]
+    for (one, first), (other, second) in pairwise(indexes):
+        if len(first) == len(second) and not first.equals(second) and first.symmetric_difference(second).empty:
+            raise InputError(
+                f"{one} and {other} have the same index in another order. To pair their rows by label, sort both by "
+                "it. To pair them as they stand, give their .to_numpy()."
+            )
+
+
+def _aligned(variables: Iterable[Any]) -> Any:
+    try:
+        return sys.modules["xarray"].align(*variables, join="exact")
+    except ValueError:
+        raise InputError("x and y have different coordinates. Align them first, as xarray.align does.") from None
+
+
 def _on_one_grid(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     labelled = {key: value for key, value in beside.items() if hasattr(value, "coords")}
     variables = dict(x.data_vars) if hasattr(x, "data_vars") else {x.name if x.name in wanted else "x": x}
@@ -52,11 +75,7 @@ def _on_one_grid(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tup
     if "y" in labelled and grid <= set(labelled["y"].dims):
         grid = set(labelled["y"].dims)
     labelled = {key: value for key, value in labelled.items() if set(value.dims) <= grid}  # Others go by position.
-    xarray = sys.modules["xarray"]
-    try:
-        spread = xarray.broadcast(*xarray.align(*labelled.values(), *used.values(), join="exact"))
-    except ValueError:
-        raise InputError("x and y have different coordinates. Align them first, as xarray.align does.") from None
+    spread = sys.modules["xarray"].broadcast(*_aligned([*labelled.values(), *used.values()]))
     arrays = [one.data for one in spread]
     return dict(zip(used, arrays[len(labelled) :], strict=True)), beside | dict(zip(labelled, arrays, strict=False))
 

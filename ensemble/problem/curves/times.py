@@ -1,8 +1,9 @@
 """Dates and durations as an independent variable. As in a table, dates count in days from the earliest."""
 
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Any
+from zoneinfo import available_timezones
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Clock:
 
     unit: str | None = None
     origin: Any = None
-    zone: str | None = None  # of the dates that have none
+    zone: str | None = None  # of the dates that have none; if it is not given, that of the first dates
     is_set: bool = False  # by an earlier fit: the origin is in UTC, and the dates need not be a record
     has_read: bool = False
 
@@ -44,14 +45,16 @@ class Clock:
         are_dates = times.dtype.kind == "M"
         self.unit = checked_unit(self.unit or ("days" if are_dates else "seconds"))
         if are_dates:
-            times = times if _has_zone(values) else self._in_utc(times)
+            own_zone = _zone_of(values)
+            self.zone = self.zone or (own_zone if is_first else None)
+            times = times if own_zone else self._in_utc(times)
             self.origin = np.nanmin(times) if self.origin is None else self._origin_in_utc(is_first)
             times = times - self.origin
         return np.asarray(times / np.timedelta64(1, "s") / SECONDS[self.unit])
 
     def _in_utc(self, dates: Array) -> Array:
         if self.zone is not None:
-            self.zone = checked_zone(self.zone)
+            self.zone = self._named_zone()
             return in_utc(dates.ravel(), self.zone).reshape(dates.shape)
         if not self.is_set and (change := find_clock_change(dates.ravel())):
             named = f"name its zone, as with time_zone='{change.zone or 'Europe/Berlin'}'"
@@ -63,8 +66,16 @@ class Clock:
 
     def _origin_in_utc(self, is_as_given: bool) -> Any:
         origin = _checked_origin(self.origin)
-        is_local = is_as_given and self.zone is not None and not _has_zone(self.origin)
-        return in_utc(np.array([origin]), checked_zone(self.zone))[0] if is_local else origin
+        is_local = is_as_given and self.zone is not None and not _zone_of(self.origin)
+        return in_utc(np.array([origin]), self._named_zone())[0] if is_local else origin
+
+    def _named_zone(self) -> str:
+        if str(self.zone).startswith(("UTC+", "UTC-")):
+            raise InputError(
+                f"A date has no zone, and an offset such as {self.zone} may not hold at it. Give each date its offset, "
+                "or name the zone, as with time_zone='Europe/Berlin'."
+            )
+        return checked_zone(self.zone)
 
     @property
     def description(self) -> dict[str, str]:
@@ -97,9 +108,11 @@ def _as_times(values: Any) -> Array | None:
     return np.array([_plain(item) for item in array.ravel()], kind).reshape(array.shape)
 
 
-def _has_zone(values: Any) -> bool:
+def _zone_of(values: Any) -> str | None:
+    """The name of the first date's zone; or its offset, such as UTC+02:00, if that is all that it tells."""
     array = np.asarray(values)
-    return array.dtype == object and any(getattr(item, "tzinfo", None) for item in array.ravel())
+    date = next((item for item in array.flat if getattr(item, "tzinfo", None)), None) if array.dtype == object else None
+    return date and (str(date.tzinfo) if str(date.tzinfo) in available_timezones() else str(timezone(date.utcoffset())))
 
 
 def _plain(item: Any) -> Any:

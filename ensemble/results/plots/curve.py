@@ -14,6 +14,7 @@ from ensemble.results.prediction import Prediction, band_at_data
 
 _MOST_SERIES = len(COLOURS)
 _FEWEST_IN_SERIES = 3  # points, on average
+_MOST_SMOOTH = 50  # series that get a smooth curve and a band. Among more, none could be made out.
 _MOST_ERROR_BARS = 1000
 _BAND_LEVEL = 0.95
 _BAND_ALPHA = 0.2
@@ -61,7 +62,7 @@ def data_and_fit(fit: Fit, ax: Any) -> Any:
         _draw_data(top, data, x, rows, name, colour, error_bars=members.size <= _MOST_ERROR_BARS)
         line = x[rows], fit.predicted[rows]
         band = at_data and (at_data[0][rows], at_data[1][rows])
-        if fine := fine_axis(fit, x_name, x[rows] if sets else x):
+        if fine := len(series) <= _MOST_SMOOTH and fine_axis(fit, x_name, x[rows] if sets else x):
             prediction = Prediction(fit, fine[1], list(sets)[i] if sets else None)
             line = fine[0], prediction.values()
             band = prediction.band(_BAND_LEVEL)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.backends.beacon import Beacon
 from ensemble.backends.watchdog import GivenUp, Watchdog
-from ensemble.errors import InputError, Misuse
+from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.problem.outputs import BOTH, BadOutput
 from ensemble.problem.units import ADVICE, unit_of
@@ -73,8 +73,6 @@ class DirectCaller:
             return self._run(call)
         except BadOutput as error:
             raise InputError(f"{error}.") from None
-        except Misuse as error:
-            raise InputError(str(error)) from None
 
     def _run(self, call: Call) -> Output:
         function = self.objective.functions[call.kind]

@@ -85,6 +85,12 @@ class Worker:
         self._call = with_retries(objective, caller, job.retries)
 
     def run(self, task: Task) -> Reply:
+        try:
+            return self._run(task)
+        except Misuse as error:
+            raise InputError(str(error)) from None
+
+    def _run(self, task: Task) -> Reply:
         reply = Reply(worker=self.name)
         if task.watch_from is not None:
             time.sleep(min(max(task.watch_from - time.time(), 0), LONGEST_PAUSE))

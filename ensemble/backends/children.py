@@ -22,7 +22,7 @@ from ensemble.backends import habits, threads
 from ensemble.backends.calls import DirectCaller
 from ensemble.backends.shipping import Shipment
 from ensemble.backends.unpacking import unpack
-from ensemble.errors import InputError
+from ensemble.errors import InputError, Misuse
 from ensemble.problem.objective import Objective
 
 _MOST_DESCRIPTORS = 65_536  # that the guard closes; the system's limit may be a billion
@@ -174,7 +174,7 @@ def _serve(objective: Objective, pipe: Any) -> NoReturn:
             try:
                 with habits.watched() if watch else contextlib.nullcontext() as seen:
                     reply = caller(call), seen
-            except InputError as error:
+            except (InputError, Misuse) as error:
                 reply = InputError(str(error))
             _flush()
             pipe.send(reply)

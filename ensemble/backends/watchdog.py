@@ -16,6 +16,7 @@ cannot be stopped. That takes a `timeout`. No signal is used, and SIGALRM is lef
 import ctypes
 import math
 import statistics
+import sys
 import threading
 import time
 from collections import defaultdict, deque
@@ -113,20 +114,24 @@ class Watchdog:
         self._closed.set()
 
     def _watch(self) -> None:
+        """A long pause between two looks counts as a short one, since it may be the garbage collector's."""
         seen = None
-        since = 0.0
+        last = used = 0.0
         allowed = None
-        while not self._closed.wait(_KEEN_LOOK if self._given_up else _LOOK):
+        while not self._closed.wait(look := _KEEN_LOOK if self._given_up else _LOOK):
             run = self._run
             if run is None:
                 continue
             now = _processor_time(run.thread)
             if run is not seen:
                 seen = run
-                since = now
+                used = 0.0
                 allowed = None
-            elif (used := now - since) >= (allowed := allowed or self._allowed(run)):
-                self._stop(run, f"{GIVEN_UP} after {used:.2g} s of processor time")
+            else:
+                used += min(now - last, look + sys.getswitchinterval())
+                if used >= (allowed := allowed or self._allowed(run)):
+                    self._stop(run, f"{GIVEN_UP} after {used:.2g} s of processor time")
+            last = now
 
     def _allowed(self, run: _Run) -> float:
         """In seconds. A worker's first run may be compiling the model, and is never given up."""

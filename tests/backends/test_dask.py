@@ -88,6 +88,7 @@ def test_a_model_that_cannot_be_pickled_is_explained():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="there is only one core to move to")
 @pytest.mark.parametrize(
     ("scratch", "news", "backend"),

@@ -124,6 +124,7 @@ def test_security_may_be_set_in_either_place(tmp_path, queue):
     assert "security must be true, false" in done.stderr
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_afterwards():
     def slow(p):
         time.sleep(0.1)

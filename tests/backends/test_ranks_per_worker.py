@@ -39,6 +39,7 @@ def case(folder, fault="pass", more="", starts=4):
     write(folder, model_py=MODEL.format(fault=fault), c_toml=CAMPAIGN.format(more=more, starts=starts))
 
 
+@pytest.mark.slow
 def test_groups_give_the_bits_of_one_rank_and_can_be_resumed(tmp_path):
     case(tmp_path)
     assert "is valid" in command("check", "c.toml", cwd=tmp_path).stdout

@@ -83,6 +83,7 @@ def assert_same(folder, name):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 4])
 def test_on_mpi_ranks(serial, ranks):
     folder, printed = serial

@@ -40,6 +40,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["dask", "mpi"])
 def test_a_comparison_behind_a_hung_run_reserves_no_second_worker(tmp_path, backend):
     write(tmp_path, script_py=SCRIPT.format(patience=PATIENCE / 10))

@@ -26,6 +26,7 @@ HELD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "ranks", "backend"),
     [(["--backend", "serial"], None, "serial"), (["--workers", 2], None, "dask"), ([], 3, "mpi")],

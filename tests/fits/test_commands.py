@@ -65,6 +65,7 @@ def table(rows=slice(None)):
     return "\n".join(",".join(map(str, line)) for line in [COLUMNS, *lines])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_command_and_a_campaign_give_the_fit_of_python_and_their_file_serves(kind, tmp_path):
     formula, options, model, data, arguments = KINDS[kind]

@@ -127,6 +127,7 @@ def test_the_second_stage_stays_in_its_sub_box():
     assert result.x == pytest.approx([0.3, 0.3], abs=1e-6) and np.ptp(model.points[22:], axis=0).prod() <= 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, [[f"p{i}", f"p{i + 8}"] for i in range(8)]])
 def test_subspaces_solve_sixteen_parameters_in_coupled_pairs(groups):
     def residuals(p):
@@ -138,6 +139,7 @@ def test_subspaces_solve_sixteen_parameters_in_coupled_pairs(groups):
     assert en.solve(problem, "multistart", seed=1, stop=stop).cost > 1
 
 
+@pytest.mark.slow
 def test_subspaces_on_a_plain_cost():
     result = en.solve(en.Problem(box(12, -5, 5), cost=lambda p: rastrigin(p - 1)), en.Subspaces(size=2), seed=1)
     assert result.cost < 1e-8 and result.reason == "confident"

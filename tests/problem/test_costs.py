@@ -14,6 +14,7 @@ def spoilt(seed):
     return 2 * X + 1 + 0.5 * rng.standard_normal(X.size) + 20 * (rng.random(X.size) < 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "marquardt", "multistart"])
 @pytest.mark.parametrize("seed", range(4))
 def test_an_l1_line_matches_a_linear_programme(seed, method):
@@ -54,6 +55,7 @@ def test_robust_errors_match_the_scatter_of_repeated_fits(loss):
     assert np.median([fit.errors["a"] for fit in fits]) == pytest.approx(np.std([fit.x[0] for fit in fits]), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_correlated_prior_in_decades_gives_the_closed_form():
     design, y, mean = np.array([[1.0, 2], [3, 1], [0, 1]]), np.array([1.0, 2, 0.5]), np.array([0.3, 1])
     covariance = np.array([[0.04, 0.03], [0.03, 0.09]])

@@ -38,6 +38,7 @@ def test_bounds_constraints_and_log_priors_shape_it():
     assert distance(np.log10(k), stats.norm(2, 0.5).cdf) < 0.03
 
 
+@pytest.mark.slow
 def test_two_minima_get_their_true_weights():
     def cost(u):
         return 60 * (u**2 - 1) ** 2 + u

@@ -70,6 +70,7 @@ def wait_until_stuck(folder, fault):
         wait_until(lambda: any(child.name() == "sleep" for child in model.children(recursive=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "number", "fault", "more"),
     [
@@ -133,6 +134,7 @@ def test_a_signal_does_not_break_into_dask(tmp_path, cluster, request):
     assert seen == ["searching", "signalled", "unbroken"] and en.load(tmp_path / "a.h5").reason == "interrupted"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_with_a_timeout_every_fault_is_survived(tmp_path, backend):
     faults = f"[lambda: {SPIN}, lambda: ctypes.string_at(0), lambda: sys.exit(3), lambda: os.kill(os.getpid(), 9)]"
@@ -179,6 +181,7 @@ def test_a_model_that_always_hangs_fails_soon(capsys):
     assert (result.reason, result.failures) == ("failed", 20) and "timed out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_without_a_timeout_a_crash_is_explained_and_resumable(tmp_path, backend):
     case(tmp_path, "p[0] > 0.9", "ctypes.string_at(0)", starts=60)

@@ -35,6 +35,7 @@ class Stopping(Counted):
         return super().__call__(p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [{}, {"constraints": "a + c <= 2", "preference": {"w": 3}}])
 @pytest.mark.parametrize("method", METHODS)
 def test_pausing_at_every_step_and_interrupting_change_no_bit(tmp_path, monkeypatch, method, terms):

@@ -50,6 +50,7 @@ def points(path):
     return Counter(path.read_text().split() if path.exists() else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "method"), [("serial", "auto"), ("dask", "marquardt"), ("mpi", "auto")])
 def test_after_a_kill_no_finished_run_is_made_again(tmp_path, backend, method):
     """Each life is shorter than a step. A resume runs the best point once more, to see that the model is unchanged."""
@@ -78,6 +79,7 @@ def test_after_a_kill_no_finished_run_is_made_again(tmp_path, backend, method):
     assert points(tmp_path / "parts.h5.log.extra").total() <= (len(lives) + 1) * comparisons
 
 
+@pytest.mark.slow
 def test_bulky_outputs_do_not_pile_up_in_a_step(monkeypatch):
     x = np.linspace(0, 10, 150_000)
     y = np.exp(-((x - 4) ** 2)) + 0.1 * np.random.default_rng(0).standard_normal(x.size)

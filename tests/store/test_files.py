@@ -362,6 +362,7 @@ def test_an_error_of_the_disk_is_no_damage_and_a_stale_handle_is_opened_again(ve
         assert hdf5.read(OnNfs(version_1[0])).attributes["method"] == "annealing"
 
 
+@pytest.mark.slow
 def test_the_journal_stays_near_the_size_of_the_file_and_a_reader_holds_little_of_it(tmp_path, monkeypatch):
     monkeypatch.setattr(dispatch, "SLOW", 0.0)
     monkeypatch.setattr(files, "_LEAST_FULL", 2_000_000)
@@ -379,7 +380,8 @@ def test_the_journal_stays_near_the_size_of_the_file_and_a_reader_holds_little_o
         return np.tile(wave(p), 250)
 
     en.solve(en.Problem(WAVE_BOX, residuals=model), seed=1, output=path, stop=en.Stop(70, confidence=None))
-    file, journal, held = np.max(seen, axis=0)
+    file, journal, _ = np.max(seen, axis=0)
+    held = np.median([peak for _, size, peak in seen if size > 1.5e6])  # Another thread may allocate meanwhile.
     assert 1.5e6 < journal < max(2 * file, 2e6) + 0.5e6 and held < file + 1e6
 
 

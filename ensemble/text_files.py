@@ -64,7 +64,7 @@ def _encoding_of(data: bytes, code_page: str) -> str:
     candidates = [*_UNICODE, code_page, _ANY_BYTES]
     matches = from_bytes(data, cp_isolation=candidates, threshold=_ANY_MESS, preemptive_behaviour=False)
     # They come best first. But valid UTF-8 is no accident, though a word such as Δt ranks it low.
-    best = max(matches, key=lambda match: match.encoding == "utf_8" and match.multi_byte_usage > 0)
+    best = max(matches, key=lambda match: match.encoding == "utf_8" and len(str(match)) < len(data))
     return best.encoding if best.encoding in _UNICODE else code_page
 
 

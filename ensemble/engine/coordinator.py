@@ -23,6 +23,7 @@ from ensemble.engine.protocol import Closing, StepContext
 from ensemble.engine.state import CoordinatorState, Limits
 from ensemble.engine.stopping import UNLIMITED, Stop, allowance_of, budget_of
 from ensemble.engine.strategy import Answer, Doubt, Plan, SearchContext
+from ensemble.errors import GIVEN_UP
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.numerics.evaluation import ModelProperties
 from ensemble.problem.objective import Objective
@@ -38,6 +39,8 @@ _CLOSING_TRIALS = 25
 _CLOSING_PARTS = 20
 _NO_DRAWS = np.random.default_rng(0)  # for a context in which no step is taken
 _ACCURATE_PARTS = 10  # A budget of fewer accurate Jacobians than this keeps back only a rough one.
+
+_NEAR = 0.1  # of each span. Farther off, a closing leg only tries for a tidier form of the same fit.
 
 
 class Coordinator:
@@ -367,12 +370,18 @@ class Coordinator:
         if leg.chains.beyond_rounding:
             state.closing_doubt = Doubt.ROUNDING
             state.converged = False
-        if leg.given_up:  # The polish was kept from going where it would.
+        if self._was_given_up_near(leg, state.best.u):  # The polish was kept from going where it would.
             state.closing_doubt = Doubt.GIVEN_UP
             state.converged = False
         if leg.chains.off_minimum and not state.converged and state.reason == "finished":
             state.covariance = None
         self._weigh_verdict()
+
+    def _was_given_up_near(self, leg: Leg, u: Array) -> bool:
+        space = self.objective.space
+        rows = (row for table in leg.failures for row in zip(table["x"], table["message"], strict=True))
+        offsets = (space.coordinates(p) - u for p, message in rows if message.startswith(GIVEN_UP))
+        return any((np.abs(offset) <= _NEAR * space.span(u)).all() for offset in offsets)
 
     def _weigh_verdict(self) -> None:
         """What the closing leg has found may take away the search's confidence, or tell why it has none."""

@@ -15,7 +15,7 @@ from typing import BinaryIO
 _MARK = b"\nEnsemble CRC-32 "
 _SUPERBLOCK = struct.Struct("<8xB19xQ")  # its version, and where the HDF5 data end
 _LEAST_VERSION = 2  # that has this layout, as all our files do
-_PIECE = 1 << 22  # bytes, read at a time
+_PIECE = 1 << 18  # bytes, read at a time
 _HEAP = b"GCOL\x01\0\0\0"
 _ENTRY = struct.Struct("<H6xQ")  # its number and its length. The heap's own head has its length in the same place.
 _ALIGNMENT = 8

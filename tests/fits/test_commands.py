@@ -129,6 +129,7 @@ MIXED = """
 """
 
 
+@pytest.mark.slow
 def test_the_same_bits_on_workers_and_ranks(tmp_path):
     write(tmp_path, fits_py=MIXED)
     launch(sys.executable, "-c", "import fits; fits.run('serial'); fits.run('dask', workers=2)", cwd=tmp_path)

@@ -59,6 +59,7 @@ def test_one_sided_bounds_and_a_start_at_zero(bounds, method):
     assert en.solve(problem, method, seed=1).x == pytest.approx([3, 0.4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "multistart"])
 @pytest.mark.parametrize("digits", [4, 5, 8])
 def test_output_rounded_as_a_simulator_prints_it(digits, method):

@@ -66,7 +66,10 @@ def test_every_campaign_wide_and_narrow(browser, tmp_path, name):
     assert first_picture < first_table or name in ("beam", "surface")
     headings = "\nParameters", "\nPlots", "\nTo repeat the run"
     places = [text.index(words) for words in (verdict[found["reason"]], *headings)]
-    assert places == sorted(places) and "could not be drawn" not in text and campaign.read_text().strip() in text
+    assert places == sorted(places) and "could not be drawn" not in text
+    lines = campaign.read_text().splitlines()
+    assert [line for line in lines if "#" not in line and line.strip() not in text] == []
+    assert [line for line in lines if line.startswith("# ") and line in text] == []
     assert browser.execute_script("return document.images.length") >= PLOTS[name]
     assert ("The map." in text) == (name in ("aquifer", "plume", "source"))
 

@@ -64,6 +64,7 @@ def solve(name, workers, method="auto", stop=BRIEF, spread=simulated.SPREAD, wra
     return result, clock
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_same_bits_on_any_number_of_workers_and_for_a_quick_model(tmp_path, name):
     parameters, functions, settings = PROBLEMS[name]

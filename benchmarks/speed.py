@@ -169,9 +169,8 @@ def tall():
 
 def _sets(count):
     rng = np.random.default_rng(0)
-    y = rng.uniform(1, 7, (count, 1)) * np.sin(X + rng.uniform(-3, 3, (count, 1))) + rng.normal(
-        0, 0.05, (count, X.size)
-    )
+    clean = rng.uniform(1, 7, (count, 1)) * np.sin(X + rng.uniform(-3, 3, (count, 1)))
+    y = clean + rng.normal(0, 0.05, clean.shape)
     given = {"each": ["a", "p"], "bounds": {"w": (0, 6)}, "output": "run.h5", "overwrite": True, "progress": False}
     return en.fit("a*sin(w*x + p)", X, list(y), seed=1, **given).reduced_chi_square
 

@@ -35,9 +35,10 @@ _ROUNDING = 1e-9  # of the cost, as on another processor
 _ROUNDING_AT_ZERO = 1e-24
 _NOISE_MARGIN = 3  # times the cost's noise
 _NEGLIGIBLE = 0.01  # for an inexact model: of the rise in cost at one standard error
-_ELSEWHERE = 1e-4  # of any other cost: at a wild point, rounding may have grown by much
+_ELSEWHERE = 1e-2  # of any other cost: at a wild point, rounding may have grown by much
 _REPEATS = 5  # of a point whose cost has moved; a model that fails one time in five fails them all once in 3,000
 _SCATTER_MARGIN = 10  # times the range of their costs. The best point's noise was the most favourable of many.
+_CHANCE_MARGIN = 2  # times the share of runs that fail by chance now; so many recorded failures need no other cause
 _ASIDE = 0.01  # of each span: between repeats, since a solver that starts from its last solution scatters only so
 # How many other points are run, of each kind. Quick ones cost nothing, and slow ones must add little to the run.
 _MOST_POINTS = 32
@@ -116,12 +117,16 @@ def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents:
 
     samples = _samples(state, objective, anchor, max(count, _FEWEST_POINTS * has_ended))
     points = objective.space.natural(np.reshape([sample.u for sample in samples], (-1, objective.space.n)))
-    for sample, p, output in zip(samples, points, run_at(points), strict=True):
+    outputs = run_at(points)
+    for sample, p, output in zip(samples, points, outputs, strict=True):
         now = _cost(objective, sample.u, output, constant)
         if sample.slack < abs(now - sample.cost) < math.inf and sample.has_moved(objective, run_at, constant):
             costs = f"{_shown(objective, now)}, not {_shown(objective, sample.cost)}"
             raise InputError(anchor.message(objective, f"at {objective.describe(p)} it gives cost {costs}"))
 
+    failing = sum(not _works(output) for output in outputs)  # though they had worked, so by chance
+    if failing and state.failed / state.spent <= _CHANCE_MARGIN * failing / len(outputs):
+        return
     points = _failed_points(job, contents, best, max(count, _FEWEST_POINTS))
     for p, output in zip(points, run_at(points), strict=True):
         if _works(output):

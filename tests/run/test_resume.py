@@ -10,7 +10,7 @@ import pytest
 from support import ENSEMBLE, WAVE_BOX, Counted, T, command, differing, launch, mpirun, wait_until, wave, write
 
 import ensemble as en
-from ensemble.run import dispatch, recorder
+from ensemble.run import dispatch, recorder, same_model
 
 PROBLEM = en.Problem(WAVE_BOX, residuals=wave)
 METHODS = ["auto", en.Multistart(starts=30), en.Annealing(chains=3, steps=80), en.Hybrid(steps=15), "marquardt"]
@@ -254,9 +254,10 @@ def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdic
 
 
 @pytest.mark.parametrize(("noise", "failing"), [(1e-3, 0), (0, 0.2)])
-def test_a_model_that_is_noisy_or_fails_by_chance_is_still_the_same(tmp_path, noise, failing):
+def test_a_model_that_is_noisy_or_fails_by_chance_is_still_the_same(tmp_path, monkeypatch, noise, failing):
+    monkeypatch.setattr(same_model, "_QUICK_SECONDS", 1e6)
     rng = np.random.default_rng(0)
-    y = np.exp(-T) + 0.01 * rng.standard_normal(T.size)
+    y = np.exp(-T) + 0.01 * np.sin(3 * T)  # More than noise is left, so a passing failure could matter.
 
     def model(x, k):
         return np.exp(-k * x) * (np.nan if rng.random() < failing else 1 + noise * rng.standard_normal(x.size))

@@ -53,6 +53,7 @@ def test_a_scheduler_by_file_and_a_model_that_imports_a_file_beside_it(cluster, 
         assert client.submit(abs, -1).result() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [None, "2"])
 def test_an_unguarded_script_and_its_blas_threads(tmp_path, chosen):
     script = """

@@ -15,6 +15,7 @@ def test_an_error_in_loading_ends_every_rank(tmp_path, when):
     assert done.stderr.count("no licence") == 1 and "line 3" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "status", "words"),
     [

@@ -71,6 +71,7 @@ def test_a_fault_on_any_rank_fails_only_its_point(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -42,6 +42,7 @@ def test_what_a_file_does_on_import_is_done_on_each_worker(tmp_path):
     assert rows == [["0", "0", "None", rows[0][-1]], ["1", "1", "None", rows[0][-1]]]
 
 
+@pytest.mark.slow
 def test_a_script_and_its_modules_on_the_users_cluster(tmp_path, cluster):
     """The workers are daemons, cannot read the data, and serve one run after another."""
     module = """
@@ -203,6 +204,7 @@ def test_ranks_compare_their_problems(tmp_path):
     assert "in this process" in first and "on rank-3" in last and fits == ["a = 2.00"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [["--backend", "serial"], ["--backend", "serial", "--timeout", 500], ["--workers", 1]])
 def test_a_model_may_have_processes_of_its_own(tmp_path, how):
     model = """

@@ -95,6 +95,7 @@ def test_check_tries_the_model_and_writes_nothing(tmp_path):
     assert not list(tmp_path.glob("*.h5"))
 
 
+@pytest.mark.slow
 def test_a_log_gets_plain_lines_and_json_stays_alone(tmp_path):
     write(tmp_path, **HELD)
     log = tmp_path / "log.txt"

@@ -54,6 +54,7 @@ def test_the_test_suite_as_the_library_converts_it(tmp_path):
         assert simulated(tmp_path / folder.name / f"_{folder.name}.yaml") == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_example_gives_the_fit_of_version_1_and_its_own_tables(dosing, tmp_path):
     found = command_json("run", dosing(), "--seed", 1, "--evaluations", 400, "--output", "two.h5", cwd=tmp_path)
     first = en.solve(en.petab(ROOT / "launch/dosing/problem.yaml"), "marquardt", progress=False)

@@ -24,6 +24,7 @@ def test_pearsons_data_with_yorks_weights(model):
     assert result.reason == "confident"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "function", "truth"),
     [

@@ -104,6 +104,7 @@ def test_layers_are_guessed_from_repeating_bounds():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_plain_cost_of_zero_is_one_minimum(seed):
     for parameters, cost in (box(2, -5, 5), rosen), ([en.Parameter("a")], lambda p: (p[0] - 3) ** 2):

@@ -17,6 +17,7 @@ def cold_samples(result):
     return samples[len(samples) // 20 :]
 
 
+@pytest.mark.slow
 def test_the_cold_chain_samples_a_linear_gaussian_posterior():
     x = np.linspace(0, 1, 10)
     design, y = np.column_stack([x, x**0]), 2 * x + 1 + 0.3 * np.random.default_rng(0).standard_normal(10)

@@ -69,6 +69,7 @@ def test_a_target_out_of_reach_is_not_called_reached():
     assert "not on its target" in solve(blur.problem(), en.Regularized(target=1)).summary()
 
 
+@pytest.mark.slow
 def test_the_smoother_matches_the_closed_form_with_more_parameters_than_runs():
     blur = Blur(2100, 25)
     result = solve(blur.problem(), "smoother")

@@ -122,6 +122,7 @@ def test_fringes_under_an_envelope_are_found_with_no_bounds():
     assert result.cost == pytest.approx(best_cost(slits, x, y, truth))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("highest", "seed"), [(3000, 0), (1e6, 1)])
 def test_a_knee_that_is_lost_beyond_the_years_is_never_confident(highest, seed):
     def segments(x, k1, k2, a, b1, b2, b3):

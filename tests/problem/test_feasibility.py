@@ -53,6 +53,7 @@ def test_an_equality_that_cannot_be_a_tie(y_unit):
     assert result.cost / y_unit**2 == pytest.approx(best(lambda a, k, c: a**2 + c**2 - 49, "eq").fun, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_small_costs_do_not_all_pass_for_an_exact_fit(seed):
     """The false minimum is a dip beside the peak."""

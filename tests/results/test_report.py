@@ -105,6 +105,7 @@ def test_the_command_in_a_report_repeats_the_run(tmp_path):
     assert json.loads(command(*shlex.split(line)[1:], cwd=tmp_path).stdout) | {"output": "one.h5"} == first
 
 
+@pytest.mark.slow
 def test_exports_hold_every_digit_and_replace_only_their_own_kind(tmp_path):
     result = en.fit("a*sin(w*x)", np.arange(9.0), np.sin(np.arange(9.0) + 0.1), seed=1, output=tmp_path / "run.h5")
     write(tmp_path, data_csv="x,y\n1,2\n")

@@ -221,6 +221,7 @@ def test_dask_workers_that_die_and_join_change_nothing(tmp_path, cluster):
     assert not plan and differing(tmp_path / "serial.h5", output) == []
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_run(tmp_path):
     case(tmp_path, "True", "time.sleep(0.02)", starts=1000)
     script = """
@@ -241,6 +242,7 @@ def test_a_lost_scheduler_ends_the_run(tmp_path):
     command("run", "c.toml", "--output", "run.h5", "--resume", "--seconds", 1, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dead_rank_ends_the_run(tmp_path):
     case(tmp_path, "True", "time.sleep(0.02)", starts=1000)
     with start(tmp_path, "mpi") as run:

@@ -151,6 +151,7 @@ def test_killed_on_each_back_end_and_resumed_on_the_next(tmp_path):
     assert not list(tmp_path.glob("parts.h5.*"))
 
 
+@pytest.mark.slow
 def test_work_that_finished_out_of_order_is_kept(tmp_path):
     """The first start hangs, so no later one can be taken in before the kill."""
     model = """

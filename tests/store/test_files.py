@@ -207,6 +207,7 @@ def test_the_trace_is_thinned_to_its_limit(monkeypatch):
     assert sorted(set(result.trace["step"])) == list(range(0, 500, 8))
 
 
+@pytest.mark.slow
 def test_readers_are_welcome_and_a_second_writer_is_not(tmp_path):
     model = """
         import time
@@ -288,6 +289,7 @@ def test_bad_input_found_late_puts_an_overwritten_file_back(tmp_path):
     assert (tmp_path / "run.h5").read_bytes() == before and os.listdir(tmp_path) == ["run.h5"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_last_good_state_and_gives_the_result(tmp_path):
     script = """
         import resource, sys

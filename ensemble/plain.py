@@ -29,3 +29,9 @@ def cell(text: str) -> str:
     """With an apostrophe before what a spreadsheet would run as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
+
+
+def without_option(words: list[str], option: str) -> list[str]:
+    """A command's words, less an option and its value, whether or not an equals sign joins them."""
+    pairs = zip(["", *words], words, strict=False)
+    return [word for before, word in pairs if option not in (before, word.partition("=")[0])]

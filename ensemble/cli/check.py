@@ -7,9 +7,9 @@ from typer import Argument, Exit, Option
 
 from ensemble.cli.options import Machine
 from ensemble.cli.running import output_kept_clear, ranks_per_worker, read_any
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError
 from ensemble.plain import printable
-from ensemble.store.replacing import write_whole
+from ensemble.store.replacing import write_output
 
 if TYPE_CHECKING:
     from ensemble.inputs.campaign import Campaign
@@ -89,9 +89,6 @@ def _write_jacobian(read: "Campaign", from_run: Path | None, path: Path, workers
     groups = fit.contents.groups
     size = groups["jacobian"]["slopes"].shape[1]
     names = read.observation_names or list(fit.model.get("observed", [f"o{i + 1}" for i in range(size)]))
-    try:
-        write_whole(path, jacobian_file(groups, names))
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}.") from None
+    write_output(path, jacobian_file(groups, names))
     failed = f" {fit.failures:,} failed, and their columns are zero." if fit.failures else ""
     return f"Wrote {path}, from {fit.evaluations:,} model runs.{failed}"

@@ -21,6 +21,7 @@ from typing import Any, NoReturn
 from ensemble import processes
 from ensemble.cli.ranks import is_first_rank, rank, rank_count
 from ensemble.errors import InputError, Interrupted
+from ensemble.plain import without_option
 from ensemble.signals import STOPPING, hush_finalisers
 
 # In seconds, all tuned.
@@ -52,9 +53,7 @@ def how_to_resume() -> str:
         return ""
     words = [word for word in sys.argv[1:] if word not in ("--overwrite", "--resume")]
     if not _known["again"]:
-        pairs = zip(["", *words], words, strict=False)
-        words = [word for before, word in pairs if "--output" not in (before, word.partition("=")[0])]
-        words += ["--output", _known["output"], "--resume"]
+        words = [*without_option(words, "--output"), "--output", _known["output"], "--resume"]
     launcher = f"mpirun -n {rank_count()} " if rank_count() > 1 else ""
     command = launcher + shlex.join(["ensemble", *words])
     return f"\nThe work so far is in {_known['output']}. To resume:\n  {command}"

@@ -112,7 +112,7 @@ class Arrow:
         self._D = sums[:-1, s:-1, s:-1] / own[:, :, None] / own[:, None, :]
         self._own_g = sums[:-1, s:-1, -1] / own
         rows = blocks.by_set(np.ones(z.size))[:-1]
-        rounding = (_ROUNDING * _data_lengths(context)) ** 2
+        rounding = (_ROUNDING * context.objective.set_lengths) ** 2
         self.negligible = SETTLED * sums[:-1, -1, -1] / np.maximum(rows, 1) + rounding
 
     def own_steps(self, damping: Array) -> tuple[Array, Array]:
@@ -205,21 +205,13 @@ def linearised(
     arrow = Arrow(context, at, J, shared.size, names, for_errors)
     if not central:
         return arrow
-    norms = blocks.with_own(np.zeros(space.n), arrow.own_norms / nonzero(_data_lengths(context))[:, None])
+    norms = blocks.with_own(np.zeros(space.n), arrow.own_norms / nonzero(context.objective.set_lengths)[:, None])
     norms[shared] = arrow.shared_norms / (context.objective.data_length or 1.0)
     (least,) = differences.least_sizes(context, at.u[None], norms[None], np.ones(1))
     if (least > size).any():  # Those steps were lost in rounding.
         J = yield from _slopes(context, at, shared, names, np.maximum(size, least), central)
         return Arrow(context, at, J, shared.size, names, for_errors)
     return arrow
-
-
-def _data_lengths(context: StepContext) -> Array:
-    """Of each set's scaled observations."""
-    blocks = blocks_in(context)
-    likelihood = context.objective.likelihood
-    (scaled,) = likelihood.scaled(likelihood.observed[None])
-    return np.sqrt(blocks.by_set(np.pad(scaled**2, (0, blocks.set_of_residual.size - scaled.size))))[:-1]
 
 
 def _slopes(

@@ -174,6 +174,13 @@ class Objective:
         return self.likelihood.data_length
 
     @cached_property
+    def set_lengths(self) -> Array:
+        """The `data_length` of each set, in a fit by blocks."""
+        assert self.blocks is not None and self.observed is not None
+        (scaled,) = self.likelihood.scaled(self.observed[None])
+        return np.sqrt(self.blocks.by_set(np.pad(scaled**2, (0, self.blocks.set_of_residual.size - scaled.size))))[:-1]
+
+    @cached_property
     def constant_cost(self) -> float:
         """The data's sum of squares about the best constant for each group. NaN if that is no measure of a fit."""
         if self.loss is not None or not any(np.ptp(group.values) for group in self.groups):

@@ -199,9 +199,10 @@ def _far_axis(fit: Fit) -> Iterator[str]:
 def _same_curve_near_zero(fit: Fit, origin: float) -> Iterator[str]:
     """A shift leaves an exponential, a wave or a whole polynomial the same curve, but makes a power another."""
     formula = Formula(fit.model["formula"]) if "formula" in fit.model else None
-    if formula is None or formula.takes_power_of(fit.data.get("columns", {})):
+    has_power = formula is not None and formula.takes_power_of(fit.data.get("columns", {}))
+    if formula is None or has_power:
         yield f"In a power or a logarithm, divide x: (x/{origin:.10g})^b gives the same curves as x^b."
-    if formula is None or not formula.takes_power_of(fit.data.get("columns", {})):
+    if not has_power:
         shifted = f"x {'-' if origin > 0 else '+'} {abs(origin):.10g}"
         yield f"Shift x in an exponential, a wave or a whole polynomial, and only there: fit against {shifted}."
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.plain import without_option
 from ensemble.problem.formula import Formula
 from ensemble.problem.formula.parser import split_at
 from ensemble.results.fit import Fit
@@ -40,7 +41,7 @@ def discreet(fit: Fit) -> Fit:
     folders = [fit.settings[key] for key in ("folder",) if len(fit.settings.get(key, "")) > 1]
     shorten = partial(_without_folders, {path: _name(path) for path in paths} | {f"{one}/": "" for one in folders})
     if words:
-        settings["command"] = json.dumps(_command(words, shorten))
+        settings["command"] = json.dumps([shorten(word) for word in without_option(words, _PLACES)])
     if "campaign" in settings:
         settings["campaign"] = _campaign(settings["campaign"], shorten)
     for key in settings.keys() & {"data", "notes"}:
@@ -84,15 +85,6 @@ def _is_formula(text: str) -> bool:
         return all(map(Formula, split_at(text, ("<=", ">=", "==", "<", ">", "="))[::2]))
     except InputError:
         return False
-
-
-def _command(words: list[str], shorten: Callable[[str], str]) -> list[str]:
-    kept = [
-        word
-        for before, word in zip(["", *words], words, strict=False)
-        if _PLACES not in (before, word.partition("=")[0])
-    ]
-    return [shorten(word) for word in kept]
 
 
 def _texts(campaign: str) -> list[str]:

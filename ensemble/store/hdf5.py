@@ -69,7 +69,7 @@ def _fixed_width(column: Any) -> Any:
 
 
 def generation(path: Path) -> str | None:
-    """Without reading the rest. None if it cannot be read; `read` then says why."""
+    """Without decoding the rest. None if it cannot be read; `read` then says why."""
     try:
         with path.open("rb") as handle:
             integrity.check(handle)

@@ -7,7 +7,16 @@ import shutil
 import uuid
 from pathlib import Path
 
+from ensemble.errors import RunError
 from ensemble.store.sharing import patiently
+
+
+def write_output(path: Path, data: bytes) -> None:
+    """One of the files that a command leaves. If it cannot be written, the command has failed."""
+    try:
+        write_whole(path, data)
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def write_whole(given: Path, data: bytes) -> None:

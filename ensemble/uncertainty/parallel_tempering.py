@@ -205,7 +205,7 @@ class ParallelTempering(Chains):
 
 def _log_volume_ratio(context: StepContext, step: Array) -> Array | float:
     """A density of a value x is x times as great in log x. That belongs to the prior, so it is not tempered."""
-    if not (names := context.objective.info.densities_of_value):
+    if not (names := set(context.objective.info.densities_of_value)):
         return 0.0
     space = context.space
     is_of_value = np.array([space.names[j] in names for j in space.free])

@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.errors import RunError
 from ensemble.external.pest.matrices import jacobian_bytes
 from ensemble.external.pest.observations import Observation
 from ensemble.external.workspace import REI_TITLE, is_ours
 from ensemble.plain import cell
 from ensemble.problem.definition import BASE
 from ensemble.records import Array
-from ensemble.store.replacing import write_whole
+from ensemble.store.replacing import write_output
 
 Groups = Mapping[str, Mapping[str, Any]]  # those of a results file
 
@@ -54,10 +53,7 @@ class Listing:
             files |= self._ensembles(groups)
         paths = self._paths(output, files)
         for path, content in zip(paths, files.values(), strict=True):
-            try:
-                write_whole(path, content)
-            except OSError as error:
-                raise RunError(f"Cannot write {path}: {error.strerror}.") from None
+            write_output(path, content)
         *others, last = [paths[1], paths[0], *paths[2:]]
         return f"Wrote {', '.join(map(str, others))} and {last}."
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, RunError
+from ensemble.errors import InputError
 from ensemble.external.petab import version2
 from ensemble.external.petab.checksum import checksum
 from ensemble.external.petab.columns import ignored_columns
@@ -22,7 +22,7 @@ from ensemble.external.petab.trajectory import RELATIVE_TOLERANCE
 from ensemble.plain import cell, excerpt
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.records import Array
-from ensemble.store.replacing import write_whole
+from ensemble.store.replacing import write_output
 
 _DIFFERENCE_STEP = 0.1 * RELATIVE_TOLERANCE**0.5  # tuned: CVODE's error is well below its tolerance
 
@@ -180,7 +180,4 @@ def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     writer = csv.DictWriter(text, columns, delimiter="\t", lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: cell(v) if key.endswith("Name") else v for key, v in row.items()} for row in rows)
-    try:
-        write_whole(path, text.getvalue().encode())
-    except OSError as error:
-        raise RunError(f"Cannot write {path}: {error.strerror}.") from None
+    write_output(path, text.getvalue().encode())

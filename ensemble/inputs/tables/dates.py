@@ -128,9 +128,8 @@ def read_axis(cells: list[str], hints: Hints, refuse: Refusal) -> Axis:
     unit = hints.time_unit or ("days" if first["date"] else "seconds")
     values = np.full(len(cells), np.nan)
     values[read.rows] = (moments - origin) / (SECONDS[unit] * _SECOND)
-    counting = Clock(unit, np.datetime64(int(origin), "us"), has_read=True).description if first["date"] else {}
-    if counting and hints.time_zone not in (None, AS_WRITTEN):
-        counting["time_zone"] = str(hints.time_zone)
+    clock = Clock(unit, np.datetime64(int(origin), "us"), hints.time_zone, has_read=True)
+    counting = clock.description if first["date"] else {}
     return Axis(values, origin_text, unit, caveat, counting)
 
 

@@ -85,9 +85,11 @@ class SetSearch(Chains):
         names = np.arange(blocks.own.shape[1])
         if self.descent is None:
             at = yield from block_squares.settled(context, at, names, _ITERATIONS)
+        stretches = _own_stretches(context)
         best = None
         for number in range(_CANDIDATES[self.rounds % len(_CANDIDATES)] if linear.size < names.size else 1):
-            candidate = yield from block_squares.evaluate(context, _candidate(context, at.u, number + self.rounds // 3))
+            u = _candidate(context, at.u, number + self.rounds // 3, stretches)
+            candidate = yield from block_squares.evaluate(context, u)
             if linear.size:
                 candidate = yield from block_squares.settled(context, candidate, linear, iterations=1, damping=0.0)
             best = candidate if best is None else better_by_set(blocks, best, candidate)[0]
@@ -108,7 +110,7 @@ def _is_more_usual(new: Array, old: Array) -> Array:
     return np.asarray(new_distance < old_distance - _MORE_USUAL)
 
 
-def _candidate(context: StepContext, u: Array, number: int) -> Array:
+def _candidate(context: StepContext, u: Array, number: int, stretches: Array | None) -> Array:
     """New values of the sets' own coordinates. By turns: another set's, some in the range of all, and a blind draw.
 
     If each set has its own stretch of x, as each of many peaks does, then some values are places in that.
@@ -122,7 +124,7 @@ def _candidate(context: StepContext, u: Array, number: int) -> Array:
         values = low + (high - low) * context.rng.uniform(-0.25, 1.25, values.shape)
     else:
         values = blocks.own_values(draws.uniform(context.objective, context.rng, 1)[0])
-    if (stretches := _own_stretches(context)) is not None:
+    if stretches is not None:
         places = context.rng.uniform(stretches[0, :, None], stretches[1, :, None], values.shape)
         is_place = context.rng.random(values.shape[1]) < 1 / values.shape[1]
         values = np.where(is_place & ~blocks.own_values(context.space.log).astype(bool), places, values)

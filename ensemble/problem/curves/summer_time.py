@@ -6,7 +6,7 @@ backward, and may hold several series, end to end or with a row for each at ever
 
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -60,9 +60,15 @@ class UnclearTime(InputError):
         self.why = why
 
 
+@cache
+def known_zones() -> dict[str, str]:
+    """The names in the IANA database, by their lower case. Listing them walks its folders."""
+    return {zone.lower(): zone for zone in available_timezones()}
+
+
 def checked_zone(name: Any) -> str:
     """Its name in the IANA database, whatever the letter case."""
-    known = {zone.lower(): zone for zone in available_timezones()}
+    known = known_zones()
     if str(name).lower() not in known:
         near = suggestion(str(name), known.values())
         hint = near if near.startswith("Did") else "Name a city's zone, such as Europe/Berlin, or UTC."

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone
 from typing import Any
-from zoneinfo import available_timezones
 
 import numpy as np
 
 from ensemble.errors import InputError, check_choice
-from ensemble.problem.curves.summer_time import AS_WRITTEN, checked_zone, find_clock_change, in_utc
+from ensemble.problem.curves.summer_time import AS_WRITTEN, checked_zone, find_clock_change, in_utc, known_zones
 from ensemble.problem.observations import mask_of
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
@@ -111,8 +110,10 @@ def _as_times(values: Any) -> Array | None:
 def _zone_of(values: Any) -> str | None:
     """The name of the first date's zone; or its offset, such as UTC+02:00, if that is all that it tells."""
     array = np.asarray(values)
-    date = next((item for item in array.flat if getattr(item, "tzinfo", None)), None) if array.dtype == object else None
-    return date and (str(date.tzinfo) if str(date.tzinfo) in available_timezones() else str(timezone(date.utcoffset())))
+    items = array.flat if array.dtype == object else ()
+    if (first := next((item for item in items if getattr(item, "tzinfo", None)), None)) is None:
+        return None
+    return str(first.tzinfo) if str(first.tzinfo) in known_zones().values() else str(timezone(first.utcoffset()))
 
 
 def _plain(item: Any) -> Any:

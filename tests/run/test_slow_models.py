@@ -22,9 +22,9 @@ SCRIPT = """
     import os, sys, time
     import numpy as np
     import ensemble as en
-    from ensemble.run import dispatch
+    from ensemble.run import dispatch, same_model
 
-    dispatch.SLOW = 0.0
+    dispatch.SLOW = same_model._QUICK_SECONDS = 0.0
     output, backend, method = sys.argv[1:]
     A = np.random.default_rng(0).normal(size=(40, 20))
     log, most = os.path.abspath(output + ".log"), int(os.environ.get("MOST", 10**9))

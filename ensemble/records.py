@@ -28,7 +28,7 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
 
     Args:
         tag: Its name in files, such as "annealing.chains". Begin it with the name of your method, so that it is unique.
-            It must never change. The class may be renamed or moved freely.
+            The class may then be renamed or moved freely.
     """
     if not isinstance(tag, str):
         raise TypeError('A record needs a tag: write @record("my-method.chains").')

@@ -17,7 +17,7 @@ from ensemble.backends.calls import Call, Failure, Output
 from ensemble.engine.leg import Leg, Point, stream
 from ensemble.engine.protocol import Ask, StepContext
 from ensemble.errors import GIVEN_UP
-from ensemble.problem.objective import Objective, Values
+from ensemble.problem.objective import Objective
 from ensemble.records import Array, join
 
 _MOST_FAILURES_KEPT = 10_000  # by one leg: as many as the file keeps
@@ -132,7 +132,7 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
         leg.best = None
         leg.best_known = np.inf, np.inf
     if len(p):
-        _note_best(objective, leg, ask.u, values)
+        leg.best = Point.lowest(objective, ask.u, values, leg.best.rank if leg.best else leg.best_known) or leg.best
         leg.asks += 1
         if leg.asks.bit_count() == 1 and ask.fixed is None:  # ever more seldom, as the leg's points draw together
             _note_samples(leg, ask.u, values.cost)
@@ -156,25 +156,6 @@ def _derivatives(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Out
     if values is None:
         values = np.full((len(p), leg.properties.output_size or 1, p.shape[1]), np.nan)
     return objective.jacobian(p, values)
-
-
-def _note_best(objective: Objective, leg: Leg, u: Array, values: Values) -> None:
-    i = values.cost.argmin()
-    violation = 0.0
-    if objective.constraints is not None:
-        violations = objective.feasibility.violation(u, objective.constraints.excess(values.constraints))
-        i = np.lexsort((values.cost, violations, np.isinf(values.cost)))[0]
-        violation = float(violations[i])
-    to_beat = leg.best_known if leg.best is None else leg.best.rank
-    if values.cost[i] < np.inf and (violation, values.cost[i]) < to_beat:
-        leg.best = Point(
-            u=u[i].copy(),
-            cost=float(values.cost[i]),
-            r=values.r[i].copy(),
-            predicted=None if objective.observed is None else values.predicted[i].copy(),
-            constraints=values.constraints[i].copy(),
-            violation=violation,
-        )
 
 
 def _note_samples(leg: Leg, u: Array, cost: Array) -> None:

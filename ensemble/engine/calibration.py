@@ -26,7 +26,11 @@ def calibrate(context: StepContext, u: Array, cost: float) -> Steps[None]:
     k = min(_SAMPLES + _SAMPLES_PER_PARAMETER * context.space.n, max(context.remaining // _BUDGET_PARTS, 2))
     if objective.constraints is not None:
         context.properties.penalty = yield from _first_penalty(context, u, k, objective.constraints.size)
-    if objective.preference is not None and objective.preference.constant is None:
+    if (
+        objective.preference is not None
+        and objective.preference.constant is None
+        and not context.properties.preference_constant
+    ):
         context.properties.preference_constant = yield from _lipschitz_constant(context, u, cost, k)
 
 

@@ -61,6 +61,11 @@ class Minimum:
     signature: Array
     flat: bool
     hits: int = 0
+    is_listed: bool = False  # It is known only from a file's list, so its cost is all that can tell it.
+
+    @classmethod
+    def listed(cls, u: Array, cost: float, hits: int) -> "Minimum":
+        return cls(u, cost, 0.0, Descents.first_fields(u[None])["signature"][0], False, hits, is_listed=True)
 
     def matches(self, space: Space, chains: Descents, rows: Array, scale: float) -> Array:
         """Which of some descents have ended in it. `scale` is that of its cost."""
@@ -75,7 +80,7 @@ class Minimum:
         near &= ~(distance > _PLAINLY_DIFFERENT * _SIGNATURE_MARGIN * tolerance[level])
         both_flat = chains.flat[rows] & self.flat & np.isnan(distance)
         same = level.copy()
-        same[level] = near | same_residuals | both_flat
+        same[level] = near | same_residuals | both_flat | (self.is_listed & ~np.isnan(chains.signature[rows, 0]))
         return same
 
 
@@ -91,6 +96,13 @@ class Catalogue:
     first_cost: float = np.nan  # of the run's first point
     data_cost: float = np.inf  # of a model that gives zero; or zero itself, where a small cost is only a small σ
     least_cost_scale: float = np.inf  # the scale of the lowest cost, if that cost is no smaller
+
+    def take_over(self, minima: list[Minimum]) -> None:
+        """Those that another release has found."""
+        for minimum in minima:
+            self._insert(minimum)
+        self.distinct += len(minima)
+        self.descents += sum(minimum.hits for minimum in minima)
 
     def note_best(self, best: Point, objective: Objective) -> None:
         """The best point is what shows the noise."""
@@ -184,8 +196,10 @@ class Catalogue:
         for known in self._level_with(new) + by_place:
             (same,) = known.matches(space, chains, np.array([row]), self.scale(known.cost))
             if same or (by_place and same_place(space, new.u, known.u)):
-                if new.cost < known.cost:
+                if new.cost < known.cost or known.is_listed:
                     known.signature = new.signature
+                    known.is_listed = False
+                if new.cost < known.cost:
                     self.improve(known, new.u, new.cost)
                 return known
         self.distinct += 1

@@ -69,6 +69,14 @@ class Coordinator:
         seed: int,
         earlier: Array | None = None,
     ) -> "Coordinator":
+        coordinator = cls(objective, method, close, cls.first_state(objective, method, stop, seed, earlier))
+        coordinator.decide()
+        return coordinator
+
+    @staticmethod
+    def first_state(
+        objective: Objective, method: Method[Any], stop: Stop, seed: int, earlier: Array | None
+    ) -> CoordinatorState:
         """`earlier` holds points of an earlier run, which come before the user's start."""
         separable = method.separable(objective)
         properties = ModelProperties(objective.linear & separable, objective.undecided & separable)
@@ -80,10 +88,22 @@ class Coordinator:
             starts = np.vstack([earlier, starts])
         probe = LinearityProbe.opening(objective, starts[0] if len(starts) else objective.first)
         probe.checks_left *= method.checks_derivatives
-        state = CoordinatorState(seed, _limits(objective, method, stop), properties, starts, probe=probe)
-        coordinator = cls(objective, method, close, state)
-        coordinator.decide()
-        return coordinator
+        return CoordinatorState(seed, _limits(objective, method, stop), properties, starts, probe=probe)
+
+    def go_on_from(self, best: Point, reason: str) -> None:
+        """Begins with the best point of a run from another release, unless that has a `reason` to have ended.
+
+        An inversion needs no probe. Without one, its next step asks for the same points as it did before.
+        """
+        state = self.state
+        assert state.past is not None
+        self._take_best(best)
+        if reason:
+            state.reason = reason
+            return
+        if state.past.inversion:
+            self._make_strategy(best.u, state.planned)
+        self.decide()
 
     @property
     def finished(self) -> bool:
@@ -337,14 +357,22 @@ class Coordinator:
         state.starved |= leg.cut
         if not leg.chains.done or state.best is None:
             return
-        state.probe = None
-        state.origin = leg.chains.u[0]
         constant = leg.properties.preference_constant
         if constant != state.properties.preference_constant:  # The best point so far was costed without it.
             state.best.cost += constant * float(np.linalg.norm(self.objective.offset(state.best.u)))
         state.properties.preference_constant = constant
         state.properties.penalty = leg.properties.penalty
-        state.strategy = self.method.strategy(self._context(leg.index, Purpose.ABSORBING))
+        self._make_strategy(leg.chains.u[0], leg.index)
+
+    def _make_strategy(self, origin: Array, index: int) -> None:
+        state = self.state
+        state.probe = None
+        state.origin = origin
+        search = self._context(index, Purpose.ABSORBING)
+        state.strategy = self.method.strategy(search)
+        if state.past is not None:
+            state.strategy.go_on_from(state.past, search)
+            state.past = None
 
     def _take_closing(self, leg: Leg, unpolished: Point | None) -> None:
         state = self.state

@@ -8,10 +8,12 @@ import numpy as np
 
 from ensemble.engine.protocol import Chains
 from ensemble.numerics.evaluation import ModelProperties
+from ensemble.problem.objective import Objective, Values
 from ensemble.records import Array, Table, record
 
 Key = tuple[int, ...]  # names a piece of work, and its random numbers
 
+Rank = tuple[float, float]  # of a point: its violation of the constraints, and its cost
 NO_CHAIN = -1  # the number of a chain whose work belongs to no search chain, such as the probe and the polish
 
 
@@ -26,8 +28,23 @@ class Point:
     constraints: Array  # the values of their functions
     violation: float
 
+    @classmethod
+    def lowest(cls, objective: Objective, u: Array, values: Values, below: Rank = (np.inf, np.inf)) -> "Point | None":
+        """The best of some points, if the model has worked there and its rank is `below` another."""
+        i = values.cost.argmin()
+        violation = 0.0
+        if objective.constraints is not None:
+            violations = objective.feasibility.violation(u, objective.constraints.excess(values.constraints))
+            i = np.lexsort((values.cost, violations, np.isinf(values.cost)))[0]
+            violation = float(violations[i])
+        cost = float(values.cost[i])
+        if not (cost < np.inf and (violation, cost) < below):
+            return None
+        predicted = None if objective.observed is None else values.predicted[i].copy()
+        return cls(u[i].copy(), cost, values.r[i].copy(), predicted, values.constraints[i].copy(), violation)
+
     @property
-    def rank(self) -> tuple[float, float]:
+    def rank(self) -> Rank:
         """Lower is better. Any feasible point is better than any other."""
         return self.violation, self.cost
 
@@ -44,7 +61,7 @@ class Leg:
     budget: int  # the most evaluations
     steps: int  # the most steps still to take
     properties: ModelProperties
-    best_known: tuple[float, float]  # the rank of the best point when it was planned
+    best_known: Rank  # the rank of the best point when it was planned
     target: float  # a cost at which it ends early
     note: Any  # the strategy's own
 

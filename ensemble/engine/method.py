@@ -37,7 +37,6 @@ class Method(Generic[S]):
 
     name: ClassVar[str]
     settings_class: ClassVar[type[Settings]]
-    same_search_since: ClassVar[int] = 4  # the state version; a run from before it goes on with other bits
     minimises: ClassVar[bool] = True  # If not, the answer is its strategy's own, and not the lowest point that was met.
     most_parameters: ClassVar[int | None] = MOST_DENSE  # free ones
     checks_derivatives: ClassVar[bool] = True

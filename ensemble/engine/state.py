@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.engine.catalogue import Catalogue
 from ensemble.engine.leg import Leg, Point
+from ensemble.engine.past import Past
 from ensemble.engine.probe import LinearityProbe
 from ensemble.engine.strategy import Strategy
 from ensemble.numerics.block_squares import BlockCovariance
@@ -42,6 +43,7 @@ class CoordinatorState:
     catalogue: Catalogue = field(default_factory=Catalogue)
     probe: LinearityProbe | None = None  # until it is done
     strategy: Strategy | None = None  # from then on
+    past: Past | None = None  # of a run that another release began, until the strategy has been shown it
     origin: Array | None = None  # the point where the probe found the model to work
 
     pending: dict[int, Leg] = field(default_factory=dict)  # by index, in planning order
@@ -67,7 +69,7 @@ class CoordinatorState:
     reason: str | None = None  # why the search has ended
     doubt: str = ""  # why it is "unconfirmed": one of the `Doubt`s
     closing_doubt: str = ""  # the one that the closing leg gave cause for
-    converged: bool | None = None  # the best point is a true minimum; None in an older state, which does not say
+    converged: bool = False  # the best point is a true minimum
     owes_rehearsal: bool = False  # The limits cut it short, so a resumed run makes it again.
     rehearsed: bool = False  # the first start is the undoubted best fit to a sample of the rows
 

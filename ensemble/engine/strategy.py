@@ -8,6 +8,7 @@ import numpy as np
 
 from ensemble.engine.catalogue import Catalogue
 from ensemble.engine.leg import Key, Leg, Point, Purpose, stream
+from ensemble.engine.past import Past
 from ensemble.engine.protocol import Chains, trace_rows
 from ensemble.engine.stopping import UNLIMITED
 from ensemble.numerics.evaluation import ModelProperties
@@ -114,6 +115,9 @@ class Strategy:
         """So far, if its method does not minimise."""
         return None
 
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        """Takes what it can from a run that another release began, so as not to do that work again."""
+
     def add_starts(self, starts: Array) -> None:
         """Those of a rehearsal that was made late. Only a strategy that cannot do without one gets any."""
 
@@ -170,6 +174,9 @@ class Stepwise(Strategy):
     @property
     def exhausted(self) -> bool:
         return self.chains.done
+
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        self.steps = past.steps
 
     def plan(self, search: SearchContext) -> Plan | None:
         if search.pending or self.exhausted:

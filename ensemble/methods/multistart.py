@@ -18,6 +18,7 @@ import numpy as np
 from ensemble.engine.descents import Descents
 from ensemble.engine.leg import Leg
 from ensemble.engine.method import Method, Settings, register
+from ensemble.engine.past import Past
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.errors import InputError, check_choice, check_count
 from ensemble.methods.local.assembly import one_at_a_time, start_descents
@@ -163,6 +164,14 @@ class MultistartStrategy(Strategy):
     @property
     def exhausted(self) -> bool:
         return self.begun == self.wanted and not self.waiting and not self.under_way
+
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        self.begun = past.chains
+        self.drawn = self.drawn[past.chains :]
+        self.waiting = [
+            (start_descents(search, u[None]), number[None])
+            for u, number in zip(past.unsettled, past.numbers, strict=True)
+        ]
 
     def look_ahead(self, index: int) -> int:
         """With an open number, what is under way at the stop is wasted, so that is no more than has been done."""

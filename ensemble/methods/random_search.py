@@ -14,6 +14,7 @@ import numpy as np
 from ensemble.engine.descents import Descents
 from ensemble.engine.leg import Leg
 from ensemble.engine.method import Method, Settings, register
+from ensemble.engine.past import Past
 from ensemble.engine.protocol import Chains, StepContext, Steps
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.errors import InputError, check_count, check_number
@@ -182,6 +183,9 @@ class RandomStrategy(Strategy):
     def exhausted(self) -> bool:
         return self.taken == self.wanted
 
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        self.begun = self.taken = min(past.chains, self.wanted)
+
     def look_ahead(self, index: int) -> int:
         return _LOOK_AHEAD
 
@@ -221,6 +225,9 @@ class TwoStageStrategy(Strategy):
     @property
     def exhausted(self) -> bool:
         return self.second is not None and self.second.exhausted
+
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        self.first.go_on_from(past, search)
 
     def look_ahead(self, index: int) -> int:
         return self.first.look_ahead(index)

@@ -19,7 +19,7 @@ from ensemble.engine.method import Method, Settings, register
 from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.errors import InputError, check_count
-from ensemble.methods.auto import MOST_CHAINS
+from ensemble.methods.annealing import MOST_CHAINS
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.numerics import differences, draws
 from ensemble.numerics.evaluation import one_chain

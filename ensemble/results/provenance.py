@@ -56,7 +56,7 @@ def _settings_table(fit: Fit) -> Grid:
 
 
 def _assignments(settings: dict[str, Any]) -> str:
-    """Such as "name = auto, chains = 4"."""
+    """Such as "name = annealing, chains = 8"."""
     given = [f"{key} = {str(value)[:_LONGEST_VALUE]}" for key, value in settings.items() if _is_set(value)]
     return ", ".join(given) or "-"
 

@@ -24,9 +24,8 @@ from ensemble.records import TINY, Array, Table, join
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.version import __version__
 
-# Raise it when a record changes its fields, other than by gaining one with a plain default. Older runs then still open.
-# Whether they can be resumed is for `resume.py` to say.
-STATE_VERSION = 5
+# Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
+STATE_VERSION = 6
 OPTIONAL_SETTINGS = "integer", "tie", "counts", "sigma", "each", "together"  # of the problem; left out if not used
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
 _COST_COLUMNS = ("legs", "cost"), ("trace", "cost"), ("trace", "proposed"), ("history", "cost"), ("landscape", "cost")

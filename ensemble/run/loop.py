@@ -25,7 +25,7 @@ from ensemble.errors import InputError
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
 from ensemble.results.diagnosis import derivatives_warning, given_up, too_few_data
-from ensemble.run import file_groups, overwriting, same_model
+from ensemble.run import carry_over, file_groups, overwriting, same_model
 from ensemble.run.activity import Activity
 from ensemble.run.advice import Adviser
 from ensemble.run.dispatch import Dispatcher
@@ -50,10 +50,6 @@ _ERRORS_SHARE = 0.1
 _EXPECT_AFTER = 2  # seconds; a run that has lasted so long is taken to last twice as long again,
 _MODEL_SHARE = 0.7  # and workers would help it if this share of its time is the model's
 _ADVISE_AFTER = 5  # seconds, by when workers should have joined
-_OLDER_SEARCH = (
-    "This run was begun by an earlier Ensemble, whose search differs. It goes on from its minima and its best point, "
-    "but its bits will differ from an unbroken run's."
-)
 
 
 class Run:
@@ -86,7 +82,7 @@ class Run:
         self.activity = Activity()
         self._tickets_aside = itertools.count(-1, -1)
 
-    def complete(self, open_backend: Callable[[Job], Backend], same_search: bool) -> None:
+    def complete(self, open_backend: Callable[[Job], Backend], carried: carry_over.CarryOver | None) -> None:
         with self.shield, contextlib.ExitStack() as stack:
             stack.callback(self.display.close)
             if not self.resumed:
@@ -95,11 +91,15 @@ class Run:
             try:
                 backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
                 dispatcher = self.handout.start(self.job, backend)
+                if carried is not None:
+                    carried.take_best(partial(self._run_at, backend))
                 self._check_model(backend)
+                if carried is not None:
+                    if carried.has_ended:
+                        return
+                    self.display.note(carry_over.NOTE, always=True)
                 if self.resumed:
                     self.handout.retarget()
-                    if not (same_search or self.coordinator.finished):
-                        self.display.note(_OLDER_SEARCH, always=True)
                     self._open_record()
                     recording = True
                 self.cross_check = CrossCheck(self.job, backend, self._centre, self.resumed)

@@ -80,6 +80,8 @@ class Request:
 
 
 class RunQueue:
+    ANYONE: Key = ()  # owns the runs of another release's search, until some leg asks for the same points
+
     def __init__(self, whole_calls: bool) -> None:
         self._whole_calls = whole_calls
         self._runs: dict[Key, dict[Name, ModelRun]] = {}  # by owner
@@ -104,7 +106,8 @@ class RunQueue:
             asked[points] = name[2] + 1
             known = self._runs.setdefault(owner, {})
             if name not in known:
-                known[name] = ModelRun(owner, name, call._replace(p=p))
+                earlier = self._runs.get(self.ANYONE, {}).pop(name, None)
+                known[name] = replace(earlier, owner=owner) if earlier else ModelRun(owner, name, call._replace(p=p))
             yield known[name]
 
     def guesses_for(self, owner: Key, call: Call) -> Iterator[ModelRun]:

@@ -67,8 +67,6 @@ class Request:
             self.timeout = check_number("timeout", self.timeout, 0)
         self._check_output()
         self.objective = Objective(self.problem)
-        if self.objective.eliminated and self._resumes_without_ties():
-            self.objective = Objective(self.problem, eliminate=False)
         self.method = _as_method(default_method(self.objective) if is_default else self.method).suited_to(
             self.objective
         )
@@ -83,12 +81,6 @@ class Request:
                 f"The {self.method.name} begins from the prior, and not from an earlier run. Leave that out."
             )
         self.earlier = None if self.from_run is None else earlier_starts(self.from_run, self.objective)
-
-    def _resumes_without_ties(self) -> bool:
-        """A run from before constraints were turned into ties goes on in the coordinates that it began in."""
-        from ensemble.store import files
-
-        return bool(self.resume and self.output.exists() and "ties" not in files.read(self.output, False).groups)
 
     def _check_output(self) -> None:
         if self.resume and self.overwrite:

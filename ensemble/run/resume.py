@@ -3,20 +3,17 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ensemble.engine.coordinator import Coordinator
-from ensemble.engine.leg import Leg
 from ensemble.engine.method import Method
-from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import definition_of, with_definition
-from ensemble.records import clone
-from ensemble.run.file_groups import OPTIONAL_SETTINGS, STATE_VERSION, recorded_prior
+from ensemble.run.file_groups import OPTIONAL_SETTINGS, recorded_prior
 from ensemble.run.model_runs import RunQueue
 from ensemble.run.same_model import ANEW, READ_OTHERWISE
 from ensemble.run.unused import Unused
@@ -26,7 +23,6 @@ from ensemble.uncertainty.polish import Polish
 
 _RESTORE = ". Restore that, or choose another output"
 _MOST_NAMED = 100
-_RESUMABLE = 1, 2, 3, 4, STATE_VERSION  # The first has other names, which `store/old_names.py` translates.
 
 
 def with_recorded_constant(objective: Objective, recorded: Contents) -> Objective:
@@ -124,51 +120,22 @@ def _first_change(a: Any, b: Any, rounding: float) -> int | None:
     return int(changed[0]) if changed.size else None
 
 
-class Restored(NamedTuple):
-    coordinator: Coordinator
-    unused: Unused
-    same_search: bool  # as the one that wrote the file, so that the run ends with the bits of an unbroken one
-
-
-def restore(path: Path, contents: Contents, objective: Objective, method: Method[Any]) -> Restored:
-    """The coordinator as it was, and the work that it had not taken in."""
-    version = contents.attributes.get("state_version")
+def restore(path: Path, contents: Contents, objective: Objective, method: Method[Any]) -> tuple[Coordinator, Unused]:
+    """The coordinator as it was, and the work that it had not taken in. For another release's, see `carry_over.py`."""
     try:
-        if version not in _RESUMABLE:
-            raise ValueError(f"it was written by Ensemble {contents.attributes['version']}, whose search differs")
         state, *parts = map(codec.decode, contents.state)
         if not isinstance(state, CoordinatorState):
             raise ValueError("its /state is not a coordinator's")
     except ValueError as error:
         raise InputError(f"Cannot resume {path}: {error}. Its results can still be read.") from None
+
     unused = Unused(RunQueue(objective.vectorized))
     for part in parts:
         unused.keep(part)
-    same_search = version >= method.same_search_since
-    if method.forecasts and not same_search:
-        _plan_as_recorded(state, unused.legs)
     coordinator = Coordinator(objective, method, Polish.at, state)
     while not coordinator.finished and unused.is_finished(coordinator.awaited):
         coordinator.absorb(unused.take(coordinator.awaited))
         if state.absorbed <= contents.attributes["outcomes"]:  # The file has these rows already.
             coordinator.rows.clear()
     coordinator.fresh = coordinator.open_legs()
-    contents.attributes["state_version"] = STATE_VERSION  # The next fold writes the whole state anew.
-    return Restored(coordinator, unused, same_search)
-
-
-def _plan_as_recorded(state: CoordinatorState, legs: dict[int, Leg]) -> None:
-    """The journal has legs that an older search planned after the snapshot. This one would plan others in their place.
-
-    So they are made pending, as they are.
-    """
-    for index in sorted(legs):
-        leg = legs[index]
-        if index < state.planned:
-            continue
-        if isinstance(leg.chains, Closing):  # It is planned again, if the search still ends there.
-            del legs[index]
-            continue
-        state.pending[index] = clone(leg)
-        state.reserved += leg.budget
-        state.planned = index + 1
+    return coordinator, unused

@@ -58,25 +58,29 @@ class Anchor(NamedTuple):
     slack: float
     refusal: str = ""  # how the message begins, if it does not
     cure: str = ""
+    p: Array | None = None  # the parameters as they were recorded, if `u` may not give just those
 
     @classmethod
-    def at(cls, best: Point, state: CoordinatorState, objective: Objective) -> "Anchor":
+    def at(cls, u: Array, cost: float, state: CoordinatorState, objective: Objective) -> "Anchor":
         """The cost of a model that has proved noisy may differ from one run to the next.
 
         That of one that states its accuracy, as an integrator does, may differ from one version to the next.
         """
-        home = state.catalogue.home(objective.space, best.u, best.cost)
+        home = state.catalogue.home(objective.space, u, cost)
         noise = _NOISE_MARGIN * home.cost_noise if home and state.properties.noisy else 0.0
         if step := objective.info.difference_step:
-            noise += step * abs(best.cost) + _NEGLIGIBLE * objective.likelihood.spread(best.cost)
-        return cls(best.u, best.cost, _ROUNDING * abs(best.cost) + _ROUNDING_AT_ZERO + noise)
+            noise += step * abs(cost) + _NEGLIGIBLE * objective.likelihood.spread(cost)
+        return cls(u, cost, _ROUNDING * abs(cost) + _ROUNDING_AT_ZERO + noise)
+
+    def for_resuming(self, path: Path) -> "Anchor":
+        return self._replace(refusal=f"Cannot resume {path}", cure=ANEW)
 
     def holds(self, objective: Objective, output: Output, preference_constant: float) -> bool:
         cost = _cost(objective, self.u, output, preference_constant)
-        return cost == self.cost or abs(cost - self.cost) <= self.slack
+        return abs(cost - self.cost) <= self.slack
 
     def check(self, objective: Objective, run_at: RunAt, preference_constant: float) -> None:
-        (output,) = run_at(objective.space.natural(self.u[None]))
+        (output,) = run_at(objective.space.natural(self.u[None]) if self.p is None else self.p[None])
         if not self.holds(objective, output, preference_constant) and self.has_moved(
             objective, run_at, preference_constant
         ):
@@ -106,7 +110,7 @@ def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents:
     objective = job.objective
     state = coordinator.state
     constant = state.properties.preference_constant
-    anchor = Anchor.at(best, state, objective)._replace(refusal=f"Cannot resume {path}", cure=ANEW)
+    anchor = Anchor.at(best.u, best.cost, state, objective).for_resuming(path)
     anchor.check(objective, run_at, constant)
     if job.is_formula:  # Its text has been compared.
         return
@@ -146,7 +150,7 @@ def witnesses(
     objective = job.objective
     state = coordinator.state
     assert state.best is not None
-    anchor = Anchor.at(state.best, state, objective)
+    anchor = Anchor.at(state.best.u, state.best.cost, state, objective)
     count = 0 if coordinator.leaves_only_noise() else min(_affordable(contents)[1], _MOST_POINTS) + 1
     for each in [anchor, *_samples(state, objective, anchor, count - 1)]:
         holds = partial(each.holds, objective, preference_constant=state.properties.preference_constant)
@@ -179,7 +183,7 @@ def _affordable(contents: Contents) -> tuple[int, int]:
 
 
 def _samples(state: CoordinatorState, objective: Objective, best: Anchor, count: int) -> list[Anchor]:
-    """An earlier release kept none but its minima, whose costs may hold a penalty."""
+    """A run from another release has none but its minima, whose costs may hold a penalty."""
     minima = state.catalogue.minima[1 : _MOST_POINTS + 1] if objective.unpenalised and state.samples is None else []
     rows = [np.append(minimum.u, minimum.cost) for minimum in minima]
     samples = np.reshape(rows, (-1, objective.space.n + 1)) if state.samples is None else state.samples

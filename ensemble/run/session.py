@@ -14,7 +14,7 @@ from ensemble.backends.driver import Job
 from ensemble.engine.coordinator import Coordinator
 from ensemble.errors import InputError
 from ensemble.results.result import Result
-from ensemble.run import file_groups, resume, same_problem
+from ensemble.run import carry_over, file_groups, resume, same_problem
 from ensemble.run.loop import Run
 from ensemble.run.model_runs import RunQueue
 from ensemble.run.rehearsal import Rehearsal, rehearse
@@ -65,20 +65,25 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
         seed = secrets.randbelow(2**53) if seed is None else seed
         contents = file_groups.opening(objective, method, seed)
         resumed = recorded is not None
-        same_search = True
+        carried = None
         if recorded is None:
             coordinator = _begin(request, seed, contents.groups["settings"])
             unused = Unused(RunQueue(objective.vectorized))
         else:
+            carry_over.drop_retired_settings(recorded)
             resume.check_same(path, recorded, contents)
+            if carry_over.is_from_another_release(recorded):
+                carried = carry_over.CarryOver(request, recorded, contents)
+                coordinator, unused = carried.coordinator, carried.unused
+            else:
+                coordinator, unused = resume.restore(path, recorded, objective, method)
             contents = recorded
-            coordinator, unused, same_search = resume.restore(path, contents, objective, method)
             goes_on = coordinator.state.reason in (None, "evaluations")
             if goes_on and coordinator.state.owes_rehearsal and (again := _rehearse(request, seed)):
                 coordinator.add_starts(again.starts)
                 _note_rehearsal(again, coordinator, contents.groups["settings"])
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
-        run.complete(open_backend, same_search)
+        run.complete(open_backend, carried)
         if workspace is not None and (kept := workspace.kept()):
             run.display.note(kept)
         return Result(contents, request.output and request.output.resolve())

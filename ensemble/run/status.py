@@ -77,7 +77,7 @@ class Status:
             "freedom": 0 if best is None else objective.degrees_of_freedom(size + objective.priors.size),
             "equalities": objective.space.n - objective.fitted,
             "absolute_sigma": objective.definition.absolute_sigma and objective.loss is None,
-            "converged": coordinator.finished and _has_converged(state),
+            "converged": coordinator.finished and state.converged,
             "doubt": (state.doubt or state.closing_doubt * state.closed) if coordinator.finished else "",
             "wrong_derivatives": json.dumps(wrong_derivatives(coordinator)),
             "steps": json.dumps(_steps(coordinator, best, covariance)),
@@ -128,10 +128,6 @@ def _steps(
             sides = axis[axis < best.u[j]].max(), axis[axis >= best.u[j]].min()
             steps[space.names[space.free[j]]] = [float(side) for side in sides]
     return steps
-
-
-def _has_converged(state: CoordinatorState) -> bool:
-    return state.reason in ("confident", "finished") if state.converged is None else bool(state.converged)
 
 
 def _is_worthless(objective: Objective, best: Point) -> bool:

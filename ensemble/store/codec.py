@@ -7,12 +7,14 @@ text, every JSON array is a tagged node: ["list" | "tuple", items], ["dict", key
 
 import json
 import math
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from ensemble.records import ATOMS, CLASSES, TAGS, rebuild
-from ensemble.store import old_names
+
+Make = Callable[[str, dict[str, Any]], Any]
 
 
 def encode(tree: Any) -> bytes:
@@ -49,16 +51,24 @@ def encode(tree: Any) -> bytes:
     return data
 
 
-def decode(data: bytes) -> Any:
-    """Raises ValueError for anything that `encode` did not make."""
+def decode(data: bytes, make: Make | None = None) -> Any:
+    """Raises ValueError for anything that `encode` did not make. `make` is given each record's tag and fields."""
     start = 8 + int.from_bytes(data[:8], "little")
     try:
-        return _value(memoryview(data)[start:], json.loads(data[8:start]))
+        return _value(memoryview(data)[start:], json.loads(data[8:start]), make or _record)
     except (TypeError, KeyError, RecursionError, OverflowError) as error:
         raise ValueError(str(error)) from None
 
 
-def _value(raw: memoryview, node: Any) -> Any:
+def records_in(parts: list[bytes], tags: Collection[str]) -> list[tuple[str, dict[str, Any]]]:
+    """The tags and fields of some kinds of record, in their order. The others may be of any kind, known or not."""
+    found: list[tuple[str, dict[str, Any]]] = []
+    for part in parts:
+        decode(part, lambda tag, fields: found.append((tag, fields)) if tag in tags else None)
+    return found
+
+
+def _value(raw: memoryview, node: Any, make: Make) -> Any:
     match node:
         case ["array" | "scalar" as kind, str(dtype), list(shape), int(offset)] if np.dtype(dtype).kind in "biuf":
             array = np.frombuffer(raw, dtype, math.prod(shape), offset).reshape(shape).copy()
@@ -66,21 +76,19 @@ def _value(raw: memoryview, node: Any) -> Any:
         case ["text", list(strings)]:
             return np.array(strings, object)
         case ["list" | "tuple" as kind, list(items)]:
-            return (list if kind == "list" else tuple)(_value(raw, item) for item in items)
+            return (list if kind == "list" else tuple)(_value(raw, item, make) for item in items)
         case ["dict", list(keys), list(items)]:
-            return dict(zip(keys, (_value(raw, item) for item in items), strict=True))
+            return dict(zip(keys, (_value(raw, item, make) for item in items), strict=True))
         case ["bytes", int(offset), int(size)]:
             return bytes(raw[offset : offset + size])
         case ["record", str(tag), dict(fields)]:
-            return _record(tag, {key: _value(raw, item) for key, item in fields.items()})
+            return make(tag, {key: _value(raw, item, make) for key, item in fields.items()})
         case list() | dict():
             raise ValueError("an unknown kind of entry")
     return node
 
 
 def _record(tag: str, fields: dict[str, Any]) -> Any:
-    if tag in old_names.RECORDS:
-        tag, fields = old_names.renamed(tag, fields)
     if tag not in CLASSES:
         raise ValueError(f"it holds an unknown kind of record, {tag[:40]!r}")
     return rebuild(CLASSES[tag], fields)

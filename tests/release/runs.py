@@ -1,20 +1,14 @@
-"""Runs of every method on a few problems, by whichever Ensemble is on the import path.
+"""Runs of every method on a few problems. Only public names are used, so that a release can run this file too.
 
-    python runs.py ACTION FOLDER [SEEDS]
-
-The actions are `whole`, `interrupt` (leaves unfinished files in FOLDER) and `resume` (finishes those). `whole` and
-`resume` print a digest of each run as JSON. `break_off` leaves unfinished runs of the methods that have changed.
-Only public names are used, so that a release can run this file too.
+`python runs.py FOLDER` leaves each there three times: finished, interrupted and killed.
 """
 
 import contextlib
-import hashlib
-import json
 import os
 import sys
+import time
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 import ensemble as en
@@ -46,6 +40,11 @@ def rastrigin(p):
     return np.sum((p - 1.2) ** 2 + 10 - 10 * np.cos(2 * np.pi * (p - 1.2)), axis=-1)
 
 
+def slow(p):
+    time.sleep(0.02)
+    return (np.tanh(np.cos(np.outer(T, np.arange(6))) @ p / 3) - 0.5 * np.cos(T) + 0.05 * NOISE) / 0.05
+
+
 def box(n, low, high):
     return [P(f"p{i}", low, high) for i in range(n)]
 
@@ -59,64 +58,45 @@ PROBLEMS = {
     "constrained": (WAVE_BOX, "residuals", wave, {"constraints": ["a + c <= 2", "k == 0.3"], "preference": {"w": 3}}),
     "peaks": (PEAK_BOX, "residuals", peaks, {}),
     "rugged": (box(3, -5, 5), "cost", rastrigin, {}),
-    "line": ([P("x", -3, 3, start=0.3)], "cost", lambda p: (p[0] - 1) ** 2 * (p[0] + 1) ** 2, {}),
+    "slow": ([P(f"p{i}", prior=(0, 1)) for i in range(6)], "residuals", slow, {"absolute_sigma": True}),
 }
-SQUARES = [name for name, problem in PROBLEMS.items() if problem[1] == "residuals"]
 FEW = ["wave", "constrained", "rugged"]
-STUDIED = ["wave", "line", "failing"]
-
-
-def annealing(**settings):
-    return en.Annealing(**{"chains": 3, "steps": 40} | settings)
-
-
 # By name: the method, and the problems that it is run on.
 METHODS = {
-    "studied": (en.Multistart(starts=6), STUDIED),
-    "marquardt": (en.Multistart(starts=1, local="marquardt"), SQUARES),
-    "marquardt-short": (en.Marquardt(longest_step=0.1, gradient_fall=1e-3, iterations=30), ["wave"]),
-    "nelder-mead": (en.NelderMead(), [*FEW, "line"]),
-    "bfgs": (en.Descent(), FEW),
-    "step": (en.Descent(direction="step"), ["line"]),
-    "multistart": (en.Multistart(), [*FEW, "peaks"]),
-    "batched": (en.Multistart(starts=9, batch=5), ["failing", "peaks", "rugged"]),
-    "latin": (en.Multistart(starts=4, design="latin", local="nelder-mead", batch=2), ["wave"]),
-    "random": (en.RandomSearch(samples=100), FEW),
-    "preferred": (en.RandomSearch(samples=100, preferred={"w": (2, 4)}), ["wave"]),
-    "two-stage": (en.TwoStage(), FEW),
-    "annealing": (annealing(steps=80), [*FEW, "failing"]),
-    "cycles": (en.Annealing(chains=2), ["line"]),
-    "hybrid": (en.Hybrid(steps=8), ["wave", "constrained"]),
-    "own move": (annealing(move=lambda p, rng: p + 0.1 * rng.standard_normal(p.size)), ["rugged"]),
-    "sphere": (annealing(move="sphere", cooling="inverse", shrink="inverse", restart=True), ["wave"]),
-    "logarithmic": (annealing(cooling="logarithmic", trigger="progress", temperature=3), ["wave"]),
-    "acceptance": (annealing(cooling="acceptance", exchange=False), ["rugged"]),
+    "auto": (en.Auto(), [*FEW, "peaks"]),
+    "subspaces": (en.Subspaces(size=2), ["failing"]),
+    "marquardt": (en.Marquardt(), ["peaks"]),
+    "nelder-mead": (en.NelderMead(), ["wave"]),
+    "descent": (en.Descent(), ["rugged"]),
+    "multistart": (en.Multistart(starts=12), FEW),
+    "batched": (en.Multistart(starts=20, batch=5, design="latin"), ["wave"]),
+    "random": (en.RandomSearch(samples=400), ["wave", "rugged"]),
+    "two-stage": (en.TwoStage(), ["wave"]),
+    "annealing": (en.Annealing(chains=3, steps=300), ["wave", "rugged"]),
+    "hybrid": (en.Hybrid(steps=20), ["wave"]),
 }
-# These plan other legs than the release's did, so their runs need not end alike.
-CHANGED = {
-    "auto": (en.Auto(), ["wave", "peaks", "constrained", "rugged"]),
-    "auto-32": (en.Auto(chains=32), ["peaks"]),
-    "subspaces": (en.Subspaces(size=2), ["peaks"]),
-    "lone marquardt": (en.Marquardt(), ["peaks"]),
-}
-BUDGET = 2000
-CLOCKED = {"seconds", "worker"}
+if hasattr(en, "Smoother"):
+    METHODS["smoother"] = en.Smoother(realizations=40, iterations=3), ["slow"]
+    METHODS["regularized"] = en.Regularized(), ["slow"]
+BUDGET = 2500
+BROKEN_AT = 0.6  # of the model runs
 
 
 class Watched:
-    """A model that counts its runs, and may be interrupted."""
+    """A model that notes its points, and may be interrupted."""
 
-    def __init__(self, model, most=np.inf):
+    def __init__(self, model, most):
         self.model = model
-        self.left = most
+        self.most = most
+        self.points = []
 
     def end(self):
         raise KeyboardInterrupt
 
     def __call__(self, p):
-        if self.left <= 0:
+        if len(self.points) >= self.most:
             self.end()
-        self.left -= len(np.atleast_2d(p))
+        self.points.append(p.copy())
         return self.model(p)
 
 
@@ -126,119 +106,45 @@ def problem_of(name, most=np.inf):
     return en.Problem(parameters, **{kind: watched}, **settings), watched
 
 
-def ends_with_a_repeat(trace, rows):
-    """The release adds a row for a step that its budget had no room for."""
-    return rows > 1 and np.array_equal(trace["x"][rows - 1], trace["x"][rows - 2])
+def solve(path, method, problem):
+    stop = en.Stop(BUDGET, confidence=None)
+    return en.solve(problem, method, seed=1, stop=stop, output=path, resume=True, progress=False)
 
 
-def digest(path):
-    """How the run ended, and the path that its chains took."""
-    groups = "trace exchanges"
-    with h5py.File(path) as file:
-        found = {
-            "reason": file.attrs["reason"],
-            "cost": en.load(path).cost,
-            "studies": len({"intervals", "posterior"} & set(file)),
-        }
-        for group in set(groups.split()) & set(file):
-            columns = [np.asarray(file[group][key][()]) for key in sorted(set(file[group]) - CLOCKED)]
-            while group == "trace" and ends_with_a_repeat(file[group], len(columns[0])):
-                columns = [column[:-1] for column in columns]
-            texts = [repr(column.tolist()) for column in columns]
-            found[group] = hashlib.sha256("".join(texts).encode()).hexdigest()[:12]
-    return found
-
-
-def solve(path, method, problem, seed):
-    stop = en.Stop(BUDGET)
-    return en.solve(problem, method, seed=seed, stop=stop, output=path, resume=True, progress=False)
-
-
-def study(path, problem, seed):
-    en.profile(path, problem, stop=en.Stop(3 * BUDGET), progress=False)
-    with contextlib.suppress(en.InputError):  # Not every problem has a posterior.
-        en.sample(path, problem, draws=20, chains=2, temperatures=2, seed=seed, progress=False)
-
-
-def runs(folder, seeds):
-    for seed in range(1, seeds + 1):
-        for label, (method, problems) in METHODS.items():
-            for name in problems:
-                yield folder / f"{label} on {name}, seed {seed}.h5", label, method, name, seed
-
-
-def whole(folder, seeds):
-    found = {}
-    for path, label, method, name, seed in runs(folder, seeds):
-        problem, _ = problem_of(name)
-        solve(path, method, problem, seed)
-        if label == "studied":
-            study(path, problem, seed)
-        found[path.stem] = digest(path)
-    return found
-
-
-def interrupt(folder, seeds):
-    """Each run is stopped two fifths of the way through, with legs paused in mid-flight."""
-    from ensemble.run import dispatch
-
-    dispatch.SLICE = 0.0
-    for path, label, method, name, seed in runs(folder, seeds):
-        with h5py.File(folder.parent / "whole" / path.name) as file:
-            attributes = dict(file.attrs)
-        if label == "studied":
-            solve(path, method, problem_of(name)[0], seed)
-            with contextlib.suppress(KeyboardInterrupt):
-                study(
-                    path, problem_of(name, attributes["profile_evaluations"] + (400 if name == "wave" else -9))[0], seed
-                )
-        else:
-            with contextlib.suppress(KeyboardInterrupt):
-                solve(path, method, problem_of(name, 0.4 * attributes["evaluations"])[0], seed)
-
-
-def resume(folder, seeds):
-    found = {}
-    for path, label, method, name, seed in runs(folder, seeds):
-        problem, _ = problem_of(name)
-        if label == "studied":
-            study(path, problem, seed)
-        else:
-            solve(path, method, problem, seed)
-        found[path.stem] = digest(path)
-    return found
-
-
-def changed_runs(folder):
-    for label, (method, problems) in CHANGED.items():
+def runs(folder):
+    for label, (method, problems) in METHODS.items():
         for name in problems:
-            for how in "interrupted", "killed":
-                yield folder / f"{label} on {name}, {how}.h5", method, name, how
+            yield folder / f"{label} on {name}", method, name
 
 
-def long_run(path, method, problem):
-    return en.solve(problem, method, seed=1, stop=en.Stop(6000, confidence=None), output=path, resume=True)
-
-
-def break_off(folder, _):
+def leave(folder):
     """A killed run leaves all its legs in the journal, and an interrupted one leaves them in the file."""
     from ensemble.run import dispatch, recorder
 
     dispatch.SLICE = 0.0
     recorder._FLUSH = 0.0
-    for path, method, name, how in changed_runs(folder):
-        problem, watched = problem_of(name, 100 if isinstance(method, en.Marquardt) else 1500)
-        if child := os.fork():
-            os.waitpid(child, 0)
-            continue
-        if how == "killed":
-            watched.end = lambda: os._exit(0)
-        with contextlib.suppress(KeyboardInterrupt):
-            long_run(path, method, problem)
-        os._exit(0)
+    recorder._SHARE = np.inf
+    for stem, method, name in runs(folder):
+        whole = solve(f"{stem}, finished.h5", method, problem_of(name)[0])
+        for how in "interrupted", "killed":
+            if child := os.fork():
+                os.waitpid(child, 0)
+                continue
+            problem, watched = problem_of(name, BROKEN_AT * whole.evaluations)
+
+            def end(how=how, stem=stem, watched=watched):
+                np.save(f"{stem}, {how}.npy", watched.points)
+                if how == "killed":
+                    os._exit(0)
+                raise KeyboardInterrupt
+
+            watched.end = end
+            with contextlib.suppress(KeyboardInterrupt):
+                solve(f"{stem}, {how}.h5", method, problem)
+            os._exit(0)
+    with contextlib.suppress(KeyboardInterrupt):
+        en.profile(folder / "auto on wave, finished.h5", problem_of("wave", 40)[0], progress=False)
 
 
 if __name__ == "__main__":
-    action, place, *count = sys.argv[1:]
-    Path(place).mkdir(exist_ok=True, parents=True)
-    print(json.dumps(globals()[action](Path(place), int(count[0]) if count else 1)))
+    leave(Path(sys.argv[1]))

@@ -109,12 +109,6 @@ def test_runs_made_ahead_stay_within_the_users_budget(tmp_path, name, budget):
     assert differing(tmp_path / "1.h5", tmp_path / "64.h5") == []
 
 
-def test_chains_changes_nothing():
-    usual, clock = solve("failing", 16)
-    result, other_clock = solve("failing", 16, en.Auto(chains=512))
-    assert (result.x.tolist(), other_clock.now) == (usual.x.tolist(), clock.now)
-
-
 def test_the_summary_gives_the_runs_and_the_speed_up():
     result, clock = solve("sum", 16)
     text = " ".join(str(result).split())

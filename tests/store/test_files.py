@@ -65,7 +65,7 @@ def test_plain_h5py_reads_everything(tmp_path):
             file["best/residuals"][()]
         )
         assert np.array_equal(file["data/columns/x"], T) and np.array_equal(file["best/x"], result.x)
-        assert json.loads(file["settings/method"][()]) == {"name": "auto", "chains": 4}
+        assert json.loads(file["settings/method"][()]) == {"name": "auto"}
     assert str(en.load(tmp_path / "run.h5")) == str(result) and os.listdir(tmp_path) == ["run.h5"]
 
 

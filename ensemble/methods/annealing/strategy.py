@@ -16,6 +16,7 @@ import numpy as np
 from ensemble.engine.catalogue import LEVEL
 from ensemble.engine.descents import Descents
 from ensemble.engine.leg import NO_CHAIN, Leg
+from ensemble.engine.past import Past
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.methods.annealing.chains import AnnealingChains, Schedule
 from ensemble.methods.annealing.exchange import Ladder, broadcast, event_rows, swap
@@ -78,6 +79,13 @@ class AnnealingStrategy(Strategy):
     @property
     def exhausted(self) -> bool:
         return self.phase == "over"
+
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        """A lone cycle takes the steps that it had left, from the temperature that it had reached."""
+        if past.steps and not self.repeat:
+            self.schedule.steps = max(self.schedule.steps - past.steps, 1)
+            self.schedule.burn_in = max(self.schedule.burn_in - past.steps, 0)
+            self.temperature = past.temperature
 
     def miss_probability(self, search: SearchContext) -> float:
         """Each further cycle that ends at the best cost counts for it, and every two that end higher cancel one."""

@@ -47,26 +47,14 @@ from dataclasses import dataclass
 
 from ensemble.engine.method import Method, Settings, register
 from ensemble.engine.strategy import SearchContext, Strategy
-from ensemble.errors import check_count
 from ensemble.methods.auto.many_sets import ManySets
 from ensemble.methods.auto.strategy import AutoStrategy
 from ensemble.problem.objective import Objective
 
-MOST_CHAINS = 100_000
-
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Settings):
-    """The default search, which needs no settings.
-
-    Args:
-        chains: Has no effect. The search keeps as many descents under way as there are workers for.
-    """
-
-    chains: int = 4
-
-    def __post_init__(self) -> None:
-        self._set(chains=check_count("chains", self.chains, most=MOST_CHAINS))
+    """The default search, which needs no settings."""
 
 
 @register("auto", Auto)

@@ -27,7 +27,7 @@ class Job(NamedTuple):
     local_search: LocalSearch
     chain: int
     proposal: str
-    key: Key | None = None  # A job from a state of version 1 or 2 has none.
+    key: Key = ()
 
 
 def first_key(number: int, kind: Kind) -> Key:

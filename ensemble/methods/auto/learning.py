@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.engine.descents import ABANDONED, DEGENERATE, EXHAUSTED
 from ensemble.engine.leg import Leg
+from ensemble.engine.past import Past
 from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.methods.auto import proposals, tuning
@@ -50,6 +51,10 @@ class Learning(Strategy):
     def basis(self) -> int:
         return 0 if self.snapshot is None else self.snapshot.taken_at
 
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        self.chains_begun = past.chains
+        self.concluded = past.steps
+
     def miss_probability(self, search: SearchContext) -> float:
         if self.leading:
             return 1.0
@@ -78,7 +83,7 @@ class Learning(Strategy):
             if len(self.components) < 2:
                 self.components = components_from_bounds(search.objective.space, search.properties.linear)
         elif isinstance(leg.chains, LocalSearch):
-            job = Job(leg.chains, int(leg.numbers[0]), leg.note, leg.key)
+            job = Job(leg.chains, int(leg.numbers[0]), leg.note, leg.stream_key)
             self._move_on(leg, new_best=self._take_job(job, leg.evaluations, search))
 
     def suppose(self, leg: Leg, search: SearchContext) -> int:
@@ -128,7 +133,7 @@ class Learning(Strategy):
             self._continue_later(job, search)
             return False
         statistics.tries += 1
-        statistics.under_way = max(statistics.under_way - 1, 0)  # An older state may not have known of it.
+        statistics.under_way -= 1
         self.evidence.sweeps += job.proposal in proposals.SWEEPS
         if job.local_search.smoother_at_first is not None:
             self.operators.window_votes += 1 if job.local_search.smoother_at_first else -1

@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.engine.leg import Point
 from ensemble.engine.method import Method, S
+from ensemble.engine.past import Past
 from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
 from ensemble.engine.strategy import Answer, SearchContext, Stepwise
 from ensemble.errors import InputError
@@ -104,6 +105,10 @@ class Inverting(Chains):
 
 @record("inversion.strategy")
 class InversionStrategy(Stepwise):
+    def go_on_from(self, past: Past, search: SearchContext) -> None:
+        super().go_on_from(past, search)
+        vars(self.chains).update({name: past.inversion[name] for name in vars(self.chains).keys() & past.inversion})
+
     def answer(self, search: SearchContext) -> Answer | None:
         chains = self.chains
         assert isinstance(chains, Inverting)

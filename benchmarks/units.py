@@ -24,6 +24,7 @@ import shapes
 from shapes import Curve
 
 import ensemble as en
+from ensemble.results.result import fit_of
 
 UNITS = "plain", "years", "unix", "x large", "x small", "y large", "y small", "both"
 LARGE = 1e12
@@ -130,9 +131,12 @@ def attempt(job) -> dict:
     result = en.fit(
         model, x, y, sigma=curve.sigma, bounds=curve.bounds if bounded else None, seed=run_seed, progress=False
     )
+    history = fit_of(result).contents.table("history")
+    is_right = history["cost"] <= 1.001 * best + rounding
     return row | {
         "held": True,
         "right": result.cost <= 1.001 * best + rounding,
+        "found_at": int(history["evaluations"][is_right].min(initial=result.evaluations)),
         "reason": result.reason,
         "ratio": result.cost / best,
         "evaluations": result.evaluations,

@@ -19,9 +19,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import cluster_peer
 import numpy as np
-from simulated import simulate
-
 from ensemble.methods.local.marquardt.plain import PlainMarquardt
+from simulated import simulate
 
 LONG = 50_000  # evaluations
 

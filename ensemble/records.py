@@ -6,7 +6,7 @@ Only a class with a tag can be rebuilt from a file, and rebuilding sets attribut
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +49,43 @@ def rebuild(cls: type[T], fields: dict[str, Any]) -> T:
     made = object.__new__(cls)
     made.__dict__.update(fields)
     return made
+
+
+def some(flags: Array) -> bool:
+    """`flags.any()`, in a fifth of the time for a short array."""
+    return np.count_nonzero(flags) > 0  # type: ignore[return-value]
+
+
+def every(flags: Array) -> bool:
+    return np.count_nonzero(flags) == flags.size  # type: ignore[no-any-return]
+
+
+class ByChain:
+    """Every array has a row for each chain, here and in any part that is `ByChain` too."""
+
+    def subset(self, rows: Array) -> Self:
+        fields = vars(self).copy()
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = value.take(rows, axis=0)  # This is several times quicker than a mask.
+            elif isinstance(value, ByChain):
+                fields[name] = value.subset(rows)
+        return rebuild(type(self), fields)
+
+    def chosen(self, flags: Array) -> Self:
+        """The flagged chains. If that is all of them, it is no copy."""
+        return self if every(flags) else self.subset(flags.nonzero()[0])
+
+    def with_chosen(self, flags: Array, part: Self) -> Self:
+        """With the arrays of `part` in the place of the flagged chains'. Neither is altered."""
+        if every(flags):
+            return part
+        fields = vars(self).copy()
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = value.copy()
+                fields[name][flags] = getattr(part, name)
+        return rebuild(type(self), fields)
 
 
 def clone(tree: Any) -> Any:

@@ -29,7 +29,7 @@ class Stepper:
             known.setdefault("penalty", Penalty("exterior", np.ones(objective.constraints.size), 10.0))
         self.objective = objective
         self.properties = ModelProperties(objective.linear, objective.undecided, **known)
-        self.context = StepContext(objective, self.properties, np.random.default_rng(seed), budget)
+        self.context = StepContext(objective, self.properties, lambda: np.random.default_rng(seed), budget)
         self.asked = []
 
     @property
@@ -69,7 +69,7 @@ class Stepper:
         assert np.array_equal(objective.space.clip(u), u), f"a point is outside the box: {u}"
         assert len(ask.chain) == len(u), "each point must be charged to a chain"
         assert len(u) <= self.context.remaining, "the budget is overdrawn"
-        self.context.remaining -= len(u)
+        self.context.spend(len(u))
         self.asked.append(Asked(u.copy(), ask.chain.copy(), ask.kind))
 
         p = objective.space.natural(u)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ensemble.backends import requests
 from ensemble.backends.calls import Call, Failure, Output
-from ensemble.engine.leg import Leg, Point, stream
+from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Ask, StepContext
 from ensemble.errors import GIVEN_UP
 from ensemble.problem.objective import Objective
@@ -67,10 +67,8 @@ def drive(
     """
     began = time.monotonic()
     chains = leg.chains
-    rng = stream(leg.seed, leg.stream_key)
-    if leg.stream is not None:
-        rng.bit_generator.state = leg.stream
-    context = StepContext(job.objective, leg.properties, rng, leg.budget - leg.evaluations, job.user_function)
+    budget = leg.budget - leg.evaluations
+    context = StepContext(job.objective, leg.properties, leg.generator, budget, job.user_function)
     context.foreseen = foreseen
     while not leg.finished:
         leg.cut = not chains.done and context.remaining < chains.evaluations_needed(context)
@@ -82,7 +80,7 @@ def drive(
         leg.finished = chains.done or leg.cut or leg.steps == 0 or reached
         if time.monotonic() >= deadline:
             break
-    leg.stream = None if leg.finished else dict(rng.bit_generator.state)
+    leg.stream = None if leg.finished else dict(context.rng.bit_generator.state)
     leg.trace = [join(leg.trace + context.trace)] if context.trace else leg.trace
     leg.failures = [join(leg.failures)] if leg.failures else []
     leg.seconds += time.monotonic() - began
@@ -109,7 +107,7 @@ def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Cal
             ask.u[...] = objective.space.snap(ask.u, p)
         output = (yield needed.call) if k else Output(None, {})
         output = requests.answer(context.objective, leg.chains, ask, p, needed, output)
-        context.remaining -= k
+        context.spend(k)
         leg.spent += np.bincount(needed.chain, minlength=leg.spent.size)
         reply_to = _values if ask.kind == "values" else _derivatives
         reply = reply_to(objective, leg, ask, p, output)

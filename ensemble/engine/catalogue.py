@@ -20,10 +20,10 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.diagnostics.residuals import noise_variance
 from ensemble.engine.descents import CONVERGED, Descents
 from ensemble.engine.leg import Point
 from ensemble.problem.objective import Objective
-from ensemble.problem.scatter import noise_variance
 from ensemble.problem.space import Space
 from ensemble.records import Array, record
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.diagnostics import findings, residuals, verdict
 from ensemble.engine import linearity
 from ensemble.engine.catalogue import same_place
 from ensemble.engine.descents import CONVERGED, DEGENERATE
@@ -22,7 +23,7 @@ from ensemble.engine.probe import LinearityProbe
 from ensemble.engine.protocol import Closing, StepContext
 from ensemble.engine.state import CoordinatorState, Limits
 from ensemble.engine.stopping import UNLIMITED, Stop, allowance_of, budget_of
-from ensemble.engine.strategy import Answer, Doubt, Plan, SearchContext
+from ensemble.engine.strategy import Answer, Plan, SearchContext
 from ensemble.errors import GIVEN_UP
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.numerics.evaluation import ModelProperties
@@ -37,7 +38,6 @@ _CLOSING_BUDGET = 200  # evaluations for each parameter, and for five more: far 
 _CLOSING_JACOBIANS = 5
 _CLOSING_TRIALS = 25
 _CLOSING_PARTS = 20
-_NO_DRAWS = np.random.default_rng(0)  # for a context in which no step is taken
 _ACCURATE_PARTS = 10  # A budget of fewer accurate Jacobians than this keeps back only a rough one.
 
 _NEAR = 0.1  # of each span. Farther off, a closing leg only tries for a tidier form of the same fit.
@@ -201,9 +201,9 @@ class Coordinator:
         strategy = self.state.strategy
         return 1.0 if strategy is None else strategy.miss_probability(self._context())
 
-    def findings(self) -> dict[str, float]:
+    def figures(self) -> dict[str, float]:
         strategy = self.state.strategy
-        return {"unseen": np.nan} | ({} if strategy is None else strategy.findings(self._context()))
+        return {"unseen": np.nan} | ({} if strategy is None else strategy.figures(self._context()))
 
     def products(self) -> dict[str, dict[str, Any]]:
         strategy = self.state.strategy
@@ -229,7 +229,8 @@ class Coordinator:
             return "target"
         if limits.confidence is not None and self.miss_probability() <= 1 - limits.confidence:
             assert state.strategy is not None
-            state.doubt = state.strategy.doubt(self._context())
+            doubt = state.strategy.doubt(self._context())
+            state.doubt = doubt.code if doubt else ""
             return "unconfirmed" if state.doubt else "confident"
         return None
 
@@ -264,7 +265,7 @@ class Coordinator:
 
     def _with_room_for_a_step(self, plan: Plan) -> Plan:
         """A leg that cannot begin a step ends the run. That must mean that the run's own budget is spent."""
-        context = StepContext(self.objective, self.state.properties, _NO_DRAWS)
+        context = StepContext(self.objective, self.state.properties, np.random.default_rng)
         needed = plan.chains.evaluations_needed(context)
         return plan if plan.budget >= needed else plan._replace(budget=min(needed, self._unreserved()))
 
@@ -389,19 +390,18 @@ class Coordinator:
             agreed |= bool(same_place(self.objective.space, unpolished.u, state.best.u))
         if home:
             state.catalogue.improve(home, state.best.u, state.best.cost)
-        ending = leg.chains.ending
-        known = agreed and (home is not None or state.reason == "confident")
-        state.converged = bool(ending == CONVERGED or (known and ending != DEGENERATE))
-        state.closing_doubt = Doubt.DEGENERATE if ending == DEGENERATE else ""
-        if ending != DEGENERATE and not agreed and state.reason == "confident":
-            state.closing_doubt = Doubt.UNSETTLED
-        if leg.chains.beyond_rounding:
-            state.closing_doubt = Doubt.ROUNDING
-            state.converged = False
+        codes = set(leg.chains.codes)
+        if leg.chains.ending == DEGENERATE:
+            codes.add(findings.DEGENERATE.code)
+        if not agreed and state.reason == "confident":
+            codes.add(findings.UNSETTLED.code)
         if self._was_given_up_near(leg, state.best.u):  # The polish was kept from going where it would.
-            state.closing_doubt = Doubt.GIVEN_UP
-            state.converged = False
-        if leg.chains.off_minimum and not state.converged and state.reason == "finished":
+            codes.add(findings.GIVEN_UP.code)
+        is_known = agreed and (home is not None or state.reason == "confident")
+        is_minimum = is_known or leg.chains.ending == CONVERGED or findings.AT_MINIMUM.code in codes
+        state.converged = bool(is_minimum and not verdict.denies_minimum(codes))
+        state.closing_doubt = verdict.doubt_of_polish(codes)
+        if findings.OFF_MINIMUM.code in codes and not state.converged and state.reason == "finished":
             state.covariance = None
         self._weigh_verdict()
 
@@ -412,17 +412,14 @@ class Coordinator:
         return any((np.abs(offset) <= _NEAR * space.span(u)).all() for offset in offsets)
 
     def _weigh_verdict(self) -> None:
-        """What the closing leg has found may take away the search's confidence, or tell why it has none."""
         state = self.state
-        says_more = state.doubt == Doubt.SELDOM and state.closing_doubt == Doubt.DEGENERATE
-        if (state.reason == "confident" and state.closing_doubt) or (state.reason == "unconfirmed" and says_more):
-            state.reason = "unconfirmed"
-            state.doubt = state.closing_doubt
-        untried = Doubt.GIVEN_UP if state.given_up else Doubt.STALE if state.has_stale_failures else ""
-        claims_best = self.method.seeks_best and state.reason in ("confident", "finished")
+        state.doubt = verdict.weighed(state.reason, state.doubt, state.closing_doubt)
+        untried = verdict.untried(state.given_up, state.has_stale_failures)
+        claims_best = self.method.seeks_best and state.reason in ("confident", "finished") and not state.doubt
         if untried and claims_best and not self.leaves_only_noise():
-            state.reason = "unconfirmed"
             state.doubt = untried
+        if state.doubt and state.reason in ("confident", "finished"):
+            state.reason = "unconfirmed"
 
     def add_starts(self, starts: Array) -> None:
         self.state.starts = np.concatenate([self.state.starts, starts])
@@ -434,7 +431,9 @@ class Coordinator:
         best = self.state.best
         assert best is not None
         is_exact = best.cost >= 0 and self.state.catalogue.is_vanishing(best.cost)
-        return self.objective.least_squares and (is_exact or self.objective.is_explained(best.r, best.predicted))
+        return self.objective.least_squares and (
+            is_exact or not residuals.assess(self.objective, best.r, best.predicted)
+        )
 
     def _tabulate(self, plan: Leg, leg: Leg) -> None:
         k = len(leg.numbers)

@@ -1,11 +1,13 @@
 """What all local methods share: how each chain ended, and what the catalogue of minima needs to know of it."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ensemble.engine.protocol import Chains
-from ensemble.records import Array, rebuild, record
+from ensemble.engine.protocol import Chains, StepContext
+from ensemble.numerics import differences
+from ensemble.numerics.points import Points
+from ensemble.records import Array, ByChain, every, record
 
 RUNNING = 0
 CONVERGED = 1  # at a minimum
@@ -20,7 +22,7 @@ _SIGNATURE_FREQUENCIES = 0.7548776662, 0.5698402910, 0.4142135624
 
 
 @record("descents")
-class Descents(Chains):
+class Descents(Chains, ByChain):
     """k runs of a local method. Every array, here and in a subclass, has a row for each."""
 
     status: Array
@@ -47,7 +49,7 @@ class Descents(Chains):
 
     @property
     def done(self) -> bool:
-        return bool(self.status.all())
+        return every(self.status)
 
     @property
     def live(self) -> Array:
@@ -61,10 +63,17 @@ class Descents(Chains):
         """Gives other starts to chains that have not begun."""
         self.u = u.copy()
 
-    def subset(self, rows: Array) -> Self:
-        """Some of the chains."""
-        fields = {name: value[rows] if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}
-        return rebuild(type(self), fields)
+    @property
+    def points(self) -> Points | None:
+        """Where it is, with the residuals there, if it has kept them."""
+        return None
+
+    def start_from(self, context: StepContext, known: Points) -> None:
+        """Before its first step. It need not evaluate its start again, if it has any use for the residuals."""
+
+    def difference_sizes(self, context: StepContext) -> Array:
+        """The best that it knows of, where it is."""
+        return differences.first_sizes(context.space, self.u)
 
 
 def residual_signature(r: Array) -> Array:

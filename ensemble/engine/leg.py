@@ -91,6 +91,13 @@ class Leg:
     def stream_key(self) -> Key:
         return self.key or (self.index,)
 
+    def generator(self) -> np.random.Generator:
+        """Of its random numbers, from where it was paused."""
+        rng = stream(self.seed, self.stream_key)
+        if self.stream is not None:
+            rng.bit_generator.state = self.stream
+        return rng
+
     @property
     def evaluations(self) -> int:
         return int(self.spent.sum())

@@ -53,10 +53,9 @@ class Closing(Chains):
     covariance: Array | BlockCovariance | None  # in search coordinates, not rescaled; NaN for undetermined parameters
     combinations: Table | None  # of the undetermined parameters, those that the data do determine
     labelled: Array | None = field(default=None, kw_only=True)  # an equally good point, to go on from instead
-    # What the end is, as a status of `descents.py`; RUNNING if that is not known.
+    # How its descent has ended, as a status of `descents.py`; RUNNING if that is not known.
     ending: int = field(default=0, kw_only=True)
-    off_minimum: bool = field(default=False, kw_only=True)  # by over a standard error, so that errors mean nothing
-    beyond_rounding: bool = field(default=False, kw_only=True)  # floating point cannot tell some of the terms apart
+    codes: tuple[str, ...] = field(default=(), kw_only=True)  # of the findings on its end
     active: Array | None = field(default=None, kw_only=True)  # the constraints' entries that the errors take as binding
     finished: bool = field(default=False, kw_only=True)
 

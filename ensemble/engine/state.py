@@ -67,7 +67,7 @@ class CoordinatorState:
     sample_stride: int = 1  # legs
     first_failure: str = ""
     reason: str | None = None  # why the search has ended
-    doubt: str = ""  # why it is "unconfirmed": one of the `Doubt`s
+    doubt: str = ""  # why it is "unconfirmed": the code of a finding
     closing_doubt: str = ""  # the one that the closing leg gave cause for
     converged: bool = False  # the best point is a true minimum
     owes_rehearsal: bool = False  # The limits cut it short, so a resumed run makes it again.

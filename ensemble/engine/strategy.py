@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.diagnostics.findings import Finding
 from ensemble.engine.catalogue import Catalogue
 from ensemble.engine.leg import Key, Leg, Point, Purpose, stream
 from ensemble.engine.past import Past
@@ -17,19 +18,6 @@ from ensemble.records import Array, Table, record
 
 _ITERATION_WITH_DERIVATIVES = 6  # evaluations: the Jacobian, and two or three trials with a basis each
 _TRIALS = 3  # in an iteration by differences: the point itself, a rejected step and an accepted one
-
-
-class Doubt:
-    """Why a search that has ended by itself is not confident. The file keeps these words."""
-
-    SELDOM = "seldom found"  # too few local searches agree on the best fit
-    DEGENERATE = "degenerate"  # a term is dead there, or a parameter is running off
-    FEATURELESS = "featureless"  # it is no better than a constant, so whatever it has found may be noise
-    UNSETTLED = "unsettled"  # it is no minimum: the cost was still falling
-    ROUNDING = "rounding"  # x is so far from zero that the terms of a polynomial cancel
-    GIVEN_UP = "given up"  # the model was not waited for at some points, and the fit leaves room for a better one
-    STALE = "stale failures"  # likewise, the model failed at points where it has since been seen to work
-    OTHER_MODEL = "other model"  # the user's own process does not get the workers' output at the best point
 
 
 class Answer(NamedTuple):
@@ -82,6 +70,10 @@ class SearchContext:
         if self.unreserved >= least:
             return min(want, max(least, self.unreserved // ways))
         return 0 if self.pending else self.unreserved
+
+    @property
+    def data_size(self) -> int:
+        return self.properties.data_size(self.objective)
 
     def evaluations_per_iteration(self) -> int:
         """What one iteration of a local method usually takes."""
@@ -148,11 +140,11 @@ class Strategy:
         """The estimated chance that more searching would find a better minimum. `Stop.confidence` is tested on it."""
         return 1.0
 
-    def doubt(self, search: SearchContext) -> str:
-        """Once more searching seems idle: the `Doubt` that keeps it from being confident, or nothing."""
-        return ""
+    def doubt(self, search: SearchContext) -> Finding | None:
+        """Once more searching seems idle: what keeps it from being confident, if anything does."""
+        return None
 
-    def findings(self, search: SearchContext) -> dict[str, float]:
+    def figures(self, search: SearchContext) -> dict[str, float]:
         """Figures for the file's attributes, such as the chance that one more start ends in an `unseen` minimum."""
         return {}
 

@@ -25,7 +25,6 @@ from ensemble.methods.local.assembly import one_at_a_time, start_descents
 from ensemble.methods.local.base import local_method, local_settings
 from ensemble.methods.local.default import default_descents
 from ensemble.methods.local.marquardt import Marquardt
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
 from ensemble.numerics import draws
 from ensemble.problem.objective import Objective
 from ensemble.problem.observations import finite_array
@@ -119,7 +118,7 @@ class MultistartMethod(Method[Multistart]):
 
     def descents(self, objective: Objective, u: Array, linear: Array) -> Descents:
         if self.local is None:
-            return default_descents(objective, u, linear, MarquardtOptions(cost=_TOLERANCE))
+            return default_descents(objective, u, linear, _TOLERANCE)
         return self.local.descents(objective, u, linear)
 
     def _own_starts(self, objective: Objective) -> Array | None:
@@ -180,7 +179,7 @@ class MultistartStrategy(Strategy):
     def miss_probability(self, search: SearchContext) -> float:
         return unseen_share(search.catalogue.descents, search.catalogue.distinct)
 
-    def findings(self, search: SearchContext) -> dict[str, float]:
+    def figures(self, search: SearchContext) -> dict[str, float]:
         return {"unseen": self.miss_probability(search)}
 
     def plan(self, search: SearchContext) -> Plan | None:

@@ -189,7 +189,7 @@ class RandomStrategy(Strategy):
     def look_ahead(self, index: int) -> int:
         return _LOOK_AHEAD
 
-    def findings(self, search: SearchContext) -> dict[str, float]:
+    def figures(self, search: SearchContext) -> dict[str, float]:
         """The smallest region that the draws over the whole box would have hit, with the stated chance."""
         everywhere = self.taken - math.floor(self.taken * self.preferred_share)
         share = -math.expm1(math.log1p(-self.probability) / everywhere) if everywhere else 1.0
@@ -232,8 +232,8 @@ class TwoStageStrategy(Strategy):
     def look_ahead(self, index: int) -> int:
         return self.first.look_ahead(index)
 
-    def findings(self, search: SearchContext) -> dict[str, float]:
-        return self.first.findings(search)
+    def figures(self, search: SearchContext) -> dict[str, float]:
+        return self.first.figures(search)
 
     def plan(self, search: SearchContext) -> Plan | None:
         if self.second is None and self.first.exhausted:

@@ -5,7 +5,6 @@ of the box in which the coordinate is the value itself, and its requests are tra
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ class Unlogged:
         self._outer = context
         self._logs = columns[context.space.log[columns]]
         box = context.space.unlogged(self._logs, 10.0**VANISHED)
-        self.context = replace(context, objective=context.objective.within(box), foreseen=None)
+        self.context = context.within(box)
 
     def values(self, u: Array) -> Array:
         """Points in the view's coordinates."""
@@ -48,7 +47,6 @@ class Unlogged:
 
         def translated(ask: Ask) -> Steps[Any]:
             reply = yield ask._replace(u=self.coordinates(ask.u, np.atleast_2d(u)))
-            self.context.remaining = self._outer.remaining
             if ask.kind == "jacobian":
                 reply[:, self._logs] /= np.log(10) * ask.u[:, self._logs, None]
             return reply

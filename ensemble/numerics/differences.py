@@ -44,6 +44,12 @@ def sizes(space: Space, u: Array, least: Array) -> Array:
     return np.maximum(own, np.maximum(least, _LEAST_SIZE))
 
 
+def magnitudes(space: Space, u: Array) -> Array:
+    """Of the parameters. A position on a far axis is subtracted from it exactly, so only the range counts."""
+    own = np.where(space.log, LOG_SIZE, np.abs(u))
+    return np.minimum(own, space.scales.range_around(u)) if space.scales.far else own
+
+
 def least_sizes(context: StepContext, u: Array, norms: Array, magnitude: Array) -> Array:
     """Sizes below which a step would be lost in rounding, given the Jacobian's column lengths and the output's size."""
     space = context.space

@@ -9,6 +9,8 @@ With several axes, a **place** is a position on each of them at once. Chance wou
 Reference, for the designs: `scipy.stats.qmc`. The rest is our own, and its constants are tuned on unbounded fits.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ensemble.numerics import differences
@@ -164,6 +166,11 @@ def uneven(space: Space, rng: np.random.Generator, u: Array) -> Array:
     """A point near `u` in which no two values are equal, and none is round."""
     shares = _UNEVEN * (rng.permutation(space.n) + rng.uniform(0.5, 1, space.n)) / space.n
     return differences.inward(space, u, shares * np.minimum(space.span(u), np.where(space.log, 1.0, np.inf)))
+
+
+def coin(rng: np.random.Generator, shape: Any = None) -> Any:
+    """True or false, with even chances."""
+    return rng.random(shape) < 0.5
 
 
 def pick(rng: np.random.Generator, weights: Array | list[float]) -> int:

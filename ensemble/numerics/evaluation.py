@@ -11,14 +11,19 @@ the same time. A guess that is wrong, by a single bit, wastes their time and cha
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ensemble.problem.objective import Objective
 from ensemble.problem.penalties import Penalty
-from ensemble.records import Array, Table, record
+from ensemble.problem.space import Space
+from ensemble.problem.transforms.misfit import Misfit
+from ensemble.problem.transforms.robust import Robust
+from ensemble.problem.transforms.window import Leading
+from ensemble.records import Array, Table, rebuild, record
 
 T = TypeVar("T")
 
@@ -90,6 +95,11 @@ class ModelProperties:
         """The objective, less any derivatives that have proved wrong."""
         return objective.without_derivatives() if self.wrong_derivatives else objective
 
+    def data_size(self, objective: Objective) -> int:
+        """How many of the residuals are the data's."""
+        observed = objective.observed
+        return (self.output_size or 0) - objective.appended if observed is None else int(observed.size)
+
     def stepped(self, objective: Objective) -> Array:
         """Flags the coordinates that may place a step: a formula says so, or they have an effect but never a slope."""
         space = objective.space
@@ -107,30 +117,73 @@ class ModelProperties:
         return self.penalty and replace(self.penalty, kind="raw")
 
 
-@dataclass
 class StepContext:
     """What a step may use, beside its own record.
 
     Attributes:
         space: The box. It has `n`, `low`, `high`, `clip`, `reflect` and `span`.
-        rng: The leg's random numbers. A step must use no others.
-        remaining: The evaluations left in the leg's budget.
+        window: If it is not None, the `misfit` is that of only so many leading residuals.
         user_function: A function that the user gave to the method, such as an annealing move.
         trace: Rows for the file's /trace, made by `trace_rows`.
         foreseen: Likely requests, each with its chance. None if there is no worker to spare for them.
     """
 
-    objective: Objective
-    properties: ModelProperties
-    rng: np.random.Generator
-    remaining: int = 0
-    user_function: Callable[..., Any] | None = None
-    trace: list[Table] = field(default_factory=list)
-    foreseen: list[tuple[float, Ask]] | None = None
-
-    def __post_init__(self) -> None:
-        self.objective = self.properties.view(self.objective)
+    def __init__(
+        self,
+        objective: Objective,
+        properties: ModelProperties,
+        make_rng: Callable[[], np.random.Generator],
+        remaining: int = 0,
+        user_function: Callable[..., Any] | None = None,
+    ) -> None:
+        self.objective = properties.view(objective)
         self.space = self.objective.space
+        self.properties = properties
+        self.user_function = user_function
+        self.window: int | None = None
+        self.trace: list[Table] = []
+        self.foreseen: list[tuple[float, Ask]] | None = None
+        self._make_rng = make_rng
+        self._rng: list[np.random.Generator] = []  # once it is wanted, since many legs draw nothing
+        self._budget = [remaining]  # Both are lists, so that its views share them.
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The leg's random numbers. A step must use no others."""
+        if not self._rng:
+            self._rng.append(self._make_rng())
+        return self._rng[0]
+
+    @property
+    def remaining(self) -> int:
+        """The evaluations left in the leg's budget."""
+        return self._budget[0]
+
+    def spend(self, evaluations: int) -> None:
+        self._budget[0] -= evaluations
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """What a least-squares method lowers. The model must have been run, so that its size is known."""
+        misfit: Misfit = self.objective.likelihood
+        if self.window is not None:
+            misfit = Leading(misfit, self.window)
+        if self.objective.loss is not None:
+            misfit = Robust(misfit, self.objective.loss, self.data_size)
+        return misfit
+
+    def leading(self, window: int | None) -> "StepContext":
+        """A view in which only so many leading residuals count, or with None all of them."""
+        return self if window == self.window else self._view(window=window)
+
+    def within(self, space: Space) -> "StepContext":
+        """A view with other coordinates. Whoever uses it must translate its requests."""
+        return self._view(objective=self.objective.within(space), space=space, foreseen=None)
+
+    def _view(self, **changed: Any) -> "StepContext":
+        fields = vars(self) | changed
+        fields.pop("misfit", None)
+        return rebuild(StepContext, fields)
 
     def foresee(self, chance: float, steps: Steps[Any]) -> None:
         """Names the first request of `steps` as a likely one. Up to there, they must change nothing."""
@@ -144,8 +197,7 @@ class StepContext:
 
     @property
     def data_size(self) -> int:
-        """How many of the residuals are the data's."""
-        return (self.properties.output_size or 0) - self.objective.appended
+        return self.properties.data_size(self.objective)
 
 
 def one_chain(k: int) -> Array:

@@ -7,7 +7,7 @@ a unit diagonal.
 
 import numpy as np
 
-from ensemble.records import Array
+from ensemble.records import Array, every
 
 RIDGE = 1e-13  # about 500ε; on a unit diagonal, it keeps normal equations solvable when columns coincide
 # A column whose length lies outside these is scaled before it is squared, which would underflow or overflow.
@@ -46,6 +46,11 @@ def largest_entries(columns: Array) -> Array:
 def nonzero(norms: Array) -> Array:
     """Column lengths that can be divided by: a dead column's is taken for 1."""
     return np.where(norms > 0, norms, 1.0)
+
+
+def without_nan(z: Array) -> Array:
+    """`np.nan_to_num`, which is slow, only where there is any need."""
+    return z if every(np.isfinite(z)) else np.nan_to_num(z)
 
 
 def with_diagonal(matrix: Array, extra: Array | float) -> Array:

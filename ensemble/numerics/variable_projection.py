@@ -8,7 +8,7 @@ and the best Δ for any θ is the solution of a linear least-squares problem, he
 searches θ alone. One long step in each linear parameter gives its column of the basis Φ exactly.
 
 The residuals at the solution follow from the equation, with no further evaluation. They are only a prediction until the
-model has been run there, since the model may not be linear everywhere. `borne_out` keeps the tally.
+model has been run there, since the model may not be linear everywhere. `tally` keeps count.
 
 Under a likelihood that is no sum of squares, that solution is only the first. It is bettered by scoring, on the same
 equation, which takes no evaluations. `amplitudes.py` is for linear parameters that are `log`.
@@ -17,8 +17,6 @@ The method is Golub and Pereyra's (SIAM J. Numerical Analysis 10, 413, 1973). Re
 `varpro` library, docs.rs/crate/varpro.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ensemble.numerics import differences
@@ -26,7 +24,8 @@ from ensemble.numerics.amplitudes import VANISHED, Unlogged
 from ensemble.numerics.box_qp import solve_in_box
 from ensemble.numerics.evaluation import Ask, StepContext, Steps
 from ensemble.numerics.linear_algebra import RIDGE, nonzero, normal_equations, with_diagonal
-from ensemble.records import Array
+from ensemble.numerics.points import Points, cost_of
+from ensemble.records import Array, every, record, some
 
 _LONG_STEP = 1e3  # times an unbounded parameter's size: the longer the step, the fewer digits its difference loses
 _LOST_CHANGE = 1e-7  # of the residuals: a column that changes them by less keeps under nine digits
@@ -44,11 +43,14 @@ _SCORED = 1e-4  # of the cost: a smaller gain ends the scoring, and is left to t
 NOISE_MARGIN = 100  # times a noisy model's relative noise: a change below that may be noise alone
 
 
-class Projection(NamedTuple):
-    u: Array  # with the linear parameters solved for
-    r: Array  # predicted
+@record("solved-points")
+class Solved(Points):
+    """Their linear parameters have been solved for, so `r` and `cost` may be predictions."""
+
     basis: Array  # Φᵀ, as (k, linear, m)
-    slack: Array  # how far the true residuals may lie from `r`, if the model is linear
+    slack: Array  # how far the true residuals may lie from `r`, if the model is linear; zero once it has been run
+    separable: Array  # The model has not refuted this chain's solves.
+    before: tuple[Array, Array] | None = None  # a lone point and its residuals, if the solve has hardly changed it
 
 
 def zeroed(context: StepContext, u: Array, columns: Array) -> Array:
@@ -105,65 +107,45 @@ def unchanged(basis: Array, before: Array) -> Array:
 
 
 def solved_at(
-    context: StepContext,
-    u: Array,
-    r: Array,
-    basis: Array,
-    chain: Array,
-    columns: Array,
-    window: int | None,
-    usual_cost: Array,
-) -> Steps[Projection]:
+    context: StepContext, u: Array, r: Array, basis: Array, chain: Array, columns: Array, usual_cost: Array
+) -> Steps[Solved]:
     """Solves for the linear parameters at the points `u`, whose residuals and basis are known.
 
     Where residuals are vastly above the `usual_cost`, the solve would cancel all their digits, so it is made from zero.
     """
-    origin = u
-    r_origin = r
-    i = np.flatnonzero((np.abs(r).max(axis=1) > _CANCELLING * np.sqrt(usual_cost)) & np.isfinite(r).all(axis=1))
-    if i.size and context.remaining > i.size:
-        origin = u.copy()
-        r_origin = r.copy()
-        origin[i] = zeroed(context, u[i], columns)
-        r_origin[i], _ = yield Ask(origin[i], chain[i])
-    return project(context, origin, r_origin, basis, columns, window)
+    is_vast = np.vecdot(r, r) > _CANCELLING**2 * usual_cost
+    if some(is_vast) and 0 < (i := np.flatnonzero(is_vast & np.isfinite(r).all(axis=1))).size < context.remaining:
+        u = u.copy()
+        r = r.copy()
+        u[i] = zeroed(context, u[i], columns)
+        r[i], _ = yield Ask(u[i], chain[i])
+    return project(context, u, r, basis, columns)
 
 
-def project(
-    context: StepContext, u: Array, r: Array, basis: Array, columns: Array, window: int | None = None
-) -> Projection:
-    """The best linear parameters within their bounds, judged on the first `window` residuals, or on all."""
-    if context.space.log[columns].any():
+def project(context: StepContext, u: Array, r: Array, basis: Array, columns: Array) -> Solved:
+    """The best linear parameters within their bounds."""
+    if some(context.space.log[columns]):
         view = Unlogged(context, columns)
-        solved = project(view.context, view.values(u), r, basis, columns, window)
-        return solved._replace(u=view.coordinates(solved.u, u))
-    likelihood = context.objective.likelihood
+        solved = project(view.context, view.values(u), r, basis, columns)
+        solved.u = view.coordinates(solved.u, u)
+        return solved
+    misfit = context.misfit
     before = u[:, columns]
-    rough = likelihood.differences(r)
-    after, norms = _least_squares(context, before, rough[:, :window], basis[:, :, :window], columns)
-    if not norms.all():  # A dead column may hold NaN, which would spread.
+    rough = misfit.differences(r)
+    after, norms = _least_squares(context, before, rough, basis[:, :, : rough.shape[1]], columns)
+    if not every(norms):  # A dead column may hold NaN, which would spread.
         basis = np.where(norms[:, :, None] > 0, basis, 0.0)
-    if context.objective.scored and window is None:
-        kept = likelihood.cost(r) <= likelihood.cost(r + _along(after - before, basis))
+    if not misfit.is_squares:
+        kept = misfit.cost(r) <= misfit.cost(r + _along(after - before, basis))
         after = np.where(kept[:, None], before, after)
         after = _scored(context, after, r + _along(after - before, basis), basis, columns)
-
     u = u.copy()
     u[:, columns] = after
     change = _along(after - before, basis)
     r = r + change
     slack = _PREDICTION_ERROR * (np.sqrt(np.vecdot(change, change)) + np.sqrt(np.vecdot(r, r)))
-    rounding = max(_ROUNDING, NOISE_MARGIN * context.properties.difference_step**2)
-    return Projection(u, r, basis, slack + rounding * (np.abs(after) * norms).sum(axis=1))
-
-
-def cost_of(context: StepContext, r: Array, window: int | None = None) -> Array:
-    """Of predicted residuals, or roughly of the first `window` of them."""
-    likelihood = context.objective.likelihood
-    if window is None:
-        return likelihood.cost(r)
-    leading = likelihood.differences(r)[:, :window]
-    return np.asarray(np.vecdot(leading, leading))
+    slack += max(_ROUNDING, NOISE_MARGIN * context.properties.difference_step**2) * np.vecdot(np.abs(after), norms)
+    return Solved(u, r, cost_of(context, r), basis, slack, np.ones(len(u), bool))
 
 
 def _along(change: Array, basis: Array) -> Array:
@@ -172,7 +154,7 @@ def _along(change: Array, basis: Array) -> Array:
 
 def _scored(context: StepContext, a: Array, r: Array, basis: Array, columns: Array) -> Array:
     """The values `a` of the linear parameters, at which the residuals are `r`, moved to the likelihood's maximum."""
-    likelihood = context.objective.likelihood
+    likelihood = context.misfit
     a = a.copy()
     cost = likelihood.cost(r)
     live = np.flatnonzero(np.isfinite(cost))
@@ -230,12 +212,11 @@ def as_predicted(r: Array, predicted: Array, slack: Array) -> Array:
     return np.asarray(np.sqrt(np.vecdot(error, error)) <= slack)
 
 
-def borne_out(context: StepContext, r: Array, predicted: Array, slack: Array) -> Array:
-    """The same test, with a tally that goes back to the coordinator."""
-    good = as_predicted(r, predicted, slack)
-    context.properties.confirmed += int(good.sum())
-    context.properties.refuted += int((~good).sum())
-    return good
+def tally(context: StepContext, tested: Array, refuted: Array) -> None:
+    """Of predictions, by their flags. It goes back to the coordinator."""
+    wrong = int(np.count_nonzero(refuted))
+    context.properties.confirmed += int(np.count_nonzero(tested)) - wrong
+    context.properties.refuted += wrong
 
 
 def projected_costs(
@@ -249,13 +230,13 @@ def projected_costs(
         _, cost = yield Ask(u, chain)
         return u, cost
     r, basis = yield from basis_at(context, u, None, chain, columns)
-    u, r, _, slack = project(context, u, r, basis, columns)
-    cost = np.nan_to_num(cost_of(context, r), nan=np.inf, posinf=np.inf)
-    leading = np.flatnonzero(cost < verify_below)
+    solved = project(context, u, r, basis, columns)
+    leading = np.flatnonzero(solved.cost < verify_below)
     if leading.size:
-        true, cost[leading] = yield Ask(u[leading], chain[leading])
-        borne_out(context, true, r[leading], slack[leading])
-    return u, cost
+        true, solved.cost[leading] = yield Ask(solved.u[leading], chain[leading])
+        holds = as_predicted(true, solved.r[leading], solved.slack[leading])
+        tally(context, np.ones_like(holds), ~holds)
+    return solved.u, solved.cost
 
 
 def evaluations_per_point(linear: int) -> int:

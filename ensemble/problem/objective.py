@@ -20,14 +20,12 @@ from ensemble.problem.cancellation import Cancellation
 from ensemble.problem.definition import Definition
 from ensemble.problem.feasibility import Feasibility
 from ensemble.problem.likelihoods.choice import likelihood_of
-from ensemble.problem.observations import whiten
 from ensemble.problem.outputs import BOTH, model_functions
 from ensemble.problem.parameter import Parameter, is_free
 from ensemble.problem.penalties import Penalty
 from ensemble.problem.priors import Priors, locate
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.scales import Scales
-from ensemble.problem.scatter import LEAST_TESTED, has_bump, is_no_better_than_constant, is_patterned
 from ensemble.problem.sets import Packing
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
@@ -70,6 +68,7 @@ class Objective:
         feasibility: Whether points meet the constraints. It is there only if there are some.
         functions: What gives the "values", "jacobian", "gradient", and "both". All but the first may be None.
         appended: How many values of constraints follow the model's own in its output.
+        is_of_noise: Flags the coordinates that the likelihood itself depends on.
         linear: The coordinates that are known to be linear, and may be solved for.
         undecided: Those that may prove to be.
     """
@@ -110,6 +109,7 @@ class Objective:
         self.has_jacobian = self.functions["jacobian"] is not None
         self.has_gradient = self.functions["gradient"] is not None
         self.appended = 0 if self.constraints is None else self.constraints.width
+        self.is_of_noise = (self.space.free[:, None] == self.likelihood.inputs).any(axis=1)
         self.linear, self.undecided = self._linearity()
         self.packing = self._packing()
         self.blocks = blocks_of(definition, self.parameters, self.packing, self.own_columns)
@@ -126,7 +126,7 @@ class Objective:
         separable &= self.info.sides is None
         allowed = np.array([separable and p.linear is not False for p in free])
         allowed &= ~(space.log & np.isfinite(self.priors.mean)) & ~space.integer
-        allowed &= ~np.isin(space.free, self.likelihood.inputs)
+        allowed &= ~self.is_of_noise
         said = set(known or ())
         linear = np.array([bool(p.linear or p.name in said) for p in free])
         undecided = np.array([known is None and p.linear is None for p in free])
@@ -179,39 +179,6 @@ class Objective:
         assert self.blocks is not None and self.observed is not None
         (scaled,) = self.likelihood.scaled(self.observed[None])
         return np.sqrt(self.blocks.by_set(np.pad(scaled**2, (0, self.blocks.set_of_residual.size - scaled.size))))[:-1]
-
-    @cached_property
-    def constant_cost(self) -> float:
-        """The data's sum of squares about the best constant for each group. NaN if that is no measure of a fit."""
-        if self.loss is not None or not any(np.ptp(group.values) for group in self.groups):
-            return np.nan
-        if self.scored or self.likelihood.unknown_noise or self.info.sigma_x:
-            return np.nan
-        cost = 0.0
-        for group in self.groups:
-            y, ones = whiten(group, np.array([group.values, np.ones(group.values.size)]))
-            cost += float(np.sum((y - ones * (ones @ y) / max(ones @ ones, TINY)) ** 2))
-        return cost
-
-    def is_featureless(self, best_r: Array, predicted: Array | None) -> bool:
-        """Whether a fit is no better than a constant for each group."""
-        if not (self.scored or self.likelihood.unknown_noise) or predicted is None or self.info.sigma_x:
-            return is_no_better_than_constant(self.data_residuals(best_r), self.constant_cost, self.space.n)
-        means = np.concatenate([np.full(group.values.size, group.values.mean()) for group in self.groups])
-        fitted, constant = (self.likelihood.scaled(values - self.observed) for values in (predicted, means))
-        return is_no_better_than_constant(fitted, float(constant @ constant), self.space.n)
-
-    def residuals_in_order(self, r: Array) -> Array:
-        """Those of the data, along their axis if they have just one."""
-        r = self.data_residuals(r)
-        axes = self.scales.axes
-        return r[np.argsort(axes[0], kind="stable")] if len(axes) == 1 and axes[0].size == r.size else r
-
-    def is_explained(self, r: Array, predicted: Array | None) -> bool:
-        """Whether a fit has found something in the data, and its residuals are many and look like noise."""
-        data = self.data_residuals(r)
-        is_noise = data.size >= LEAST_TESTED and not is_patterned(self.residuals_in_order(r)) and not has_bump(data)
-        return is_noise and not self.is_featureless(r, predicted)
 
     def residuals(self, r: Array) -> Array:
         """As the user sees them, from the vector that the methods carry for one point."""

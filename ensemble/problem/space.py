@@ -45,6 +45,7 @@ class Space:
         start: The user's start; NaN where none was given.
         low, high: The bounds. Both are finite, and `has_low` and `has_high` say which the user gave.
         bounded, width: Whether there are both bounds, and their distance, which is infinite if not.
+        is_closed: Whether all are bounded.
     """
 
     def __init__(
@@ -79,6 +80,7 @@ class Space:
             self.low = np.where(self.has_low, self._coordinates(self._natural_low), -edge)
             self.high = np.where(self.has_high, self._coordinates(self._natural_high), edge)
         self.width = np.where(self.bounded, self.high - self.low, np.inf)
+        self.is_closed = bool(self.bounded.all())
         self.tiles: tuple[Array, Array] | None = None  # made by `walls`
 
     def sub_box(self, columns: Array, low: Array, high: Array) -> "Space":
@@ -92,6 +94,7 @@ class Space:
         box.high = high
         box.bounded = self.bounded[columns] | (high - low < _MOST_DECADES)
         box.width = np.where(box.bounded, high - low, np.inf)
+        box.is_closed = bool(box.bounded.all())
         box.integer = self.integer[columns]
         box._integers = self._integers[:0]  # noqa: SLF001
         box.written = None
@@ -108,6 +111,7 @@ class Space:
         box.log = self.log & ~chosen
         box.start = np.where(chosen, np.nan, self.start)
         box.bounded = self.bounded
+        box.is_closed = self.is_closed
         box.width = np.where(self.bounded, box.high - box.low, np.inf)
         return box
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ensemble.problem.problem import MOST_DENSE
-from ensemble.results import diagnosis, full_summary, summary
+from ensemble.results import full_summary, summary
 from ensemble.results.blocks import Block, Heading, Note, Picture, as_html, escaped
 from ensemble.results.discretion import discreet
 from ensemble.results.fit import Fit
@@ -58,7 +58,7 @@ def write_report(fit: Fit, destination: Destination) -> None:
     fit = discreet(fit)
     title = escaped(f"Ensemble fit: {fit.path.name}" if fit.path else "Ensemble fit")
     text = [
-        *opening(fit, diagnosis.warnings(fit)),
+        *opening(fit),
         *(block for plot, caption in _OF_THE_FIT for block in _picture(fit, plot, caption)),
         Heading("Parameters"),
         *summary.body(fit),

@@ -5,9 +5,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ensemble.diagnostics.findings import Finding, Severity
 from ensemble.errors import InputError, checks_keywords
 from ensemble.records import Array
-from ensemble.results import blocks, chain_statistics, diagnosis
+from ensemble.results import blocks, chain_statistics, checks
 from ensemble.results.chain_statistics import Statistics
 from ensemble.results.derived import Estimate
 from ensemble.results.fit import Fit, Minimum
@@ -101,7 +102,12 @@ class Result:
     @cached_property
     def warnings(self) -> list[str]:
         """What the summary warns of."""
-        return diagnosis.warnings(self._fit)
+        return [finding.text for finding in self.findings if finding.severity is not Severity.DOUBT]
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """Those warnings, and any doubt of the search's, each with a `code`, a `severity` and its `text`."""
+        return checks.findings_of(self._fit)
 
     @cached_property
     def profiles(self) -> dict[str, Profile]:

@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 
+from ensemble.diagnostics.findings import DEGENERATE
 from ensemble.problem.problem import MOST_DENSE
-from ensemble.results import diagnosis
+from ensemble.results import checks
 from ensemble.results.blocks import Block, Grid, Note
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.inversion import inversion_notes
@@ -28,7 +29,7 @@ _MOST_COLUMNS = 12  # of parameters, in a table of minima
 
 
 def short_summary(fit: Fit) -> list[Block]:
-    blocks = [*opening(fit, diagnosis.warnings(fit)), *body(fit)]
+    blocks = [*opening(fit), *body(fit)]
     if fit.rivals:
         blocks.append(minima_table(fit, [fit.minima[0], *fit.rivals[:_MOST_RIVALS]]))
     return blocks
@@ -73,7 +74,7 @@ def minima_table(fit: Fit, shown: list[Minimum]) -> Grid:
 def _parameters(fit: Fit) -> list[Block]:
     if not fit.is_large:
         return [parameter_table(fit)]
-    on_bound = [fit.names[j] for j in np.flatnonzero(diagnosis.bound_sides(fit))] if fit.inversion else []
+    on_bound = [fit.names[j] for j in np.flatnonzero(checks.bound_sides(fit))] if fit.inversion else []
     notes = [f"On their bounds: {listed(on_bound)}."] if on_bound else []
     notes.append(f"There are {fit.x.size:,} parameters. `ensemble show --minima FILE.csv` exports all their values.")
     return [*extremes_table(fit), *map(Note, notes)]
@@ -104,9 +105,9 @@ def parameter_table(fit: Fit) -> Grid:
 
 def _remarks(fit: Fit) -> list[str]:
     """For each parameter."""
-    on_bound = diagnosis.bound_sides(fit) != 0
-    undetermined = np.isnan(fit.standard_errors) & ~diagnosis.limited_by_profile(fit)
-    extreme = diagnosis.beyond_variance(fit)
+    on_bound = checks.bound_sides(fit) != 0
+    undetermined = np.isnan(fit.standard_errors) & ~checks.limited_by_profile(fit)
+    extreme = checks.beyond_variance(fit)
     remarks = []
     for j, fixed in enumerate(fit.declared["fixed"]):
         if fixed:
@@ -150,8 +151,8 @@ def _posterior(fit: Fit) -> list[Block]:
     for name, draws in posterior.draws.items():
         sigma = float(draws.std(ddof=1))
         quantiles = [value_and_error(value, sigma)[0] for value in np.quantile(draws, [0.025, 0.5, 0.975])]
-        checks = [f"{posterior.r_hat[name]:.3f}", f"{posterior.ess[name]:,.0f}"]
-        rows.append([name, *value_and_error(draws.mean(), sigma), *quantiles, *checks])
+        mixing = [f"{posterior.r_hat[name]:.3f}", f"{posterior.ess[name]:,.0f}"]
+        rows.append([name, *value_and_error(draws.mean(), sigma), *quantiles, *mixing])
     chains, count = posterior.cost.shape
     return [Grid(rows, "<>"), Note(f"These figures come from {chains:,} chains of {count:,} draws each.")]
 
@@ -269,7 +270,7 @@ def _coverage(fit: Fit) -> list[str]:
 
 def _local_searches(fit: Fit) -> list[str]:
     searches = fit.attributes["descents"]
-    if searches < 2 or not fit.minima or fit.attributes.get("doubt") == "degenerate":
+    if searches < 2 or not fit.minima or fit.attributes.get("doubt") == DEGENERATE.code:
         return []
     found = f"The best minimum was found by {fit.minima[0].hits:,} of {searches:,} local searches."
     if len(fit.minima) > 1:
@@ -301,4 +302,4 @@ def _failures(fit: Fit) -> list[str]:
     if not fit.failures:
         return []
     notes = ["An evaluation fails if the model gives an error or no finite value, or times out. The search goes on."]
-    return notes + diagnosis.given_up(fit.names, fit.contents.table("failures"))
+    return notes + checks.given_up(fit.names, fit.contents.table("failures"))

@@ -17,14 +17,14 @@ from ensemble.backends.comparison import Mismatch
 from ensemble.backends.cross_check import CrossCheck
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Reply, Task
+from ensemble.diagnostics.findings import OTHER_MODEL
 from ensemble.engine.coordinator import MOST_FAULTS, Coordinator
 from ensemble.engine.probe import MOST_FAILURES
 from ensemble.engine.protocol import Closing
-from ensemble.engine.strategy import Doubt
 from ensemble.errors import InputError
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
-from ensemble.results.diagnosis import derivatives_warning, given_up, too_few_data
+from ensemble.results.checks import derivatives_warning, given_up, too_few_data
 from ensemble.run import carry_over, file_groups, overwriting, same_model
 from ensemble.run.activity import Activity
 from ensemble.run.advice import Adviser
@@ -226,7 +226,7 @@ class Run:
                     break
         except Mismatch:
             self.state.reason = "unconfirmed"
-            self.state.doubt = Doubt.OTHER_MODEL
+            self.state.doubt = OTHER_MODEL.code
             self.state.converged = False
             raise
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.catalogue import AGREEING
+from ensemble.diagnostics.residuals import is_worthless
 from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
 from ensemble.numerics.block_squares import BlockCovariance
-from ensemble.problem.objective import Objective
 from ensemble.records import Array
 from ensemble.run import file_groups
 from ensemble.run.progress import Progress
@@ -84,7 +83,7 @@ class Status:
             "far_origin": next((low for low, _ in objective.scales.far), math.nan),
             "no_better_than_constant": best is not None
             and coordinator.method.minimises
-            and _is_worthless(objective, best),
+            and is_worthless(objective, best.r, best.predicted),
             "cost_scale": state.catalogue.scale(best.cost) if best else math.nan,
             "appraised": covariance is not None,
             "descents": state.catalogue.descents,
@@ -101,7 +100,7 @@ class Status:
             cost = float(objective.likelihood.reported(self.better.cost))
             groups["ahead"] = {"x": objective.space.natural(self.better.u), "cost": cost}
         return {
-            "attributes": attributes | coordinator.findings(),
+            "attributes": attributes | coordinator.figures(),
             "replace": groups | file_groups.added_terms(objective, best, state),
             "append": file_groups.new_rows(coordinator),
         }
@@ -128,14 +127,6 @@ def _steps(
             sides = axis[axis < best.u[j]].max(), axis[axis >= best.u[j]].min()
             steps[space.names[space.free[j]]] = [float(side) for side in sides]
     return steps
-
-
-def _is_worthless(objective: Objective, best: Point) -> bool:
-    """Unless the model is itself a constant, and has found the best one."""
-    r = objective.data_residuals(best.r)
-    if objective.space.n == 1 and best.predicted is not None and not np.ptp(best.predicted):
-        return float(r @ r) > (1 + AGREEING) * objective.constant_cost
-    return objective.is_featureless(best.r, best.predicted)
 
 
 def _clearly_better(points: list[Point | None], state: CoordinatorState) -> Point | None:

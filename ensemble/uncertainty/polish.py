@@ -3,25 +3,26 @@
 The search stops each descent as soon as minima can be told apart. The polish goes on from the best with central
 differences: by Levenberg–Marquardt, or for a plain cost by BFGS. Before that, unless the user gave a start, the point
 is put in its tidy form (`tidy.py`).
-
-The Jacobian that gives the covariance also tells how much a Gauss–Newton step could still gain. Beside the variance of
-the noise, that is the square of the distance to the minimum, in standard errors.
 """
 
 import numpy as np
 
+from ensemble.diagnostics import minimum
 from ensemble.engine.derivative_check import check_derivatives, has_own_derivatives
-from ensemble.engine.descents import CONVERGED, DEGENERATE, STALLED, Descents
+from ensemble.engine.descents import STALLED, Descents
 from ensemble.engine.leg import Point
 from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
 from ensemble.methods.local.assembly import assembled
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.methods.local.marquardt.damping import Damped
+from ensemble.methods.local.marquardt.jacobians import Differences
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
+from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.methods.local.nelder_mead import SimplexOptions, Simplices
 from ensemble.methods.local.quasi_newton import QuasiNewton
 from ensemble.numerics import differences, penalty_weight
 from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.numerics.linear_algebra import largest_entries
+from ensemble.numerics.points import Points
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 from ensemble.uncertainty.block_polish import BlockPolish
@@ -31,17 +32,17 @@ from ensemble.uncertainty.principal_axes import remeasured
 from ensemble.uncertainty.tidy import tidied
 
 # The tolerances are a few times ε. The point is near its minimum, so the damping and the first steps are slight.
-_MARQUARDT = MarquardtOptions(cost=1e-15, step=1e-13, iterations=30, accurate=True, damping=1e-12)
+_COST_TOLERANCE = 1e-15
+_STEP_TOLERANCE = 1e-13
+_ITERATIONS = 30
+_DAMPING = 1e-12
 _BFGS_TOLERANCE = 1e-14
 _BFGS_FIRST_STEP = 1e-4
 _SIMPLEX = SimplexOptions(edge=1e-3, reflection=1.0, contraction=0.5, expansion=2.0, tolerance=1e-10, iterations=300)
 _MOST_FOR_SIMPLEX = 4  # parameters; with more it gains nothing in so few iterations
-_AT_MINIMUM = 0.01  # of the noise's variance: a tenth of a standard error
-_EXACT = 1e-10  # of the largest term: residuals below that are rounding
 _OTHER_STEPS = 1.3, 0.7, 1.7  # times the usual one
 _LONGER_IF_LINEAR = 1e4  # A linear model has no truncation error, so its steps may be far clear of rounding.
 _SHARP = 0.3  # the standard error of an integer; below it, the next whole number is over three errors away
-_LOST_POWERS = 3  # So many linear terms that look alike on a far axis are a polynomial's, whose digits have cancelled.
 _SPARE = 10  # evaluations, for the trials of one more iteration
 # The relative error of a Jacobian, tuned on models whose redundancy is known.
 _EXACT_ERROR = 1e-10  # if it is the model's own
@@ -110,15 +111,11 @@ class Polish(Closing):
 
     def _descend(self, context: StepContext, descent: Descents) -> Steps[None]:
         objective = context.objective
-        if isinstance(descent, RefinedMarquardt):  # It is stepped by hand, so that it keeps its residuals.
-            if descent.r is None:
-                yield from descent.begin(context, self.r.copy() if objective.unpenalised else None)
-            else:
-                yield from descent.iterate(context)
-            assert descent.r is not None
-            self.r = descent.r[:, : self.r.shape[1]].copy()
-        else:
-            yield from descent.step(context)
+        if descent.points is None and objective.unpenalised:
+            descent.start_from(context, Points(self.u.copy(), self.r, self.cost.copy()))
+        yield from descent.step(context)
+        if descent.points is not None:
+            self.r = descent.points.r[:, : self.r.shape[1]].copy()
         self.u = descent.u.copy()
         self.cost = descent.cost.copy()
         self.ending = int(descent.status[0])
@@ -160,7 +157,10 @@ class Polish(Closing):
         error = _jacobian_error(context, accurate)
         curvature = holding(integers)
         if objective.unpenalised and objective.loss is None:
-            self._judge(context, curvature, gradient)
+            axes = curvature.norms, curvature.root, curvature.undetermined
+            self.codes = tuple(
+                finding.code for finding in minimum.assess(context, self.u[0], self.r[0], gradient, *axes)
+            )
         if objective.scales.far and objective.unpenalised and not (objective.has_jacobian or context.space.rounds):
             curvature = yield from remeasured(context, self.u, r, curvature)
         held = integers & ~(largest_entries(information) > 0)
@@ -178,7 +178,9 @@ class Polish(Closing):
 
     def _jacobian(self, context: StepContext, r: Array, accurate: bool) -> Steps[Array]:
         """A column whose points have failed would pass for a parameter with no effect, so it gets other tries."""
-        size = self._sizes(context)
+        size = differences.first_sizes(context.space, self.u)
+        if self.descent is not None:
+            size = self.descent.difference_sizes(context)
         if context.properties.linear.all() and not context.properties.noisy:
             size = np.where(context.space.log, size, _LONGER_IF_LINEAR * size / context.space.scales.narrowing)
         (J,) = yield from differences.jacobian(context, self.u, r, one_chain(1), size, accurate)
@@ -192,34 +194,13 @@ class Polish(Closing):
             J[context.properties.stepped(context.objective)] = 0
         return np.asarray(J)
 
-    def _judge(self, context: StepContext, curvature: Curvature, gradient: Array) -> None:
-        """On a bound that it presses against, the point may be a minimum whatever the step would gain."""
-        u = self.u[0]
-        space = context.space
-        pressed = ((u <= space.low) & (gradient > 0)) | ((u >= space.high) & (gradient < 0))
-        if pressed.any():
-            gain = float(np.max((gradient / curvature.norms) ** 2, where=~pressed, initial=0))
-        else:
-            gain = float(np.sum((curvature.root @ gradient) ** 2))
-        rounding = (_EXACT * np.abs(u * curvature.norms).max()) ** 2
-        variance = float(context.objective.likelihood.cost(self.r)[0]) / self.r.shape[1]
-        self.off_minimum = gain > variance + rounding
-        lost_terms = curvature.undetermined & context.properties.linear
-        self.beyond_rounding = bool(space.scales.far) and lost_terms.sum() >= _LOST_POWERS
-        on_plateau = self.ending == DEGENERATE or curvature.undetermined.any()  # unless a descent has vouched for it
-        if not on_plateau and gain <= _AT_MINIMUM * variance + rounding:
-            self.ending = CONVERGED
-
-    def _sizes(self, context: StepContext) -> Array:
-        if isinstance(self.descent, RefinedMarquardt) and self.descent.iterations[0]:
-            return differences.sizes(context.space, self.u, self.descent.least_size)
-        return differences.first_sizes(context.space, self.u)
-
 
 def _descent_from(objective: Objective, u: Array) -> Descents:
     def make(u: Array, linear: Array) -> Descents:
         if objective.least_squares:
-            return RefinedMarquardt.at(u, _MARQUARDT)
+            termination = Termination(_COST_TOLERANCE, _STEP_TOLERANCE, iterations=_ITERATIONS)
+            parts = Differences(central=True), Damped(_DAMPING), termination
+            return MarquardtDescents.at(u, None, *parts, keeps_end=u.shape[1] == objective.space.n)
         return QuasiNewton.at(u, _BFGS_TOLERANCE, _BFGS_FIRST_STEP, accurate=True)
 
     return assembled(objective, make, u, np.zeros(objective.space.n, bool))

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import ensemble as en
-from ensemble.problem.scatter import has_bump
+from ensemble.diagnostics.residuals import has_bump
 
 X = np.linspace(0, 10, 100_000)
 NOISE = np.random.default_rng(0).standard_normal(X.size)

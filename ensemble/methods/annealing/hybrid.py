@@ -8,8 +8,9 @@ import numpy as np
 
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.annealing.chains import AnnealingChains
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
+from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.numerics.evaluation import amended
 from ensemble.records import Array, record
 
@@ -38,8 +39,9 @@ class HybridChains(AnnealingChains):
             self._after_step(context, live, proposal, descent.cost, accepted)
         self.clock += 1
 
-    def _one_iteration(self, context: StepContext, u: Array, live: Array) -> Steps[RefinedMarquardt]:
-        descent = RefinedMarquardt.at(u, MarquardtOptions(iterations=1), linear=tuple(self.linear.tolist()))
+    def _one_iteration(self, context: StepContext, u: Array, live: Array) -> Steps[MarquardtDescents]:
+        problem = projected(np.isin(np.arange(u.shape[1]), self.linear))
+        descent = MarquardtDescents.at(u, problem, termination=Termination(iterations=1))
         while not descent.done:
             yield from amended(descent.step(context), lambda ask: ask._replace(chain=live[ask.chain]))
         return descent

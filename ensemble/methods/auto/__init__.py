@@ -8,24 +8,24 @@ afresh or changes a minimum that the **population** holds. The loop is:
 2. For a derived proposal, choose its parent, the better minima more often.            population.py
 3. Make the candidates.                                                                proposals/
 4. On a worker, screen them and descend. Give up if it is too slow to gain.            local_search.py
-5. The new minimum replaces its parent by the Metropolis rule, or joins the rest.      population.py
-6. Stop when the best has stood for long enough, given how often it was found.         evidence.py
+5. The new minimum replaces its parent if it is better, or joins the rest.             population.py
+6. Stop when the best has stood for long enough, given how often it was found.         stopping_rule.py
 
 Read `strategy.py` first, which plans steps 1 to 3, and then `learning.py`, which takes steps 5 and 6. Plans are made
 from a **snapshot** of what is known, so that workers can run local searches ahead of their turn: see `snapshot.py`.
 Four things adapt the search to the model:
 
 - A model that is a sum of like terms, such as peaks, has **components**, which proposals can move one at a time.
-  `components.py` finds them, and `pursuit.py` places them where they gain most.
-- A model that oscillates has rows of minima along its periods or thicknesses. `aliases.py` searches those.
-- A plain cost has no residuals to descend on or to take apart. Its main proposal is `cma_es.py`.
-- Without bounds, or on a plateau, the very size of a parameter is unknown. `sweep.py` searches for it.
+  `components.py` finds them, and `finders/pursuit.py` places them where they gain most.
+- A model that oscillates has rows of minima along its periods or thicknesses. `finders/aliases.py` searches those.
+- A plain cost has no residuals to descend on or to take apart. Its main proposal is `finders/cma_es.py`.
+- Without bounds, or on a plateau, the very size of a parameter is unknown. `finders/coordinate_search.py` finds it.
 
 Once the best minimum has stood for a while, the search also **verifies** it: unscreened starts show what other minima
 there are, and the runners-up, whose descents were cut short, are converged so that they can be listed.
 
 `screening.py` chooses among the candidates, and `refinements.py` tries what a descent cannot, for steps and for several
-data sets. `appraisal.py` reads the best fit's residuals for the evidence. `jobs.py` names the work that is planned.
+data sets. `kinds.py` tells what kind of problem it is. `jobs.py` names the work that is planned.
 Very many data sets have a search of their own, in `many_sets.py`.
 
 The code asks these things of the `Objective`:
@@ -36,8 +36,8 @@ The code asks these things of the `Objective`:
     breadth       the model runs that a Jacobian takes: n, or fewer with packing
     scales.odd    the data's units are far from 1, or their axis is far from 0
 
-The tuned constants are in `tuning.py`. The descents are those of `methods/local/default.py`, and linear parameters are
-solved for throughout (`numerics/variable_projection.py`).
+The tuned constants are in `tuning.py`. Linear parameters are solved for throughout
+ (`numerics/variable_projection.py`).
 
 Reference: `scipy.optimize.basinhopping` has the single chain that this grows from: a random step, a local minimisation,
 and the Metropolis test on the minima.

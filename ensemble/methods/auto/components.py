@@ -75,7 +75,7 @@ def _find_families(context: StepContext, u: Array, components: list[Component], 
         if not is_shared:
             key = one.shape.size, one.amplitudes.size, *space.low[columns], *space.high[columns], *space.log[columns]
             by_bounds.setdefault(key, []).append(one)
-    groups = [group for group in by_bounds.values() if len(group) >= tuning.LEAST_FAMILY]
+    groups = [group for group in by_bounds.values() if len(group) > 1]
     if not groups:
         return
 
@@ -91,7 +91,7 @@ def _find_families(context: StepContext, u: Array, components: list[Component], 
         own = columns[[rows(one) for one in group]]
         agree = [(np.abs(own - other).max(axis=2) < threshold[rows(model)]).all(axis=1) for other in own]
         same = [group[i] for i in np.flatnonzero(max(agree, key=np.count_nonzero))]
-        for one in same if len(same) >= tuning.LEAST_FAMILY else ():
+        for one in same if len(same) > 1 else ():
             one.family = number
 
 
@@ -117,7 +117,7 @@ def components_from_bounds(space: Space, linear: Array) -> list[Component]:
     bounds = np.column_stack([space.low, space.high])[nonlinear]
     wide = draws.over_decades(space)[nonlinear]
     longest = np.empty((0, 1), int)  # a row for each component
-    for period in range(1, min(nonlinear.size // 2, tuning.LONGEST_PERIOD) + 1):
+    for period in range(1, min(nonlinear.size // 2, tuning.MOST_COLUMNS) + 1):
         repeats = (bounds[period:] == bounds[:-period]).all(axis=1)
         runs = np.flatnonzero(np.diff(np.concatenate([[False], repeats, [False]]))).reshape(-1, 2)
         for first, last in runs:

@@ -6,8 +6,6 @@ from typing import NamedTuple
 from ensemble.engine.leg import Key
 from ensemble.methods.auto.local_search import LocalSearch
 
-CONVERGE = "converge"  # stands for the proposal of a local search that finishes a member's own descent
-
 
 class Kind(IntEnum):
     """Of a leg. Its key is (number, kind, legs of the same job before it).
@@ -17,8 +15,7 @@ class Kind(IntEnum):
 
     PROPOSAL = 0
     CONVERGING = 1  # has the number of the proposal that found the member
-    PROBE = 2
-    DETECTION = 3
+    DETECTION = 2
 
 
 class Job(NamedTuple):

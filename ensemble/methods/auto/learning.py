@@ -5,24 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.diagnostics import findings, residuals
+from ensemble.diagnostics.parameters import has_idle_parameter
 from ensemble.engine.descents import ABANDONED, DEGENERATE, EXHAUSTED
 from ensemble.engine.leg import Leg
 from ensemble.engine.past import Past
 from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
-from ensemble.methods.auto import proposals, tuning
-from ensemble.methods.auto.appraisal import appraise_best, is_groping
-from ensemble.methods.auto.components import (
-    Component,
-    ComponentDetection,
-    components_from_bounds,
-)
-from ensemble.methods.auto.evidence import Evidence
-from ensemble.methods.auto.jobs import CONVERGE, Job, Kind
+from ensemble.methods.auto import kinds, tuning
+from ensemble.methods.auto.components import Component, ComponentDetection, components_from_bounds
+from ensemble.methods.auto.jobs import Job, Kind
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.operator_selection import OperatorSelection
-from ensemble.methods.auto.population import Member, Population, clearly_below
+from ensemble.methods.auto.population import Member, Population
+from ensemble.methods.auto.proposals import PROPOSALS, derived, fresh
 from ensemble.methods.auto.snapshot import Snapshot
+from ensemble.methods.auto.stopping_rule import StoppingRule
 from ensemble.records import Array, clone
 
 
@@ -32,7 +30,7 @@ class Learning(Strategy):
 
     population: Population = field(default_factory=Population)
     operators: OperatorSelection = field(default_factory=OperatorSelection)
-    evidence: Evidence = field(default_factory=Evidence)
+    rule: StoppingRule = field(default_factory=StoppingRule)
     snapshot: Snapshot | None = None  # of those three, for planning
     waiting: list[tuple[Any, ...]] = field(default_factory=list)  # the fields of jobs that outran their leg
     deferred: tuple[tuple[Any, ...], ...] = ()  # the same, for those that go on only after the next snapshot
@@ -42,7 +40,7 @@ class Learning(Strategy):
     returned: int = 0  # the number of the last one whose first leg has come back
     concluded: int = 0  # local searches that have ended at a point
     chains_begun: int = 0
-    sweeps_sent: int = 0  # to verify the present best
+    size_searches_sent: int = 0  # to verify the present best
     from_start: tuple[Array, float, float] | None = None  # the minimum below the first start: `u`, cost, and its noise
     detecting_first: bool = False  # All plans wait while components are looked for, before any local search.
     leading: tuple[int, ...] = ()  # the chains whose descents are below the best minimum, and have yet to end
@@ -58,16 +56,16 @@ class Learning(Strategy):
     def miss_probability(self, search: SearchContext) -> float:
         if self.leading:
             return 1.0
-        is_rugged = not search.objective.least_squares or proposals.is_over_decades(search)
-        is_rugged |= is_groping(search) and not self.evidence.explained
+        is_rugged = not search.objective.least_squares or kinds.is_over_decades(search)
+        is_rugged |= kinds.is_unscaled(search) and not self.rule.explained
         rugged_minima = search.catalogue.distinct if is_rugged else None
-        return self.evidence.miss_probability(search.objective.breadth, search.spent, rugged_minima)
+        return self.rule.miss_probability(search.objective.breadth, search.spent, rugged_minima)
 
-    def doubt(self, search: SearchContext) -> str:
-        return self.evidence.doubt()
+    def doubt(self, search: SearchContext) -> findings.Finding | None:
+        return self.rule.doubt()
 
-    def findings(self, search: SearchContext) -> dict[str, float]:
-        return {"unseen": self.evidence.unseen_probability()}
+    def figures(self, search: SearchContext) -> dict[str, float]:
+        return {"unseen": self.rule.unseen_probability()}
 
     def labelled(self, cost: float) -> Array | None:
         if self.from_start is None:
@@ -76,7 +74,6 @@ class Learning(Strategy):
         return u if own_cost - cost <= tuning.EQUAL_TO_START * abs(cost) + noise else None
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:
-        """The outcome of a linearity probe is taken in by the coordinator."""
         if isinstance(leg.chains, ComponentDetection):
             self.detecting_first = False
             self.components = leg.chains.components or []
@@ -97,7 +94,7 @@ class Learning(Strategy):
         statistics.evaluations += evaluations
         statistics.tries += 1
         statistics.under_way -= 1
-        self.evidence.sweeps += leg.note in proposals.SWEEPS
+        self.rule.size_searches += PROPOSALS[leg.note].searches_sizes
         self._move_on(leg, new_best=False)
         return evaluations
 
@@ -111,16 +108,16 @@ class Learning(Strategy):
         self.waiting += self.deferred
         self.deferred = ()
         if new_best:
-            self.sweeps_sent = 0
+            self.size_searches_sent = 0
         self.snapshot = Snapshot(
             population=clone(self.population),
             operators=clone(self.operators),
             window_costs=dict(self.window_costs),
-            lowest=self.evidence.lowest,
+            lowest=self.rule.lowest,
             taken_at=self.returned,
             best_at=self.returned if new_best or self.snapshot is None else self.snapshot.best_at,
-            suspect=self.evidence.suspect,
-            credible=self.evidence.repeats > 0 or self.evidence.explained,
+            suspect=self.rule.suspect,
+            credible=self.rule.repeats > 0 or self.rule.explained,
         )
         return self.snapshot
 
@@ -134,22 +131,19 @@ class Learning(Strategy):
             return False
         statistics.tries += 1
         statistics.under_way -= 1
-        self.evidence.sweeps += job.proposal in proposals.SWEEPS
-        if job.local_search.smoother_at_first is not None:
-            self.operators.window_votes += 1 if job.local_search.smoother_at_first else -1
+        self.rule.size_searches += PROPOSALS[job.proposal].searches_sizes
+        self.operators.window_votes += job.local_search.window_vote
         for window, cost in job.local_search.window_costs.items():
-            self.window_costs[window] = [*self.window_costs.get(window, [])[-tuning.WINDOW_MEMORY :], cost]
+            self.window_costs[window] = [*self.window_costs.get(window, [])[-tuning.MEMORY :], cost]
         return bool(np.isfinite(job.local_search.cost[0])) and self._take_minimum(job, search)
 
     def _continue_later(self, job: Job, search: SearchContext) -> None:
         """A descent on residuals that is slow, and not yet below the best, must not hold up the snapshot."""
         fields = tuple(job._replace(key=job.key and (*job.key[:-1], job.key[-1] + 1)))
         cost = job.local_search.cost[0]
-        if cost < self.evidence.lowest < np.inf and not search.catalogue.is_level(self.evidence.lowest, cost):
+        if cost < self.rule.lowest < np.inf and not search.catalogue.is_level(self.rule.lowest, cost):
             self.leading += (job.chain,)
-        if job.proposal != CONVERGE and job.local_search.is_sloppy:
-            job.local_search.race_against(search.best.cost)
-        if search.objective.least_squares and self.evidence.lowest <= cost < np.inf:
+        if search.objective.least_squares and self.rule.lowest <= cost < np.inf:
             self.deferred += (fields,)
         else:
             self.waiting.append(fields)
@@ -159,42 +153,55 @@ class Learning(Strategy):
         population = self.population
         descent = job.local_search.descent
         assert descent is not None
-        margin = search.catalogue.margin(space, descent, self.evidence.lowest)
+        margin = search.catalogue.margin(space, descent, self.rule.lowest)
         search.catalogue.add(space, descent)
 
         cost = float(job.local_search.cost[0])
-        fresh = proposals.is_fresh(job.proposal)
+        proposal = PROPOSALS[job.proposal]
         parent = population.find(job.chain)
-        # Reaching the best minimum is evidence for it only if nothing of the best went into the start.
-        independent = population.is_witness(parent) and job.proposal not in proposals.BORROWING
-        independent |= job.proposal == "alike"  # It takes only the sizes, as a user's bounds would give them.
         status = int(descent.status[0])
-        if job.proposal == "start" and job.chain == 0:
+        if proposal is fresh.start and job.chain == 0:
             self.from_start = job.local_search.u[0].copy(), cost, float(descent.cost_noise[0])
-        self.evidence.note_rank(search.properties.rank)
-        new_best = self.evidence.note(cost, margin, fresh, independent, search.spent, status)
+        # Reaching the best minimum is evidence for it only if nothing of the best went into the start.
+        independent = proposal.is_independent or population.is_witness(parent)
+        self.rule.note_rank(search.properties.rank)
+        new_best = self.rule.note(cost, margin, proposal.is_fresh, independent, search.spent, status)
         # Terms that have run off leave so much rounding that any cost would pass for the best, and for an exact fit.
-        if cost <= self.evidence.lowest + (0 if status == DEGENERATE else margin):
-            appraise_best(self.evidence, search, exact=cost <= descent.cost_noise[0])
+        if cost <= self.rule.lowest + (0 if status == DEGENERATE else margin):
+            self._diagnose_best(search, exact=cost <= descent.cost_noise[0])
 
-        temperature = population.temperature(parent)
-        converged = job.proposal == CONVERGE or status not in (ABANDONED, EXHAUSTED)
+        converged = proposal is derived.converge or status not in (ABANDONED, EXHAUSTED)
         child = Member(job.chain, job.local_search.u[0], cost, descent.relative_uncertainty[0], converged)
         child.found_by = job.key[0] if job.key else 0
         child.offshoot = parent is not None and parent.offshoot
-        accepted = population.admit(child, margin, search.rng)
+        accepted = population.admit(child, margin)
         # Over many decades, one plateau has countless ends of nearly the same cost, which would fill the population.
-        if parent is not None and not proposals.is_over_decades(search):
+        if parent is not None and not kinds.is_over_decades(search):
             self.chains_begun += population.branch(parent if accepted else child, self.chains_begun, margin)
-
-        leading = child in population.members[: tuning.ADVANCE_RANKS]
-        advanced = parent is not None and clearly_below(child, parent) and leading
-        self.operators.reward(job.proposal, new_best and self.concluded >= tuning.UNREWARDED_STEPS, advanced)
-        if fresh:
+        self.operators[job.proposal].reward += new_best and self.concluded >= tuning.OPENING
+        if proposal.is_fresh:
             self.operators.rank_fresh(job.proposal, cost)
-
         state = population.find(job.chain) or child
-        columns = (np.array([value]) for value in (state.u, state.cost, cost, accepted, temperature))
+        columns = (np.array([value]) for value in (state.u, state.cost, cost, accepted, 0.0))
         search.rows["trace"].append(trace_rows(self.concluded, *columns) | {"chain": np.array([job.chain])})
         self.concluded += 1
         return new_best
+
+    def _diagnose_best(self, search: SearchContext, exact: bool) -> None:
+        rule = self.rule
+        best = search.best
+        found = residuals.assess(search.objective, best.r, best.predicted, exact)
+        if search.properties.linear.all():  # No search could fit it better.
+            found = [finding for finding in found if finding is not findings.FEATURELESS]
+        if not exact and has_idle_parameter(search.objective, search.properties, best.u):
+            found.append(findings.IDLE_PARAMETER)
+        rule.codes = tuple(finding.code for finding in found)
+        is_open = kinds.is_open(search)
+        # In a closed box, a dead term among many is common, and seldom a matter of size.
+        is_dead = rule.degenerate and (is_open or (~search.properties.linear).sum() < tuning.SEVERAL_SHAPES)
+        is_amiss = is_dead or rule.shows(findings.FEATURELESS, findings.IDLE_PARAMETER)
+        # Between bounds on a log scale, every draw tries any size already.
+        rule.suspect = bool(
+            (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
+        )
+        rule.verified = search.rehearsed and rule.searches == 1 and not (found or rule.degenerate)

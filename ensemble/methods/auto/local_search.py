@@ -1,8 +1,8 @@
 """One local search: choose the best of some candidate starts, and descend from it.
 
-The start is chosen by `screening.py`, perhaps among those of `aliases.py`, or is found by `cma_es.py`, `sweep.py` or
-`pursuit.py`. A descent that stalls near the best cost is carried on by a simplex, which can follow a ridge. One that
-has several data sets, or a step, may begin again from what `refinements.py` finds.
+The candidates are a proposal's, or are found by one of the `finders/`, and `screening.py` chooses among them. A descent
+that stalls near the best cost is carried on by a simplex, which can follow a ridge. One that has several data sets, or
+a step, may begin again from what `refinements.py` finds.
 
 A descent may use a **growing window**: it fits only the leading residuals first, and then ever more of them. Over a
 short stretch, an oscillating model has far fewer false minima, and each fit starts the next inside the right basin.
@@ -14,19 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.descents import STALLED, Descents, flagged
+from ensemble.engine.descents import STALLED, Descents
 from ensemble.engine.protocol import Chains, StepContext, Steps
 from ensemble.methods.auto import refinements, screening, tuning
-from ensemble.methods.auto.aliases import Aliases
-from ensemble.methods.auto.cma_es import CmaEs
-from ensemble.methods.auto.pursuit import Pursuit
-from ensemble.methods.auto.sweep import Sweep
+from ensemble.methods.auto.finders import Finder
 from ensemble.methods.local.assembly import assembled
-from ensemble.methods.local.default import default_descents
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.methods.local.default import gradient_descents, marquardt_tolerance
+from ensemble.methods.local.marquardt.broyden import Secant
+from ensemble.methods.local.marquardt.damping import Damped
+from ensemble.methods.local.marquardt.front import Refinement
+from ensemble.methods.local.marquardt.loop import MarquardtDescents, usual_refinements
+from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.restarts import GoingRound
+from ensemble.methods.local.marquardt.second_order import SecondOrder
+from ensemble.methods.local.marquardt.termination import Pruning, Termination
 from ensemble.methods.local.stalls import simplex_after
-from ensemble.numerics.variable_projection import Projection, project
+from ensemble.numerics.points import Points, cost_of
+from ensemble.numerics.variable_projection import Solved, project
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 
@@ -36,90 +40,90 @@ class LocalSearch(Chains):
     """It holds one chain, whose cost stays infinite until all the residuals are being fitted."""
 
     candidates: Array  # none are left if none was worth a descent
+    finder: Finder | None = None  # finds them
+    window_vote: int = 0  # the finder's
     windows: tuple[int, ...] = ()  # the numbers of leading residuals still to fit, before all of them
     window_limits: tuple[float, ...] = ()  # a window whose fit ends above its limit ends the search
     window_costs: dict[int, float] = field(default_factory=dict)  # where each has ended
-    parent_row: int | None = None  # if the candidates lie in order on a line, the one that is the parent
-    cma_es: CmaEs | None = None  # finds the start, in place of screening
-    sweep: Sweep | None = None  # likewise
     columns: Array | None = None  # the only coordinates to descend in; `subspaces.py` sets them
     abandon_above: float = np.inf  # the descent is given up if it will not get below this cost,
     loose_above: float = np.inf  # and is converged only roughly if it will stay above this one
     descent: Descents | None = None
     refined: int = 0  # times
     refining: bool = False  # The descent has ended, and refinements are still to be tried.
-    pursuit: Pursuit | None = None  # finds the start, as `sweep` does
-    aliases: Aliases | None = None  # finds the candidates
-    smoother_at_first: bool | None = None  # what that has measured; see there
-    patient: bool = False  # Each window may take more iterations.
 
     @classmethod
     def among(cls, candidates: Array, **fields: Any) -> "LocalSearch":
         return cls(candidates[:1].copy(), np.full(1, np.inf), candidates, **fields)
+
+    @classmethod
+    def by(cls, finder: Finder) -> "LocalSearch":
+        return cls.among(finder.u.copy(), finder=finder)
 
     @property
     def done(self) -> bool:
         return not len(self.candidates) or (self.descent is not None and self.descent.done and not self.refining)
 
     def evaluations_needed(self, context: StepContext) -> int:
-        if self.refining:
-            return screening.evaluations_per_candidate(context)
-        if under_way := self.descent or self.cma_es or self.sweep or self.pursuit:
+        if not self.refining and (under_way := self.descent or self.finder):
             return under_way.evaluations_needed(context)
         return screening.evaluations_per_candidate(context)
-
-    @property
-    def is_sloppy(self) -> bool:
-        """Whether its descent has so many nonlinear parameters that it may take a hundred iterations."""
-        return isinstance(self.descent, RefinedMarquardt) and self.descent.options.secant
-
-    def race_against(self, cost: float) -> None:
-        """A descent that had nothing to beat when it began now has that cost."""
-        assert isinstance(self.descent, RefinedMarquardt)
-        if np.isinf(self.abandon_above):
-            self.abandon_above = self.loose_above = cost
-            if not self.windows:
-                self.descent.abandon_above = self.descent.loose_above = cost
 
     def disown_flat_ends(self) -> None:
         if self.descent is not None:
             self.descent.disown_flat_ends()
 
     def step(self, context: StepContext) -> Steps[None]:
-        if (finder := self.cma_es or self.sweep or self.pursuit) is not None:
-            yield from finder.step(context)
-            self.u = finder.u
-            self.candidates = finder.u
-            if finder.done:
-                self.cma_es = self.sweep = self.pursuit = None
-            return
-        if self.aliases is not None:
-            yield from self.aliases.step(context)
-            assert self.aliases.candidates is not None
-            self.candidates = self.aliases.candidates
-            self.smoother_at_first = self.aliases.smoother_at_first
-            self.aliases = None
-            return
-        if self.refining:
+        if self.finder is not None:
+            yield from self._find(context, self.finder)
+        elif self.refining:
             yield from self._refine(context)
-            return
-        if self.descent is None:
-            yield from self._choose_start(context)
-        elif self.windows and isinstance(self.descent, RefinedMarquardt) and self.descent.r is not None:
-            yield from self.descent.iterate(context)  # Unlike its `step`, this keeps the residuals at the end.
+        elif self.descent is None:
+            yield from self._choose_start(self._in_window(context))
         else:
-            yield from self.descent.step(context)
-        if self.descent is None:
+            yield from self._descend(context, self.descent)
+
+    def _in_window(self, context: StepContext) -> StepContext:
+        return context.leading(self.windows[0] if self.windows else None)
+
+    def _find(self, context: StepContext, finder: Finder) -> Steps[None]:
+        yield from finder.step(context)
+        self.u = finder.u
+        if finder.done:
+            self.candidates = finder.candidates
+            self.window_vote = finder.window_vote
+            self.finder = None
+
+    def _choose_start(self, context: StepContext) -> Steps[None]:
+        known = None
+        if len(self.candidates) > 1:
+            known = yield from screening.best_of(context, self.candidates)
+            self.candidates = self.candidates[:0] if known is None else known.u.copy()
+        if len(self.candidates):
+            self._begin(context, self.candidates, known)
+
+    def _begin(self, context: StepContext, u: Array, known: Points | None) -> None:
+        """If the residuals at `u` are `known`, the descent need not evaluate them again."""
+        make = partial(self._unconstrained, context.objective)
+        self.descent = assembled(context.objective, make, u, context.properties.linear, self.columns)
+        self.u = u.copy()
+        if known is not None:
+            self.descent.start_from(context, known)
+
+    def _descend(self, context: StepContext, descent: Descents) -> Steps[None]:
+        yield from descent.step(self._in_window(context))
+        self.u = descent.u.copy()
+        if self.windows:
+            if descent.done:
+                self._grow_window(context, descent)
             return
-        self.u = self.descent.u.copy()
-        if self.windows and self.descent.done:
-            yield from self._grow_window(context, self.descent)
-        if not self.windows:
-            self.u = self.descent.u.copy()
-            self.cost = self.descent.cost.copy()
-            if self.descent.status[0] == STALLED and self.columns is None and self._may_matter():
-                self.descent = simplex_after(context, self.descent) or self.descent
-            self.refining = self.descent.done and self._may_be_refined(context)
+        self.cost = descent.cost.copy()
+        if descent.status[0] == STALLED and self.columns is None and self._may_matter():
+            self.descent = descent = simplex_after(context, descent) or descent
+        self.refining = descent.done and self._may_be_refined(context)
+
+    def _may_matter(self) -> bool:
+        return bool(self.cost[0] - self.loose_above <= tuning.STALL_MATTERS * abs(self.cost[0]))
 
     def _may_be_refined(self, context: StepContext) -> bool:
         objective = context.objective
@@ -131,76 +135,61 @@ class LocalSearch(Chains):
     def _refine(self, context: StepContext) -> Steps[None]:
         better = yield from refinements.bettered(context, self.u[0], float(self.cost[0]))
         if better is not None:
-            self.descent = self._descent_from(context, better[None])
+            self._begin(context, better[None], None)
         self.refining = False
         self.refined += 1
 
-    def _may_matter(self) -> bool:
-        return bool(self.cost[0] - self.loose_above <= tuning.STALL_MATTERS * abs(self.cost[0]))
-
-    def _choose_start(self, context: StepContext) -> Steps[None]:
-        if len(self.candidates) == 1:
-            yield from self._begin(context, self.candidates, None)
+    def _grow_window(self, context: StepContext, ended: Descents) -> None:
+        cost = self.window_costs[self.windows[0]] = float(ended.cost[0])
+        if not cost < self.window_limits[0]:
+            self.candidates = self.candidates[:0]
+            self.descent = None
             return
-        window = self.windows[0] if self.windows else None
-        best = yield from screening.best_of(context, self.candidates, window, self.parent_row)
-        self.candidates = best.u.copy()
-        if len(best.u):
-            yield from self._begin(context, self.candidates, best)
-
-    def _begin(self, context: StepContext, u: Array, known: Projection | None) -> Steps[None]:
-        """A descent from `u`. If the residuals there are `known`, it need not evaluate them again."""
-        self.descent = self._descent_from(context, u)
-        if known is not None and isinstance(self.descent, RefinedMarquardt):
-            yield from self.descent.begin_solved(context, known)
+        self.windows = self.windows[1:]
+        self.window_limits = self.window_limits[1:]
+        context = self._in_window(context)
+        end = ended.points
+        if end is not None and context.objective.likelihood.inputs.size and not self.windows:
+            self._begin(context, refinements.with_noise_settled(context, end.u[0], end.r[0])[None], None)
         else:
-            yield from self.descent.step(context)
-
-    def _grow_window(self, context: StepContext, ended: Descents) -> Steps[None]:
-        cost = float(ended.cost[0])
-        self.window_costs[self.windows[0]] = cost
-        if cost < self.window_limits[0]:
-            self.windows = self.windows[1:]
-            self.window_limits = self.window_limits[1:]
-            known = self._solved_again(context, ended)
-            if context.objective.likelihood.inputs.size and not self.windows and isinstance(ended, RefinedMarquardt):
-                assert ended.r is not None
-                self.u = refinements.with_noise_settled(context, self.u[0], ended.r[0])[None]
-                known = None
-            yield from self._begin(context, self.u, known)
-        elif isinstance(ended, RefinedMarquardt):
-            ended.release()
-
-    def _solved_again(self, context: StepContext, ended: Descents) -> Projection | None:
-        """Where the last window's descent ended, with the linear parameters solved for over the present one."""
-        if not isinstance(ended, RefinedMarquardt) or ended.r is None or ended.basis is None:
-            return None
-        linear = np.flatnonzero(context.properties.linear)
-        if ended.linear != tuple(linear) or (linear.size and not ended.separable[0]):
-            return None
-        if not linear.size:
-            return Projection(ended.u, ended.r, ended.basis, ended.slack)
-        solved = project(context, ended.u, ended.r, ended.basis, linear, self.windows[0] if self.windows else None)
-        return solved._replace(slack=solved.slack + ended.slack)
-
-    def _descent_from(self, context: StepContext, u: Array) -> Descents:
-        make = partial(self._unconstrained, context.objective)
-        return assembled(context.objective, make, u, context.properties.linear, self.columns)
+            self._begin(context, self.u, end and _judged_again(context, end))
+        assert self.descent is not None
+        if self.descent.done:  # The model fails there.
+            self.candidates = self.candidates[:0]
 
     def _unconstrained(self, objective: Objective, u: Array, linear: Array) -> Descents:
-        options = MarquardtOptions(cost=tuning.TOLERANCE, damping=tuning.DAMPING, damping_floor=tuning.DAMPING_FLOOR)
-        options.damping *= objective.scales.narrowing**tuning.FAR_DAMPING_POWER
-        options.jacobian_at_trial = True
-        options.wraps = True
-        if (~linear).sum() >= tuning.MANY_NONLINEAR:
-            options.secant = True
-            if objective.loss is None and (objective.space.bounded | objective.space.log | linear).all():
-                options.gradient_damping = tuning.GRADIENT_DAMPING
-                options.damping_floor = tuning.BRAKED_DAMPING_FLOOR
-        if self.windows and objective.least_squares:
-            options.cost = tuning.WINDOW_TOLERANCE
-            options.iterations = tuning.PATIENT_WINDOW_ITERATIONS if self.patient else tuning.WINDOW_ITERATIONS
-            return RefinedMarquardt.at(u, options, linear=flagged(linear), window=self.windows[0])
-        return default_descents(
-            objective, u, linear, options, self.abandon_above, self.loose_above, first_step=tuning.BFGS_FIRST_STEP
-        )
+        is_comparable = objective.constraints is None  # A penalised cost is not, with a true one.
+        abandon_above, loose_above = (self.abandon_above, self.loose_above) if is_comparable else (np.inf, np.inf)
+        if not objective.least_squares:
+            return gradient_descents(objective, u, tuning.BFGS_FIRST_STEP, abandon_above)
+        space = objective.space
+        is_sloppy = (~linear).sum() >= tuning.MANY_NONLINEAR
+        step = Damped(tuning.DAMPING * objective.scales.narrowing**tuning.FAR_DAMPING_POWER, tuning.DAMPING_FLOOR)
+        more: list[Refinement] = [GoingRound()]
+        if is_sloppy and objective.loss is None:
+            more += [Secant()] if self.windows else [Secant(), SecondOrder()]
+            if (space.bounded | space.log | linear).all():
+                step.floor = step.brake = tuning.BRAKE
+        if self.windows:
+            termination = Termination(tuning.WINDOW_TOLERANCE, iterations=tuning.WINDOW_ITERATIONS)
+        else:
+            termination = Pruning(
+                marquardt_tolerance(objective, tuning.TOLERANCE),
+                abandon_above=abandon_above,
+                patience=tuning.SLOPPY_PATIENCE if is_sloppy else tuning.PATIENCE,
+                loose_above=loose_above,
+            )
+        problem = projected(linear, at_trial=True)
+        return MarquardtDescents.at(u, problem, None, step, termination, usual_refinements() + more, bool(self.windows))
+
+
+def _judged_again(context: StepContext, end: Points) -> Points | None:
+    """Where the last window's descent ended, with its cost and its linear parameters for the present one."""
+    if not isinstance(end, Solved):
+        return Points(end.u, end.r, cost_of(context, end.r))
+    (linear,) = context.properties.linear.nonzero()
+    if linear.size != end.basis.shape[1] or not end.separable[0]:
+        return None
+    solved = project(context, end.u, end.r, end.basis, linear)
+    solved.slack += end.slack
+    return solved

@@ -14,10 +14,11 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.diagnostics import findings, residuals
 from ensemble.engine.descents import CONVERGED
 from ensemble.engine.leg import Leg
 from ensemble.engine.protocol import Chains, StepContext, Steps
-from ensemble.engine.strategy import Doubt, Plan, SearchContext, Strategy
+from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.methods.local.by_blocks import BlockDescent
 from ensemble.numerics import block_squares, differences, draws
 from ensemble.numerics.block_squares import Evaluated, better_by_set, blocks_in
@@ -204,10 +205,10 @@ class ManySets(Strategy):
     def miss_probability(self, search: SearchContext) -> float:
         return 0.0 if self.exhausted else 1.0
 
-    def doubt(self, search: SearchContext) -> str:
+    def doubt(self, search: SearchContext) -> findings.Finding | None:
         best = self.best
-        if search.objective.is_featureless(search.best.r, search.best.predicted):
-            return Doubt.FEATURELESS
+        if residuals.is_featureless(search.objective, search.best.r, search.best.predicted):
+            return findings.FEATURELESS
         if best is None or best.descent is None or best.descent.status[0] != CONVERGED:
-            return Doubt.UNSETTLED
-        return "" if search.rehearsed and best.is_quiet else Doubt.SELDOM
+            return findings.UNSETTLED
+        return None if search.rehearsed and best.is_quiet else findings.SELDOM_FOUND

@@ -12,7 +12,7 @@ A fresh start seldom beats the best minimum, so it would seldom earn anything. T
 rank score, from how the minima that they reach compare. For the other proposals that score is 1.
 
 A growing window earns nothing until it succeeds outright, which may take fifty tries. So its share also follows what
-`aliases.py` has measured: whether the leading residuals are any smoother than the rest.
+`finders/aliases.py` has measured: whether the leading residuals are any smoother than the rest.
 """
 
 from dataclasses import field
@@ -20,12 +20,12 @@ from dataclasses import field
 import numpy as np
 
 from ensemble.methods.auto import tuning
+from ensemble.methods.auto.proposals import PROPOSALS
 from ensemble.records import record
 
 # A rank r that is uniform in [0, 1] has a mean r² of a third. So an average proposal scores 1, as a new one does.
 _RANK_SCALE = 3
 _PRIOR_SQUARED_RANK = 0.33
-WINDOWED = "growing_window", "regrow_window"
 
 
 @record("auto.operator-statistics")
@@ -33,7 +33,7 @@ class OperatorStatistics:
     tries: int = 0  # local searches that have ended
     under_way: int = 0
     evaluations: int = 0
-    reward: float = 0.0
+    reward: int = 0  # the new best minima that they have found
     squared_ranks: float | None = None  # their sum, for a fresh proposal
 
     @property
@@ -48,7 +48,7 @@ class OperatorStatistics:
 
     def quality(self, typical: int) -> float:
         reward = self.reward + tuning.PRIOR_REWARD
-        return float(self.score**tuning.RANK_POWER * reward / (self.evaluations + tuning.PRIOR_TRIES * typical))
+        return float(self.score**tuning.RANK_POWER * reward / (self.evaluations + tuning.OPENING * typical))
 
     def evaluations_per_try(self, typical: int) -> float:
         return (self.evaluations + typical) / (self.tries + 1)
@@ -65,24 +65,24 @@ class OperatorSelection:
 
     def choose(self, weights: dict[str, float], typical: int, rng: np.random.Generator) -> str:
         """One of the proposals in `weights`. `typical` is a guess at the evaluations of a local search."""
-        share = np.array([weight * self[name].quality(typical) for name, weight in weights.items()])
-        windowed = np.isin(list(weights), WINDOWED)
-        poor = min(self["growing_window"].score, 1)
-        if self.window_votes > 0:
-            share[np.isin(list(weights), "growing_window")] *= tuning.WINDOWS_IF_SMOOTHER / poor**tuning.RANK_POWER
-        else:
-            share[windowed] *= poor**tuning.WINDOW_DOUBT * (tuning.WINDOWS_IF_NOT if self.window_votes else 1)
+        share = np.array([weight * self._quality(name, typical) for name, weight in weights.items()])
         share = share / share.sum() + tuning.LEAST_SHARE
         evaluations = np.array([self[name].evaluations_per_try(typical) for name in weights])
-        waits = dict(zip(tuning.WEIGHTS, rng.exponential(size=len(tuning.WEIGHTS)), strict=True))
-        return list(weights)[np.argmin([waits[name] for name in weights] * evaluations / share)]
+        waits = dict(zip(PROPOSALS, rng.exponential(size=len(PROPOSALS)).tolist(), strict=True))
+        return list(weights)[([waits[name] for name in weights] * evaluations / share).argmin()]
 
-    def reward(self, name: str, new_best: bool, advanced: bool) -> None:
-        self[name].reward += new_best + tuning.ADVANCE_REWARD * advanced
+    def _quality(self, name: str, typical: int) -> float:
+        quality = self[name].quality(typical)
+        if not PROPOSALS[name].is_windowed:
+            return quality
+        poor = min(self[name].score, 1)
+        if self.window_votes > 0:
+            return float(quality * tuning.WINDOW_VOTE / poor**tuning.RANK_POWER)
+        return quality * poor**tuning.WINDOW_DOUBT / (tuning.WINDOW_VOTE if self.window_votes else 1)
 
     def rank_fresh(self, name: str, cost: float) -> None:
         """The rank is the share of recent fresh starts that this one has beaten. Its square favours the very good."""
         beaten = [float(cost < other - tuning.SAME_COST * abs(other)) for other in self.fresh_costs]
-        rank = float(np.mean(beaten)) if beaten else 0.5
+        rank = sum(beaten) / len(beaten) if beaten else 0.5
         self[name].squared_ranks = (self[name].squared_ranks or 0.0) + rank**2
-        self.fresh_costs = [*self.fresh_costs[-tuning.RANKED_AGAINST :], cost]
+        self.fresh_costs = [*self.fresh_costs[-tuning.MEMORY :], cost]

@@ -1,9 +1,7 @@
 """The population: a few distinct minima, each the present state of a chain.
 
-A child replaces its parent with probability min(1, exp(−rise in cost / T)), which is the Metropolis rule. A member's
-temperature T grows with its rank, so the best only ever improves, while the poorer ones wander. Whichever of the two
-loses may begin a chain of its own, since a near miss is often one more step from the answer. `learning.py` bars
-that where the bounds are many decades apart.
+A child that is better than its parent takes its place. Whichever of the two loses may begin a chain of its own, since a
+near miss is often one more step from the answer. `learning.py` bars that where the bounds are many decades apart.
 
 The end of a fresh start has no parent. It takes an empty place, or that of a stale member, or that of the worst if it
 is better.
@@ -30,10 +28,6 @@ class Member:
     offshoot: bool = False  # Its chain has branched from another, and so is no independent witness.
 
 
-def clearly_below(child: Member, parent: Member) -> bool:
-    return child.cost < parent.cost - tuning.CLEAR_GAIN * abs(parent.cost)
-
-
 @record("auto.population")
 class Population:
     members: list[Member] = field(default_factory=list)  # best first
@@ -41,7 +35,7 @@ class Population:
     def choose(self, rng: np.random.Generator) -> Member:
         """A parent: the better members more often, and those that have long been tried in vain less."""
         weights = [
-            tuning.RANK_DECAY**rank / (1 + member.tries / tuning.TRIES_TO_HALVE)
+            tuning.RANK_DECAY**rank / (1 + member.tries / tuning.STALE_TRIES)
             for rank, member in enumerate(self.members)
         ]
         member = self.members[pick(rng, weights)]
@@ -59,26 +53,21 @@ class Population:
         """Whether it owes nothing to the best member."""
         return member is not None and member is not self.members[0] and not member.offshoot
 
-    def temperature(self, member: Member | None) -> float:
-        if member is None:
-            return 0.0
-        return tuning.TEMPERATURE_PER_RANK * self.members.index(member) * abs(member.cost)
-
-    def admit(self, child: Member, margin: float, rng: np.random.Generator) -> bool:
+    def admit(self, child: Member, margin: float) -> bool:
         """Whether the child has become a member. Costs within `margin` are taken for one minimum."""
         parent = self.find(child.chain)
         twin = self._twin(child, margin)
         if twin is not None:
             self._merge(child, twin, parent)
         elif parent is not None:
-            self._metropolis(child, parent, rng)
+            self._succeed(child, parent)
         else:
             self._make_room(child)
         self.members.sort(key=lambda member: member.cost)
         return child in self.members
 
     def branch(self, loser: Member, chain: int, margin: float) -> bool:
-        """Whether the loser of a Metropolis step begins that new chain, since it is better than the worst member."""
+        """Whether the worse of a child and its parent begins that new chain. It must beat the worst member."""
         is_new = self._twin(loser, margin) is None
         has_place = len(self.members) < tuning.POPULATION or loser.cost < self.members[-1].cost
         if is_new and has_place:
@@ -96,9 +85,9 @@ class Population:
         if parent is not None and parent.cost > twin.cost:
             self.members.remove(parent)  # Two chains have met, which leaves room for a fresh one.
 
-    def _metropolis(self, child: Member, parent: Member, rng: np.random.Generator) -> None:
-        if child.cost - parent.cost < -self.temperature(parent) * np.log(1 - rng.random()):
-            child.tries = 0 if clearly_below(child, parent) else parent.tries
+    def _succeed(self, child: Member, parent: Member) -> None:
+        if child.cost < parent.cost:
+            child.tries = 0 if child.cost < parent.cost - tuning.CLEAR_GAIN * abs(parent.cost) else parent.tries
             self.members[self.members.index(parent)] = child
 
     def _make_room(self, child: Member) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.auto import screening, tuning
-from ensemble.methods.auto.sweep import edge_of_lowest
+from ensemble.methods.auto.finders.coordinate_search import edge_of_lowest
 from ensemble.numerics import draws
 from ensemble.numerics.evaluation import Ask, one_chain
 from ensemble.numerics.variable_projection import basis_at, project, zeroed
@@ -39,12 +39,12 @@ def with_noise_settled(context: StepContext, u: Array, r: Array) -> Array:
     objective = context.objective
     space = context.space
     likelihood = objective.likelihood
-    reach = tuning.NOISE_DECADES + 2 * space.scales.decades
+    reach = tuning.SPARE_DECADES + 2 * space.scales.decades
     decades = np.arange(-reach, reach, tuning.NOISE_STRIDE)
-    columns = np.flatnonzero(np.isin(space.free, likelihood.inputs))
+    columns = np.flatnonzero(objective.is_of_noise)
     u = u.copy()
     u[columns] = objective.first[columns]
-    for j in np.tile(columns, tuning.NOISE_PASSES):
+    for j in np.tile(columns, tuning.PASSES):
         values = decades if space.log[j] else np.concatenate([10**decades, -(10**decades)])
         values = np.unique(np.clip(np.append(values, u[j]), space.low[j], space.high[j]))
         points = np.tile(u, (values.size, 1))
@@ -70,21 +70,22 @@ def _by_set(context: StepContext, u: Array) -> Steps[Array | None]:
     candidates = np.tile(u, (k, 1))
     drawn = draws.uniform(objective, context.rng, k - 1)
     drawn = np.where(space.bounded, drawn, draws.like(objective, context.rng, u, k - 1))
-    for i in range(0, k - 1, tuning.BORROWED_ONE_IN):  # Other sets are the best hint of what is likely.
+    for i in range(int(tuning.MINOR_SHARE * k)):  # Other sets are the best hint of what is likely.
         lender = own[context.rng.permutation(len(own))]
         drawn[i, own[searched]] = u[np.where(lender >= 0, lender, own)[searched]]
     candidates[1:, own[searched]] = space.clip(drawn)[:, own[searched]]
     if linear.size:
         candidates = zeroed(context, candidates, linear)
         r, basis = yield from basis_at(context, candidates, None, one_chain(k), linear)
-        candidates, r, _, _ = project(context, candidates, r, basis, linear)
+        solved = project(context, candidates, r, basis, linear)
+        candidates, r = solved.u, solved.r
     else:
         r, _ = yield Ask(candidates, one_chain(k))
 
     size = objective.observed.size
     squares = objective.likelihood.differences(r)[:, :size] ** 2
     costs = np.array([np.bincount(objective.packing.set_of_output[:size], row) for row in squares], float)
-    costs[1:] *= 1 + tuning.REFINED
+    costs[1:] *= 1 + tuning.SAME_COST
     best = np.nan_to_num(costs, nan=np.inf).argmin(axis=0)
     if not best.any():
         return None
@@ -101,9 +102,9 @@ def _along_steps(context: StepContext, u: Array, cost: float, j: int) -> Steps[t
         return u, cost
     candidates = np.tile(u, (values.size, 1))
     candidates[:, j] = values
-    solved, costs = yield from screening.costs(context, candidates, window=None)
-    best = int(np.nan_to_num(costs, nan=np.inf).argmin())
-    return (solved[best], float(costs[best])) if costs[best] < cost - tuning.REFINED_STEP * abs(cost) else (u, cost)
+    solved, costs = yield from screening.costs(context, candidates)
+    best = int(costs.argmin())
+    return (solved[best], float(costs[best])) if costs[best] < cost - tuning.ROUNDING * abs(cost) else (u, cost)
 
 
 def _places(context: StepContext, u: Array, j: int) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 
 from ensemble.engine.protocol import Ask, StepContext, Steps
 from ensemble.numerics.evaluation import one_chain
-from ensemble.numerics.variable_projection import Projection, basis_at, cost_of, project, unchanged, zeroed
+from ensemble.numerics.points import Points, evaluated
+from ensemble.numerics.variable_projection import basis_at, project, unchanged, zeroed
 from ensemble.records import Array
 
 _MOST_VALUES = 8_000_000  # of residuals and bases at once: 64 MB, of which the solve makes a few copies
@@ -21,77 +22,51 @@ def evaluations_per_candidate(context: StepContext) -> int:
     return 2 * (1 + int(context.properties.linear.sum()))
 
 
-def best_of(context: StepContext, candidates: Array, window: int | None, parent_row: int | None) -> Steps[Projection]:
-    """The best candidate as a row, or no row if none will do. They are judged on the first `window` residuals, or all.
-
-    With a `parent_row`, the candidates lie in order on a line, and only the bottom of another valley will do.
-    """
+def best_of(context: StepContext, candidates: Array) -> Steps[Points | None]:
+    """The best candidate, as a row, or None if the model fails at them all."""
     affordable = max(context.remaining // evaluations_per_candidate(context), 1)
     candidates = candidates[:affordable]
-    if parent_row is None and not context.space.bounded.all():
-        # The tamest go first. They show how long a model run takes, before a wild one can hang.
+    shared = context.space.is_closed
+    if not shared:  # The tamest go first. They show how long a model run takes, before a wild one can hang.
         candidates = candidates[np.argsort(np.abs(candidates).max(axis=1), kind="stable")]
-    shared = bool(context.space.bounded.all())
     if len(_in_parts(context, candidates)) > 1:  # Their residuals cannot all be kept, so the best is run again.
-        _, cost = yield from costs(context, candidates, window, shared)
-        if not (rows := _best_row(cost, parent_row)):
-            return Projection(candidates[:0], np.empty((0, 0)), np.empty((0, 0, 0)), np.empty(0))
-        candidates, parent_row = candidates[rows], None
-    found, cost = yield from solved(context, candidates, window, shared)
-    rows = _best_row(cost, parent_row)
-    return Projection(*(array[rows] for array in found))
-
-
-def _best_row(cost: Array, parent_row: int | None) -> list[int]:
-    cost = np.where(np.isnan(cost), np.inf, cost)
-    if parent_row is not None and parent_row < len(cost):
-        cost = other_valleys(cost, parent_row)
-    return [int(np.argmin(cost))] if np.isfinite(cost.min()) else []
+        _, cost = yield from costs(context, candidates, shared)
+        candidates = candidates[cost.argmin(axis=0, keepdims=True)]
+    found = yield from solved(context, candidates, shared)
+    best = found.subset(found.cost.argmin(axis=0, keepdims=True))
+    return best if best.cost[0] < np.inf else None
 
 
 def _in_parts(context: StepContext, u: Array) -> list[Array]:
     values = len(u) * (1 + int(context.properties.linear.sum())) * (context.properties.output_size or 1)
-    return np.array_split(u, min(1 + values // _MOST_VALUES, len(u)))
+    return [u] if values < _MOST_VALUES else np.array_split(u, min(1 + values // _MOST_VALUES, len(u)))
 
 
-def costs(context: StepContext, u: Array, window: int | None, shared: bool = False) -> Steps[tuple[Array, Array]]:
+def costs(context: StepContext, u: Array, shared: bool = False) -> Steps[tuple[Array, Array]]:
     """As `solved`, but only the points and their costs are kept, so there may be any number of them."""
     points = []
     cost = []
     for part in _in_parts(context, u):
-        found, part_cost = yield from solved(context, part, window, shared)
+        found = yield from solved(context, part, shared)
         points.append(found.u)
-        cost.append(part_cost)
+        cost.append(found.cost)
         del found
     return np.concatenate(points), np.concatenate(cost)
 
 
-def rough_window(context: StepContext) -> int | None:
+def roughly(context: StepContext) -> StepContext:
     """For judging wild points: all the observations, but with fixed weights if the likelihood's would vary."""
-    return context.data_size if context.objective.scored else None
+    return context.leading(context.data_size if context.objective.scored else None)
 
 
-def other_valleys(cost: Array, parent_row: int) -> Array:
-    """Of costs along a line, those at the bottom of a valley other than the parent's. The rest become infinite."""
-    walled = np.concatenate([[np.inf], cost, [np.inf]])
-    bottom = (cost <= walled[:-2]) & (cost <= walled[2:])
-    bottom[parent_row] = False
-    return np.where(bottom, cost, np.inf)
-
-
-def solved(context: StepContext, u: Array, window: int | None, shared: bool = False) -> Steps[tuple[Projection, Array]]:
-    """The candidates with their linear parameters solved for, and their costs. See `bases` for `shared`."""
-    linear = np.flatnonzero(context.properties.linear)
-    if linear.size:
-        u = zeroed(context, u, linear)
-        r, basis = yield from bases(context, u, linear, shared)
-        found = project(context, u, r, basis, linear, window)
-    else:
-        r, cost = yield Ask(u, one_chain(len(u)))
-        found = Projection(u, r, np.empty((len(u), 0, r.shape[1])), np.zeros(len(u)))
-        if window is None:
-            return found, cost
-    return found, cost_of(context, found.r, window)
+def solved(context: StepContext, u: Array, shared: bool = False) -> Steps[Points]:
+    """The candidates with their linear parameters solved for. See `bases` for `shared`."""
+    (linear,) = context.properties.linear.nonzero()
+    if not linear.size:
+        return (yield from evaluated(context, u, one_chain(len(u))))
+    u = zeroed(context, u, linear)
+    r, basis = yield from bases(context, u, linear, shared)
+    return project(context, u, r, basis, linear)
 
 
 def bases(context: StepContext, u: Array, linear: Array, shared: bool) -> Steps[tuple[Array, Array]]:

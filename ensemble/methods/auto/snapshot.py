@@ -32,16 +32,16 @@ class Snapshot:
 
     def is_stale(self, returned: int) -> bool:
         """Whether another is due, now that the local search with that number has come back."""
-        gap = max(tuning.LEAST_SNAPSHOT_GAP, tuning.SNAPSHOT_GROWTH * (self.taken_at - self.best_at))
+        gap = max(tuning.LEAST_SNAPSHOT_GAP, self.taken_at - self.best_at)
         return returned - self.taken_at >= gap
 
     def is_quiet(self, number: int) -> bool:
         """Whether the best minimum has stood for long enough that local search `number` should help to verify it."""
-        return number - tuning.LEAST_LOOK_AHEAD - self.best_at >= max(self.best_at, tuning.QUIET_SEARCHES)
+        return number - tuning.LEAST_LOOK_AHEAD - self.best_at >= max(self.best_at, tuning.OPENING)
 
     def window_limit(self, window: int) -> float:
         """Only the better fits of a window are grown further."""
         costs = sorted(self.window_costs.get(window, ()))
-        if len(costs) < tuning.LEAST_WINDOW_COSTS:
+        if len(costs) < tuning.OPENING:
             return np.inf
-        return costs[int(tuning.WINDOW_QUANTILE * len(costs))] * tuning.WINDOW_MARGIN
+        return costs[len(costs) // 2] * tuning.WINDOW_MARGIN

@@ -1,12 +1,11 @@
 """The local method that suits a problem: Levenberg–Marquardt for residuals, and BFGS for a plain cost."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ensemble.engine.descents import Descents, flagged
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.engine.descents import Descents
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
+from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.methods.local.quasi_newton import FIRST_STEP, QuasiNewton
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
@@ -20,23 +19,23 @@ _BFGS_CONSTRAINED = 1e-13
 
 
 def default_descents(
-    objective: Objective,
-    u: Array,
-    linear: Array,
-    options: MarquardtOptions | None = None,
-    abandon_above: float = np.inf,
-    loose_above: float = np.inf,
-    first_step: float = FIRST_STEP,
+    objective: Objective, u: Array, linear: Array, tolerance: float = _MARQUARDT_TOLERANCE
 ) -> Descents:
-    """Descents from points `u`. `options` and `loose_above` are for Levenberg–Marquardt, and `first_step` for BFGS."""
+    """From points `u`. The `tolerance` is for Levenberg–Marquardt."""
+    if not objective.least_squares:
+        return gradient_descents(objective, u)
+    return MarquardtDescents.at(
+        u, projected(linear), termination=Termination(marquardt_tolerance(objective, tolerance))
+    )
+
+
+def marquardt_tolerance(objective: Objective, wanted: float) -> float:
+    return wanted if objective.constraints is None else _MARQUARDT_CONSTRAINED
+
+
+def gradient_descents(
+    objective: Objective, u: Array, first_step: float = FIRST_STEP, abandon_above: float = np.inf
+) -> Descents:
     constrained = objective.constraints is not None
-    options = options or MarquardtOptions(cost=_MARQUARDT_TOLERANCE)
-    if constrained:
-        options = replace(options, cost=_MARQUARDT_CONSTRAINED)
-        abandon_above = loose_above = np.inf  # A penalised cost cannot be compared with a true one.
-    if objective.least_squares:
-        return RefinedMarquardt.at(
-            u, options, linear=flagged(linear), abandon_above=abandon_above, loose_above=loose_above
-        )
     tolerance = _BFGS_CONSTRAINED if constrained else _BFGS_TOLERANCE
     return QuasiNewton.at(u, tolerance, first_step, accurate=constrained, abandon_above=abandon_above)

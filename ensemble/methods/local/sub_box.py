@@ -1,6 +1,5 @@
 """A local method within a part of the box: some of the coordinates, between bounds of their own."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +38,6 @@ class InSubBox(Wrapper):
             u = np.repeat(self.u, len(ask.u), axis=0)
             u[:, self.columns] = ask.u
             reply = yield ask._replace(u=u)
-            narrowed.remaining = context.remaining
             return reply if ask.kind == "values" else reply[:, self.columns]
 
         yield from relay(self.inner.step(narrowed), in_whole_box)
@@ -55,4 +53,4 @@ class InSubBox(Wrapper):
 
     def _narrowed(self, context: StepContext) -> StepContext:
         box = context.space.sub_box(self.columns, self.low, self.high)
-        return replace(context, objective=context.objective.within(box), foreseen=None)
+        return context.within(box)

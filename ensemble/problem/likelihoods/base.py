@@ -19,12 +19,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ensemble.problem.observations import Observations, log_variance, whiten
-from ensemble.records import Array
+from ensemble.problem.transforms.misfit import Misfit
+from ensemble.records import TINY, Array
 
 Cost = TypeVar("Cost", float, Array)
 
 
-class Likelihood:
+class Likelihood(Misfit):
     """This class is the Gaussian with known σ. Arrays v are (k, length), and J are (k, n, length).
 
     Attributes:
@@ -33,7 +34,6 @@ class Likelihood:
         outputs: How many further values it takes from the model, after the predictions. Their entries come next.
     """
 
-    is_squares = True  # The cost is the sum of the squares of v.
     unknown_noise = False
     outputs = 0
 
@@ -62,25 +62,6 @@ class Likelihood:
         blocks = np.split(differences, self._group_ends[:-1], axis=-1)
         return np.concatenate([whiten(group, block) for group, block in zip(self.groups, blocks, strict=True)], axis=-1)
 
-    def cost(self, v: Array) -> Array:
-        return np.asarray(np.vecdot(v, v))
-
-    def scoring(self, v: Array, J: Array) -> tuple[Array, Array]:
-        """z and Ĵ, for a step."""
-        return v, J
-
-    def information(self, v: Array, J: Array, caution: float = 0.0) -> tuple[Array, Array]:
-        """z and Ĵ, with ĴᵀĴ the Fisher information. A `caution` of up to 1 keeps weights from being extreme."""
-        return self.scoring(v, J)
-
-    def fall(self, cost: Array, gain: Array) -> Array:
-        """The reduction in the cost that is predicted by a `gain` in the least-squares problem."""
-        return gain
-
-    def differences(self, v: Array) -> Array:
-        """Residuals with fixed weights, for a first, rough fit."""
-        return v
-
     def residuals(self, v: Array) -> Array:
         """Those of the observations in units of their σ, and then those of the priors."""
         return v
@@ -99,6 +80,21 @@ class Likelihood:
     def searched(self, cost: Cost) -> Cost:
         """The inverse of `reported`."""
         return cost
+
+    def against_constant(self, v: Array, predicted: Array) -> tuple[Array, float]:
+        """For one point, the data's residuals with fixed weights; and the sum of those of each group's best constant.
+
+        That is NaN if it is no measure of a fit.
+        """
+        return self.differences(v[None])[0, : self.observed.size], self._constant_cost
+
+    @cached_property
+    def _constant_cost(self) -> float:
+        group_of = np.repeat(np.arange(len(self.groups)), np.diff(self._group_ends, prepend=0))
+        y, ones = self.scaled(np.array([self.observed, np.ones(group_of.size)]))
+        constants = np.bincount(group_of, ones * y) / np.maximum(np.bincount(group_of, ones * ones), TINY)
+        varies = any(np.ptp(group.values) for group in self.groups)
+        return float(np.sum((y - ones * constants[group_of]) ** 2)) if varies else np.nan
 
     def noise(self, v: Array) -> dict[str, Any]:
         """For one point, the file's /noise group."""

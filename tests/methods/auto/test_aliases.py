@@ -5,7 +5,7 @@ import pytest
 from searching import finish, step_context
 
 import ensemble as en
-from ensemble.methods.auto.aliases import Aliases
+from ensemble.methods.auto.finders.aliases import Aliases
 
 GAP = 200
 T = np.append(np.linspace(-10, 10, 60), GAP + np.linspace(-3, 3, 12))

@@ -6,7 +6,7 @@ from searching import advance, finish, step_context
 from support import Counted, box
 
 import ensemble as en
-from ensemble.methods.auto.cma_es import CmaEs, rates_for
+from ensemble.methods.auto.finders.cma_es import CmaEs, rates_for
 
 
 def begin(cost, mean, sigma=1.0, population=12, seed=0, bounds=(-1e9, 1e9), span=1.0):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from ensemble.methods.auto.evidence import Evidence
 
 from ensemble.engine.descents import DEGENERATE, EXHAUSTED
 from ensemble.engine.strategy import Doubt
 from ensemble.methods.auto import tuning
-from ensemble.methods.auto.evidence import Evidence
 
 
 def after(*costs):
@@ -42,12 +42,12 @@ def test_the_miss_probability_falls_geometrically():
 
 
 def test_the_wait_is_inversely_proportional_to_the_share_of_starts_that_find_the_best():
-    assert wait(after(*[1] * 400)) == pytest.approx(2 * tuning.STRETCH, rel=0.02)
-    assert wait(after(*[1, 2, 3, 4] * 400)) == pytest.approx(4 * 2 * tuning.STRETCH, rel=0.02)
+    assert wait(after(*[1] * 400)) == pytest.approx(2 * tuning.LEAST_PATIENCE, rel=0.02)
+    assert wait(after(*[1, 2, 3, 4] * 400)) == pytest.approx(4 * 2 * tuning.LEAST_PATIENCE, rel=0.02)
 
 
 def test_a_best_that_was_found_once_is_waited_on_longest():
-    assert wait(after(1)) == pytest.approx(2 * tuning.STRETCH_IF_FOUND_ONCE)
+    assert wait(after(1)) == pytest.approx(2 * tuning.PATIENCE_IF_FOUND_ONCE)
     assert wait(after(1, 1, 1, *[2] * 1000)) < wait(after(1))
 
 
@@ -104,8 +104,8 @@ def test_a_pattern_in_the_residuals_lengthens_the_wait_and_a_suspect_fit_waits_f
     plain = wait(evidence)
     evidence.patterned = evidence.suspect = True
     assert evidence.miss_probability(1, 10**6, None) == 1
-    evidence.sweeps = tuning.SWEEPS
-    assert wait(evidence) == pytest.approx(tuning.PATTERNED_STRETCH * plain)
+    evidence.sweeps = tuning.SIZE_SEARCHES
+    assert wait(evidence) == pytest.approx(tuning.PATTERNED_PATIENCE * plain)
 
 
 def test_a_plain_cost_is_waited_on_longer_the_more_rugged_it_is_up_to_a_limit():

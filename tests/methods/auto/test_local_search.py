@@ -5,7 +5,7 @@ from support import box, rastrigin, rosenbrock
 
 import ensemble as en
 from ensemble.engine.descents import ABANDONED
-from ensemble.methods.auto.cma_es import CmaEs
+from ensemble.methods.auto.finders.cma_es import CmaEs
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.problem.penalties import Penalty
 

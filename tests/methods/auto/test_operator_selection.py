@@ -81,10 +81,7 @@ def test_ends_in_one_minimum_do_not_beat_each_other():
 
 
 def test_old_ends_are_forgotten():
-    assert (
-        ranked([("scan", 1)] * 100 + [("scan", 9)] * (tuning.RANKED_AGAINST + 1) + [("hop", 5)])["hop"].squared_ranks
-        == 1
-    )
+    assert ranked([("scan", 1)] * 100 + [("scan", 9)] * (tuning.MEMORY + 1) + [("hop", 5)])["hop"].squared_ranks == 1
 
 
 def test_searches_under_way_count_as_begun():

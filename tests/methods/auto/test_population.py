@@ -33,7 +33,7 @@ def test_better_members_are_chosen_more_often(rng):
 
 
 def test_a_member_tried_in_vain_is_chosen_half_as_often(rng):
-    chosen = shares(lambda: Population([member(0, 1, tuning.TRIES_TO_HALVE), member(1, 2)]).choose(rng).chain, 4000)
+    chosen = shares(lambda: Population([member(0, 1, tuning.STALE_TRIES), member(1, 2)]).choose(rng).chain, 4000)
     assert chosen[0] / chosen[1] == pytest.approx(0.5 / tuning.RANK_DECAY, rel=0.15)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ensemble.methods.auto.evidence import Evidence
 from scipy import stats
 from searching import point, search_context
 from support import box
@@ -11,7 +12,6 @@ from support import box
 import ensemble as en
 from ensemble.methods.auto import proposals, tuning
 from ensemble.methods.auto.components import Component
-from ensemble.methods.auto.evidence import Evidence
 from ensemble.methods.auto.proposals import DERIVED, FRESH, Parent
 from ensemble.methods.auto.proposals.fresh import window_sizes
 from ensemble.methods.auto.strategy import AutoStrategy

@@ -6,7 +6,7 @@ from searching import finish, step_context
 
 import ensemble as en
 from ensemble.methods.auto.components import Component
-from ensemble.methods.auto.pursuit import Pursuit
+from ensemble.methods.auto.finders.pursuit import Pursuit
 
 X = np.linspace(0, 100, 300)
 TRUTH = np.array([[5.0, 12, 1.5], [2, 40, 2], [8, 47, 3], [3, 85, 1]])  # height, centre, width

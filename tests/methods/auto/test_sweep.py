@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ensemble.methods.auto.sweep import _oscillation, edge_of_lowest
+from ensemble.methods.auto.finders.coordinate_search import _oscillation, edge_of_lowest
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from ensemble.methods.local.marquardt.plain import MarquardtOptions
+from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 from stepping import rows, stepper_for
 
 import ensemble as en
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 
 T = np.linspace(0, 6, 25)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from ensemble.methods.local.marquardt.at_trial import AtTrialMarquardt
+from ensemble.methods.local.marquardt.constant_terms import ConstantTermsMarquardt
+from ensemble.methods.local.marquardt.plain import MarquardtOptions
 from stepping import Stepper, rows
 
 import ensemble as en
 from ensemble.engine.descents import CONVERGED
-from ensemble.methods.local.marquardt.at_trial import AtTrialMarquardt
-from ensemble.methods.local.marquardt.constant_terms import ConstantTermsMarquardt
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
 
 X = np.linspace(0, 10, 40)
 TRUTH = [2, 0.5, 3, 1.0]

@@ -2,6 +2,11 @@
 
 import numpy as np
 import pytest
+from ensemble.methods.local.marquardt.other_costs import OtherCostsMarquardt
+from ensemble.methods.local.marquardt.plain import MarquardtOptions, PlainMarquardt
+from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.methods.local.marquardt.safeguarded import SafeguardedMarquardt
+from ensemble.methods.local.marquardt.separable import SeparableMarquardt
 from scipy.optimize import least_squares, linprog, minimize
 from stepping import jitter, rows, stepper_for
 
@@ -9,11 +14,6 @@ import ensemble as en
 from ensemble.engine.descents import ABANDONED, CONVERGED
 from ensemble.engine.method import method_for
 from ensemble.methods.local.marquardt import geodesic
-from ensemble.methods.local.marquardt.other_costs import OtherCostsMarquardt
-from ensemble.methods.local.marquardt.plain import MarquardtOptions, PlainMarquardt
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
-from ensemble.methods.local.marquardt.safeguarded import SafeguardedMarquardt
-from ensemble.methods.local.marquardt.separable import SeparableMarquardt
 from ensemble.numerics.evaluation import one_chain
 
 T = np.linspace(0, 4, 21)

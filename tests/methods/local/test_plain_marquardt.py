@@ -2,11 +2,11 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from ensemble.methods.local.marquardt.plain import MarquardtOptions, PlainMarquardt, next_damping
 from scipy.optimize import least_squares, lsq_linear
 from stepping import rows, stepper_for
 
 from ensemble.engine.descents import CONVERGED, EXHAUSTED, FAILED
-from ensemble.methods.local.marquardt.plain import MarquardtOptions, PlainMarquardt, next_damping
 from ensemble.numerics.evaluation import one_chain
 
 T = np.linspace(0, 4, 20)

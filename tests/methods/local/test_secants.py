@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from ensemble.methods.local.marquardt.plain import MarquardtOptions
+from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 from scipy import optimize
 from stepping import rows, stepper_for
 
 from ensemble.methods.local.marquardt import broyden, second_order
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 
 T = np.arange(1, 21) / 5
 

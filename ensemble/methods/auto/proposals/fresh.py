@@ -1,76 +1,115 @@
-"""The proposals that begin afresh, and what all proposals share."""
+"""The proposals that begin afresh."""
 
 import numpy as np
 
 from ensemble.engine.strategy import SearchContext
-from ensemble.methods.auto import tuning
-from ensemble.methods.auto.cma_es import CmaEs, usual_population
+from ensemble.methods.auto import kinds, tuning
+from ensemble.methods.auto.finders.cma_es import CmaEs, usual_population
+from ensemble.methods.auto.finders.coordinate_search import CoordinateSearch, reach
 from ensemble.methods.auto.local_search import LocalSearch
-from ensemble.methods.auto.sweep import Sweep, reach
+from ensemble.methods.auto.proposals.base import (
+    Situation,
+    Weights,
+    candidates_for,
+    grown,
+    is_suspect,
+    mixed_draws,
+    proposal,
+)
 from ensemble.numerics import draws
-from ensemble.records import Array
 
 
-def start(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(Weights(), is_fresh=True, is_thorough=True)
+def start(now: Situation) -> LocalSearch:
     """One of the user's own starts."""
-    return LocalSearch.among(search.starts[begun, None])
+    return LocalSearch.among(now.search.starts[now.begun, None])
 
 
-def uniform(search: SearchContext, begun: int) -> LocalSearch:
-    """The best of some uniform draws. It takes many to hit a place on several axes, which no sweep can find."""
-    count = _fresh_count(search)
-    if seeks_a_place(search):
-        count = max(count, tuning.PLACE_CANDIDATES)
+@proposal(Weights(0.6, 0.6, 0.5, 1.5), is_fresh=True, is_alike_in_sets=True)
+def uniform(now: Situation) -> LocalSearch:
+    """The best of some uniform draws. It takes many to hit a place on several axes, which no other search can find."""
+    search = now.search
+    count = max(_count(search), tuning.PLACE_CANDIDATES * kinds.seeks_a_place(search))
     return LocalSearch.among(draws.uniform(search.objective, search.rng, count))
 
 
-def magnitude(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(Weights(0.6, 0.5, 0.2, 0.3), is_fresh=True, is_alike_in_sets=True)
+def magnitude(now: Situation) -> LocalSearch:
     """The best of some draws by order of magnitude, for a box that is far wider than the answer."""
+    search = now.search
     objective = search.objective
-    u = draws.by_magnitude(objective, search.rng, _fresh_count(search))
-    if objective.space.bounded.all():
-        level = int(tuning.LEVEL_SHARE * len(u))
+    u = draws.by_magnitude(objective, search.rng, _count(search))
+    if objective.space.is_closed:
+        level = int(tuning.MINOR_SHARE * len(u))
         u[:level] = draws.on_one_level(objective, search.rng, level)
     return LocalSearch.among(u)
 
 
-def middle(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(
+    Weights(0.8, 0.5, 0.0, 5.0),
+    applies=lambda now: kinds.has_many_bounded(now.search),
+    is_fresh=True,
+    is_alike_in_sets=True,
+)
+def middle(now: Situation) -> LocalSearch:
     """The best of some draws from the middle of the box, where every parameter is likely to have some effect."""
-    return LocalSearch.among(draws.middling(search.objective, search.rng, _fresh_count(search)))
+    return LocalSearch.among(draws.middling(now.search.objective, now.search.rng, _count(now.search)))
 
 
-def growing_window(search: SearchContext, begun: int) -> LocalSearch:
-    """A fit of the leading residuals first, for an oscillating model. Almost any start will do for that."""
-    candidates = mixed_draws(search, max(_fresh_count(search) // tuning.WINDOW_FEWER_CANDIDATES, 1))
-    return LocalSearch.among(candidates, windows=window_sizes(search))
+def _has_windows(now: Situation) -> bool:
+    """A window would leave out the residuals of a penalty or a preference, which come last, or whole data sets."""
+    objective = now.search.objective
+    has_enough = now.search.data_size >= tuning.WINDOWS_FROM * objective.space.n
+    return has_enough and objective.unpenalised and not objective.packing
 
 
-def cma_es(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(Weights(5.0, 0.6, 0.0, 1.0), applies=_has_windows, is_fresh=True, is_windowed=True)
+def growing_window(now: Situation) -> LocalSearch:
+    """A fit of the leading residuals first, for an oscillating model. Almost any start will do for that.
+
+    The windows are from one fixed series, so that local searches can be compared.
+    """
+    search = now.search
+    candidates = mixed_draws(search, max(int(tuning.MINOR_SHARE * _count(search)), 1))
+    count = int(search.rng.integers(*tuning.WINDOW_COUNT))
+    sizes = dict.fromkeys(int(search.data_size / tuning.WINDOW_GROWTH**i) for i in range(count, 0, -1))
+    least = tuning.LEAST_WINDOW * search.objective.space.n
+    return LocalSearch.among(candidates, windows=tuple(size for size in sizes if size >= least))
+
+
+@proposal(Weights(plain_cost=30.0), is_fresh=True, is_lone=True)
+def cma_es(now: Situation) -> LocalSearch:
     """An evolution strategy across the box, whose population doubles at each try."""
+    search = now.search
     space = search.objective.space
     middling = draws.uniform(search.objective, search.rng, tuning.CMA_ES_CENTRE_DRAWS).mean(axis=0)
     centre = np.where(space.bounded, middling, search.best.u)
-    population = int(usual_population(space.n) * tuning.CMA_ES_POPULATION * 2 ** (begun % tuning.CMA_ES_DOUBLINGS))
-    strategy = CmaEs.around(centre, space.span(centre), tuning.CMA_ES_SIGMA, population)
-    return LocalSearch.among(centre[None], cma_es=strategy)
+    population = usual_population(space.n) * tuning.CMA_ES_POPULATION * 2 ** (now.begun % tuning.CMA_ES_DOUBLINGS)
+    strategy = CmaEs.around(centre, space.span(centre), tuning.CMA_ES_SIGMA, int(population))
+    strategy.rival = now.members[0].cost if now.members else np.inf
+    return LocalSearch.by(strategy)
 
 
-def unscreened(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(Weights(), is_fresh=True, is_thorough=True, is_alike_in_sets=True)
+def unscreened(now: Situation) -> LocalSearch:
     """One uniform draw, which shows what other minima there are. Screened starts all favour the same wide basins.
 
     Descents on a plain cost are costly, so there every other try screens many draws for a low spot instead.
     """
-    screened = begun % 2 and not search.objective.least_squares
+    search = now.search
+    screened = now.begun % 2 and not search.objective.least_squares
     count = candidates_for(search, tuning.COST_SCREENING_ITERATIONS) if screened else 1
     return LocalSearch.among(draws.uniform(search.objective, search.rng, count))
 
 
-def sweep(search: SearchContext, begun: int) -> LocalSearch:
+@proposal(Weights(2.0, 1.0, 0.5, 2.0), applies=is_suspect, is_fresh=True, searches_sizes=True)
+def sizes(now: Situation) -> LocalSearch:
     """Each parameter is tried at every size.
 
-    In turn, sweeps begin where the axes suggest, with all values tiny, with all vast, and anywhere. From the two
+    In turn, the searches begin where the axes suggest, with all values tiny, with all vast, and anywhere. From the two
     extremes, terms come to life one by one.
     """
+    search = now.search
     rng = search.rng
     space = search.objective.space
     drawn = mixed_draws(search, 1)[0]
@@ -78,62 +117,13 @@ def sweep(search: SearchContext, begun: int) -> LocalSearch:
     for decades in -reach(space), reach(space):
         extreme = np.where(space.log, decades, 10.0**decades) * rng.uniform(0.5, 1, space.n)
         guesses.append(np.where(space.bounded, drawn, space.reflect(extreme[None])[0]))
-    u = [*guesses, drawn][begun % (len(guesses) + 1)]
-    columns = np.unique(search.objective.leaders[nonlinear_columns(search)])
-    u = space.clip(u[search.objective.leaders])
-    passes = [rng.permutation(columns)[: tuning.MOST_SWEPT] for _ in range(tuning.SWEEP_PASSES)]
-    return LocalSearch.among(u[None], sweep=Sweep.of(u, np.concatenate(passes)))
+    u = [*guesses, drawn][now.begun % (len(guesses) + 1)]
+    columns = np.unique(search.objective.leaders[kinds.nonlinear_columns(search)])
+    passes = [rng.permutation(columns)[: tuning.MOST_COLUMNS] for _ in range(tuning.PASSES)]
+    return LocalSearch.by(CoordinateSearch.of(space.clip(u[search.objective.leaders]), np.concatenate(passes)))
 
 
-def is_open(search: SearchContext) -> bool:
-    """Whether the size of some parameter must be searched for."""
-    return bool((~search.objective.space.bounded & ~search.properties.linear).any())
-
-
-def seeks_a_place(search: SearchContext) -> bool:
-    """Whether the model may have no effect until it has a position on each of several axes."""
-    return draws.has_places(search.objective) and search.objective.scales.odd and is_open(search)
-
-
-def nonlinear_columns(search: SearchContext) -> Array:
-    """Without those of σ, which are settled afterwards. If that leaves none, then those; failing them, all."""
-    linear = search.properties.linear
-    objective = search.objective
-    searched = ~linear & ~np.isin(objective.space.free, objective.likelihood.inputs)
-    return np.flatnonzero(searched) if searched.any() else np.flatnonzero(~linear | linear.all())
-
-
-def candidates_for(search: SearchContext, iterations: float) -> int:
-    """How many candidates can be screened with the evaluations of so many iterations, each a Jacobian and a trial."""
-    return max(int(iterations * (search.objective.breadth + 2)), 1)
-
-
-def growth(search: SearchContext, each: float, most: float) -> float:
-    """A factor on effort, for a problem that proves hard. It rises by 1 with `each` so many evaluations a parameter."""
-    return min(1 + search.spent / (each * (search.objective.breadth + 1)), most)
-
-
-def mixed_draws(search: SearchContext, k: int) -> Array:
-    """k draws: all by order of magnitude, or else all uniform."""
-    draw = draws.by_magnitude if search.rng.random() < tuning.MAGNITUDE_SHARE else draws.uniform
-    return draw(search.objective, search.rng, k)
-
-
-def window_sizes(search: SearchContext) -> tuple[int, ...]:
-    """Growing numbers of leading residuals. They are from one fixed series, so that local searches can be compared."""
-    residuals = search.properties.output_size or 0
-    count = int(search.rng.integers(*tuning.WINDOW_COUNT))
-    sizes = dict.fromkeys(int(residuals / tuning.WINDOW_GROWTH**i) for i in range(count, 0, -1))
-    least = tuning.LEAST_WINDOW * search.objective.space.n
-    return (
-        tuple(size for size in sizes if size >= least)
-        if search.objective.unpenalised and not search.objective.packing
-        else ()
-    )
-
-
-def _fresh_count(search: SearchContext) -> int:
+def _count(search: SearchContext) -> int:
     """Few at first, when any start may do, then more as the problem proves hard. Linear terms add to their cost."""
-    iterations = tuning.FRESH_ITERATIONS * growth(search, tuning.FRESH_GROWTH, tuning.MOST_FRESH_GROWTH)
-    count = candidates_for(search, iterations * search.rng.uniform(*tuning.FRESH_SCATTER))
-    return max(count // max(np.unique(search.objective.leaders[search.properties.linear]).size - 1, 1), 1)
+    linear = len(set(search.objective.leaders[search.properties.linear].tolist()))
+    return max(candidates_for(search, grown(search, tuning.FRESH)) // max(linear - 1, 1), 1)

@@ -1,46 +1,40 @@
-"""Bounded Levenberg–Marquardt. Read `plain.py` first: it is the basic method, with a tuned rule for μ, and works alone.
+"""Bounded Levenberg–Marquardt: one loop, and the parts that are plugged into it.
 
-Each further file is a subclass of the one before, and adds to it by overriding its steps. The package uses the last.
+    MarquardtDescents.at(u, projected(linear), Differences(), Damped(), Pruning(), [Geodesic(), Secant()])
 
-    plain.py           the method, with `quadratic.py`, its model of the cost
-    other_costs.py     robust losses, likelihoods, and fitting only the leading residuals
-    safeguarded.py     weak parameters, bounds, and a noisy model
-    separable.py       linear parameters, by variable projection
-    at_trial.py        their Jacobian, without waiting for the solve
-    constant_terms.py  the columns of their basis that need not be run again
-    foreseeing.py      the points that it will probably want next, for idle workers
-    judged.py          whether an end is a true minimum, a stall, or a place where a term is dead
-    broyden.py         further steps on a Jacobian that is corrected, not made again
-    second_order.py    the curvature of large residuals
-    angles.py          a phase that must pass from one of its bounds to the other
-    refined.py         curved valleys (`geodesic.py`), giving up early, and what the end of a descent tells
+    loop.py          the iteration. Read it first, with `front.py`, which holds the parts.
+    problems.py      the problem as the model gives it; `projected.py`, with its linear parameters solved for
+    jacobians.py     the Jacobian's source
+    damping.py       the step
+    termination.py   when a chain has converged, or is pruned
+    ends.py          what its end tells
 
-An iteration of `plain.py` has these steps, which the others override:
+A descent may also be given refinements:
 
-    _jacobian           separable, at_trial, foreseeing
-    _quadratic          other_costs, safeguarded, separable
-    _test_before_step   refined
-    _find_steps         broyden, second_order; it calls the next for each trial
-    _attempt_step       foreseeing; it calls the next two for each trial
-      _try_step         refined; through `_moved` (safeguarded) and `_try` (separable, at_trial, foreseeing)
-      _take_step        safeguarded; through `_accept` (separable, at_trial, constant_terms)
-    _test_after_step    safeguarded, separable, at_trial, judged, angles, refined
-    _conclude           separable, judged, refined
+    geodesic.py      bends a poor step back into its valley
+    broyden.py       takes further steps on a Jacobian that is corrected, not made again
+    second_order.py  adds the curvature of large residuals
+    restarts.py      goes on from a stall in noise, from a dead term, or round the box of an angle
+
+Likelihoods, robust losses and windows are the context's `misfit`, and the loop does not know them by name.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ensemble.engine.descents import Descents, flagged
+from ensemble.engine.descents import Descents
 from ensemble.engine.method import Settings, register
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.errors import InputError, check_count, check_number
 from ensemble.methods.local.assembly import assembled
 from ensemble.methods.local.base import LocalMethod, SingleDescent
 from ensemble.methods.local.by_blocks import BlockDescent
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
+from ensemble.methods.local.marquardt.damping import Damped
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
+from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
 
@@ -78,11 +72,7 @@ class MarquardtMethod(LocalMethod[Marquardt]):
         """Alone, it has workers to spare. As another method's `local` it has not."""
         if self._goes_by_blocks(search.objective):
             return SingleDescent(BlockDescent.at(search.origin[None]))
-        options = replace(self._options(), jacobian_at_trial=True)
-
-        def make(u: Array, linear: Array) -> Descents:
-            return RefinedMarquardt.at(u, options, linear=flagged(linear))
-
+        make = partial(self._descents, at_trial=True)
         return SingleDescent(assembled(search.objective, make, search.origin[None], search.properties.linear))
 
     @property
@@ -114,15 +104,16 @@ class MarquardtMethod(LocalMethod[Marquardt]):
         return 30 * (n + 1)
 
     def descents(self, objective: Objective, u: Array, linear: Array) -> Descents:
-        return RefinedMarquardt.at(u, self._options(), linear=flagged(linear))
+        return self._descents(u, linear, at_trial=False)
 
-    def _options(self) -> MarquardtOptions:
+    def _descents(self, u: Array, linear: Array, at_trial: bool) -> Descents:
         settings = self.settings
-        return MarquardtOptions(
+        termination = Termination(
             cost=settings.cost_tolerance,
             step=settings.step_tolerance,
             gradient=settings.gradient_tolerance,
             gradient_fall=settings.gradient_fall,
             iterations=settings.iterations,
-            longest_step=settings.longest_step or np.inf,
         )
+        step = Damped(longest=settings.longest_step or np.inf)
+        return MarquardtDescents.at(u, projected(linear, at_trial), step=step, termination=termination)

@@ -1,4 +1,4 @@
-"""Levenberg–Marquardt with the curvature that Gauss–Newton leaves out.
+"""The curvature that Gauss–Newton leaves out.
 
 Half the Hessian of the cost is JᵀJ + S, where S = Σ rᵢ·∇²rᵢ. If the residuals stay large, S is not small beside the
 weak directions of JᵀJ, and the descent crawls. So S is estimated from successive Jacobians, which takes no evaluations.
@@ -13,66 +13,47 @@ that come before a step, and all that is said of the end, rest on JᵀJ alone.
 The update is that of NL2SOL (Dennis, Gay and Welsch, ACM Transactions on Mathematical Software 7, 348, 1981).
 """
 
-from dataclasses import KW_ONLY, replace
-
 import numpy as np
 
-from ensemble.engine.protocol import StepContext, Steps
-from ensemble.methods.local.marquardt.broyden import BroydenMarquardt
-from ensemble.methods.local.marquardt.plain import Iteration
-from ensemble.methods.local.marquardt.quadratic import Quadratic
-from ensemble.numerics.linear_algebra import nonzero
-from ensemble.records import Array, record
+from ensemble.methods.local.marquardt.front import Front, Iteration, Refinement
+from ensemble.numerics.evaluation import StepContext
+from ensemble.numerics.linear_algebra import nonzero, without_nan
+from ensemble.numerics.quadratic import Quadratic
+from ensemble.records import Array, rebuild, record
 
 _SLOW = 0.05  # tuned: the share of the cost that an iteration gains
 _MATTERS = 0.3  # tuned: the curvature of S along a step, over that of JᵀJ
 _MOST_PARAMETERS = 200  # With more, S could not be learnt in the iterations of a descent.
 
 
-@record("marquardt.last-step")
-class LastStep:
-    S: Array  # before it
-    s: Array
-    gradient_before: Array  # Jᵀr
-    gradient_after: Array  # Jᵀr₊, with the same J
-    was_slow: bool
-
-
 @record("marquardt.second-order")
-class SecondOrderMarquardt(BroydenMarquardt):
-    """It applies to a lone chain whose options have `secant`."""
+class SecondOrder(Refinement):
+    """For a lone chain."""
 
-    _: KW_ONLY
-    last_step: LastStep | None = None
+    S: Array | None = None
+    # Of the last step:
+    s: Array | None = None
+    gradients: tuple[Array, ...] = ()  # Jᵀr before it, and Jᵀr₊ with the same J
+    was_slow: bool = False
 
-    def release(self) -> None:
-        super().release()
-        self.last_step = None
+    def restart(self) -> None:
+        self.S = self.s = None
 
-    def _restart(self, chain: Array) -> None:
-        super()._restart(chain)
-        self.last_step = None
+    def model_for_step(self, context: StepContext, model: Quadratic) -> Quadratic:
+        if (s := self.s) is None:
+            return model
+        y, y_sharp = ((model.g * model.norms)[0] - gradient for gradient in self.gradients)
+        self.S = updated(np.zeros((s.size, s.size)) if self.S is None else self.S, s, y, y_sharp)
+        self.s = None
+        matters = abs(s @ y_sharp) > _MATTERS * abs(s @ (y - y_sharp))
+        return _with_second_order(model, self.S) if self.was_slow and matters else model
 
-    def _find_steps(self, context: StepContext, iteration: Iteration) -> Steps[None]:
-        n = context.space.n
-        if not (self._uses_secants and self.window is None and n <= _MOST_PARAMETERS):
-            return (yield from super()._find_steps(context, iteration))
-        assert self.r is not None
-        plain = iteration.quadratic
-        u = self.u[0].copy()
-        gradient = (plain.g * plain.norms)[0]
-        S = np.zeros((n, n))
-        if (last := self.last_step) is not None:
-            y = gradient - last.gradient_before
-            y_sharp = gradient - last.gradient_after
-            S = updated(last.S, last.s, y, y_sharp)
-            if last.was_slow and abs(last.s @ y_sharp) > _MATTERS * abs(last.s @ (y - y_sharp)):
-                iteration.quadratic = _with_second_order(plain, S)
-        yield from super()._find_steps(context, iteration)
-        iteration.quadratic = plain
-        after = np.nan_to_num(plain.J[0]) @ plain.working(self.r)[0]
-        was_slow = bool(iteration.cost[0] - self.cost[0] < _SLOW * self.cost[0])
-        self.last_step = LastStep(S, self.u[0] - u, gradient, after, was_slow)
+    def after_step(self, context: StepContext, front: Front, iteration: Iteration) -> None:
+        model = iteration.model
+        if context.space.n <= _MOST_PARAMETERS:
+            self.s = (front.at.u - model.at.u)[0]
+            self.gradients = (model.g * model.norms)[0], without_nan(model.J[0]) @ model.working(front.at.r)[0]
+            self.was_slow = bool(model.at.cost[0] - front.at.cost[0] < _SLOW * front.at.cost[0])
 
 
 def updated(S: Array, s: Array, y: Array, y_sharp: Array) -> Array:
@@ -97,4 +78,4 @@ def _with_second_order(plain: Quadratic, S: Array) -> Quadratic:
     values, vectors = np.linalg.eigh(hessian)
     alive = plain.norms[0] > 0
     gram = (vectors * np.abs(values)) @ vectors.T * metric * np.outer(alive, alive)
-    return replace(plain, gram=gram[None])
+    return rebuild(type(plain), vars(plain) | {"gram": gram[None]})

@@ -19,9 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
+from ensemble.engine.protocol import Ask, StepContext, Steps
 from ensemble.methods.auto import tuning
+from ensemble.methods.auto.finders import Finder
 from ensemble.numerics.evaluation import one_chain
+from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
 _LEAST_VARIANCE = 1e-20  # Rounding can make an eigenvalue of C negative.
@@ -63,7 +65,7 @@ def rates_for(n: int, population: int) -> Rates:
 
 
 @record("auto.cma-es")
-class CmaEs(Chains):
+class CmaEs(Finder):
     """`u` and `cost` are the best point so far."""
 
     population: int
@@ -99,6 +101,9 @@ class CmaEs(Chains):
 
     def evaluations_needed(self, context: StepContext) -> int:
         return self.population
+
+    def most_evaluations(self, space: Space, linear: Array) -> int:
+        return tuning.LEG_STEPS * self.population
 
     def step(self, context: StepContext) -> Steps[None]:
         variances, axes = np.linalg.eigh(self.C)

@@ -1,4 +1,4 @@
-"""A sweep finds the size of each parameter in turn, when nothing says what it is.
+"""A coordinate search finds the size of each parameter in turn, when nothing says what it is.
 
 A random draw must get the size of every parameter right at once, and in odd units it hardly ever does. But one
 parameter can be tried at every size while the rest are held: at each decade, and at the positions, widths and rates
@@ -11,19 +11,20 @@ the other parameters might have no effect there. So it is the plateau's edge tha
 
 import numpy as np
 
-from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
+from ensemble.engine.protocol import Ask, StepContext, Steps
 from ensemble.methods.auto import screening, tuning
+from ensemble.methods.auto.finders import Finder
 from ensemble.numerics.evaluation import one_chain
 from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
 
-@record("auto.sweep")
-class Sweep(Chains):
-    columns: tuple[int, ...]  # still to be swept, in order
+@record("auto.coordinate-search")
+class CoordinateSearch(Finder):
+    columns: tuple[int, ...]  # still to be searched, in order
 
     @classmethod
-    def of(cls, u: Array, columns: Array) -> "Sweep":
+    def of(cls, u: Array, columns: Array) -> "CoordinateSearch":
         return cls(u[None].copy(), np.full(1, np.inf), tuple(columns.tolist()))
 
     @property
@@ -32,6 +33,11 @@ class Sweep(Chains):
 
     def evaluations_needed(self, context: StepContext) -> int:
         return screening.evaluations_per_candidate(context)
+
+    def most_evaluations(self, space: Space, linear: Array) -> int:
+        sizes = 4 * reach(space) / tuning.SIZE_STRIDE  # of both signs
+        values = int(sizes) + (len(space.scales.axes) + 1) * 3 * tuning.POSITIONS  # with widths and rates
+        return len(self.columns) * values * (1 + int(linear.sum()))
 
     def step(self, context: StepContext) -> Steps[None]:
         j = self.columns[0]
@@ -53,8 +59,8 @@ class Sweep(Chains):
         u = np.repeat(self.u, len(values), axis=0)
         leaders = context.objective.leaders
         u[:, leaders == leaders[j]] = values[:, None]  # in every data set at once
-        solved, cost = yield from screening.costs(context, space.clip(u), screening.rough_window(context))
-        if (row := edge_of_lowest(np.where(np.isnan(cost), np.inf, cost))) is not None:
+        solved, cost = yield from screening.costs(screening.roughly(context), space.clip(u))
+        if (row := edge_of_lowest(cost)) is not None:
             self.u = solved[row, None]
 
 
@@ -70,34 +76,28 @@ def edge_of_lowest(cost: Array) -> int | None:
     return int(np.argmin(np.where(edge, cost, np.inf))) if edge.any() else None
 
 
-def most_values(space: Space) -> int:
-    """That one parameter is tried at, roughly."""
-    decades = 2 * reach(space) / tuning.SWEEP_STRIDE
-    return int(2 * decades) + (len(space.scales.axes) + 1) * 3 * tuning.SWEEP_POSITIONS
-
-
 def reach(space: Space) -> float:
-    """The decades that are swept, each way from 1."""
-    return max(tuning.SWEEP_DECADES, space.scales.reach + tuning.SWEEP_SPARE_DECADES)
+    """The decades that are searched, each way from 1."""
+    return max(tuning.SIZE_DECADES, space.scales.reach + tuning.SPARE_DECADES)
 
 
 def _coarse_values(space: Space, rng: np.random.Generator, j: int) -> Array:
-    """In search coordinates. Each grid is shifted at random, so that a second sweep tries other values."""
+    """In search coordinates. Each grid is shifted at random, so that a second search tries other values."""
 
     def grid(low: float, high: float, count: int) -> Array:
         return low + (high - low) * (np.arange(count) + rng.random()) / count
 
     most = reach(space)
-    sizes = 10 ** grid(-most, most, int(2 * most / tuning.SWEEP_STRIDE))
+    sizes = 10 ** grid(-most, most, int(2 * most / tuning.SIZE_STRIDE))
     parts = [sizes, -sizes[rng.integers(2) :: 2]]
     for axis in space.scales.axes:
-        widths = np.ptp(axis) * 10 ** grid(*tuning.SWEEP_WIDTH_DECADES, tuning.SWEEP_WIDTHS)
-        parts += [grid(axis.min(), axis.max(), tuning.SWEEP_POSITIONS), widths, 1 / widths, -1 / widths]
+        widths = np.ptp(axis) * 10 ** grid(*tuning.WIDTH_DECADES, tuning.WIDTHS)
+        parts += [grid(axis.min(), axis.max(), tuning.POSITIONS), widths, 1 / widths, -1 / widths]
     values = np.concatenate(parts)
     if space.log[j]:
         values = np.log10(values[values > 0])
     if space.bounded[j]:
-        values = np.append(values, grid(space.low[j], space.high[j], tuning.SWEEP_POSITIONS))
+        values = np.append(values, grid(space.low[j], space.high[j], tuning.POSITIONS))
     return values
 
 
@@ -108,16 +108,16 @@ def _oscillation(axis: Array, r: Array) -> Array:
     order = np.argsort(axis, kind="stable")
     even = np.interp(np.linspace(axis.min(), axis.max(), axis.size), axis[order], r[order])
     # The slope is transformed, so that a slow misfit does not hide a ripple.
-    spectrum = np.abs(np.fft.rfft(np.diff(even), tuning.SWEEP_PADDING * (axis.size - 1)))
-    if not spectrum[1:].max() > tuning.SWEEP_PEAK * np.median(spectrum):
+    spectrum = np.abs(np.fft.rfft(np.diff(even), tuning.SPECTRUM_PADDING * (axis.size - 1)))
+    if not spectrum[1:].max() > tuning.SPECTRUM_PEAK * np.median(spectrum):
         return np.empty(0)
-    frequency = (1 + spectrum[1:].argmax()) / (tuning.SWEEP_PADDING * np.ptp(axis))
+    frequency = (1 + spectrum[1:].argmax()) / (tuning.SPECTRUM_PADDING * np.ptp(axis))
     rates = frequency * np.array([0.5, 1, np.pi, 2 * np.pi])  # The first and third are for the square of a sine.
     return np.concatenate([rates, 1 / rates])
 
 
 def _fine_values(space: Space, rng: np.random.Generator, u: Array, j: int) -> Array:
-    decades = np.outer([-1, 1], tuning.SWEEP_FINE_DECADES).ravel() * rng.uniform(*tuning.SWEEP_FINE_SCATTER)
+    decades = np.outer([-1, 1], tuning.FINE_DECADES).ravel() * rng.uniform(*tuning.SCATTER)
     if space.log[j]:
         return np.asarray(u[j] + decades)
     if np.isfinite(width := space.scales.range_around(u)[j]):

@@ -17,14 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.engine.protocol import Chains, StepContext, Steps
+from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.auto import tuning
 from ensemble.methods.auto.components import Component
-from ensemble.numerics import differences
+from ensemble.methods.auto.finders import Finder
+from ensemble.numerics import differences, draws
 from ensemble.numerics.box_qp import solve_in_box
 from ensemble.numerics.evaluation import one_chain
 from ensemble.numerics.linear_algebra import RIDGE, nonzero, normal_equations, with_diagonal
 from ensemble.numerics.variable_projection import basis_at, zeroed
+from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
 _INDEPENDENT = 1e-8  # of a column's squared length: less than that, outside the other columns, may be rounding
@@ -57,7 +59,7 @@ class Misfit(NamedTuple):
 
 
 @record("auto.pursuit")
-class Pursuit(Chains):
+class Pursuit(Finder):
     family: list[Component]  # the like terms
     dropped: tuple[int, ...]  # the places in it that are emptied first
     added: int  # terms; at least as many
@@ -69,9 +71,11 @@ class Pursuit(Chains):
     def done(self) -> bool:
         return self.done_with
 
-    def most_evaluations(self, linear: Array) -> int:
+    def most_evaluations(self, space: Space, linear: Array) -> int:
         one = self.family[0]
-        fitting = (1 + tuning.PURSUIT_FITTED) * tuning.PURSUIT_ITERATIONS * (one.shape.size + tuning.PURSUIT_TRIALS)
+        fitting = (
+            (1 + tuning.PURSUIT_ENTRIES) * tuning.PURSUIT_ITERATIONS * (one.shape.size + len(tuning.PURSUIT_TRIALS))
+        )
         shapes = len(self.shapes) + self.added * (self.variants + fitting)
         return int(shapes * one.amplitudes.size + linear.sum() + 1)
 
@@ -79,10 +83,10 @@ class Pursuit(Chains):
         """It is the only one. If the budget is too small, or the amplitudes have proved nonlinear, `u` stays."""
         self.done_with = True
         is_linear = context.linear[[one.amplitudes for one in self.family]].all()
-        while len(self.shapes) > 1 and context.remaining < 2 * self.most_evaluations(context.linear):
+        while len(self.shapes) > 1 and context.remaining < 2 * self.most_evaluations(context.space, context.linear):
             self.shapes = self.shapes[::2]  # As much again is kept for the descent.
             self.variants = max(self.variants // 2, 1)
-        if is_linear and context.remaining >= self.most_evaluations(context.linear):
+        if is_linear and context.remaining >= self.most_evaluations(context.space, context.linear):
             linear = np.flatnonzero(context.linear)
             u = zeroed(context, self.u, linear)
             r, basis = yield from basis_at(context, u, None, one_chain(1), linear)
@@ -98,7 +102,7 @@ class Pursuit(Chains):
         for _ in range(self.added):
             misfit = whole.misfit(terms)
             # A term that would gain with the wrong sign may need only another phase.
-            best = _leading(whole.gains(misfit, dictionary, bounded=False), dictionary, tuning.PURSUIT_VARIED)
+            best = _leading(whole.gains(misfit, dictionary, bounded=False), dictionary, tuning.PURSUIT_ENTRIES)
             varied = self._varied(whole, np.vstack([dictionary.shapes[best], whole.terms.shapes[~kept][:1]]))
             dictionary = dictionary.joined((yield from whole.run(varied)))
             terms = terms.joined((yield from self._best_term(whole, dictionary, misfit)))
@@ -113,11 +117,12 @@ class Pursuit(Chains):
     def _best_term(self, whole: "_Sum", dictionary: Terms, misfit: Misfit) -> Steps[Terms]:
         """Of the leading entries, once they are fitted. A lone term that was dropped does not simply come back."""
         fitted = dictionary.rows([])
-        for i in _leading(whole.gains(misfit, dictionary), dictionary, tuning.PURSUIT_FITTED):
+        for i in _leading(whole.gains(misfit, dictionary), dictionary, tuning.PURSUIT_ENTRIES):
             fitted = fitted.joined((yield from whole.fitted(dictionary.rows([i]), misfit)))
         gains = whole.gains(misfit, fitted)
         if len(self.dropped) == 1:
-            gains[_cosines(fitted.columns[:, 0], whole.terms.columns[self.dropped[0], 0]) > tuning.PURSUIT_SAME] = 0
+            cosines = _cosines(fitted.columns[:, 0], whole.terms.columns[self.dropped[0], 0])
+            gains[cosines > 1 - tuning.SAME_COMPONENT] = 0
         return fitted.rows([int(np.argmax(gains))])
 
     def _varied(self, whole: "_Sum", shapes: Array) -> Array:
@@ -129,7 +134,7 @@ class Pursuit(Chains):
         hop = 10 ** rng.uniform(*tuning.PURSUIT_HOP_DECADES, (k, d)) * rng.standard_normal((k, d))
         hopped = varied + hop * whole.spans(varied)
         drawn = self.shapes[rng.integers(len(self.shapes), size=k)]
-        return np.where(changed, np.where(rng.random((k, d)) < tuning.PURSUIT_HOP_SHARE, hopped, drawn), varied)
+        return np.where(changed, np.where(draws.coin(rng, (k, d)), hopped, drawn), varied)
 
 
 def _cosines(columns: Array, column: Array) -> Array:
@@ -207,14 +212,14 @@ class _Sum:
         (a,), (gain,) = self._added(misfit, term)
         for _ in range(tuning.PURSUIT_ITERATIONS if gain > 0 else 0):
             step = yield from self._gauss_newton(term, a, misfit)
-            for trial in range(tuning.PURSUIT_TRIALS):
-                there = self.context.space.clip(self._points(term.shapes + step * tuning.PURSUIT_SHORTER**trial))
+            for share in tuning.PURSUIT_TRIALS:
+                there = self.context.space.clip(self._points(term.shapes + step * share))
                 moved = yield from self.run(there[:, self._place.shape])
                 (a,), (new_gain,) = self._added(misfit, moved)
                 if new_gain > gain:
                     term = moved
                     break
-            if not new_gain > (1 + tuning.PURSUIT_SETTLED) * gain:
+            if not new_gain > (1 + tuning.CLEAR_GAIN) * gain:
                 break
             gain = new_gain
         return term

@@ -23,12 +23,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.engine.protocol import Chains, StepContext, Steps
+from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.auto import screening, tuning
-from ensemble.numerics import differences
+from ensemble.methods.auto.finders import Finder
+from ensemble.numerics import differences, draws
 from ensemble.numerics.evaluation import one_chain
 from ensemble.numerics.linear_algebra import nonzero
 from ensemble.numerics.variable_projection import zeroed
+from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
 _RIDGE = 1e-9  # on columns of unit length, so that a dead or a doubled term can be solved for
@@ -43,42 +45,50 @@ class Line(NamedTuple):
 
 
 @record("auto.aliases")
-class Aliases(Chains):
+class Aliases(Finder):
     """`u` is the parent."""
 
     columns: Array  # that may be rugged
     steps: Array  # h, for every coordinate: well inside the parent's own valley
     points: int  # on a line, at most
     known: Array  # minima that are not to be found again
-    candidates: Array | None = None
-    smoother_at_first: bool | None = None  # the leading residuals turn far less, so a growing window should help
+    found: Array | None = None
+    vote: int = 0
 
     @property
     def done(self) -> bool:
-        return self.candidates is not None
+        return self.found is not None
 
-    def most_evaluations(self, linear: Array) -> int:
-        return int(2 * self.columns.size + 1 + tuning.ALIAS_LINES * self.points * (1 + linear.sum()))
+    @property
+    def candidates(self) -> Array:
+        return self.u[:0] if self.found is None else self.found
+
+    @property
+    def window_vote(self) -> int:
+        return self.vote
+
+    def most_evaluations(self, space: Space, linear: Array) -> int:
+        return int(2 * self.columns.size + 1 + tuning.CHANGED * self.points * (1 + linear.sum()))
 
     def step(self, context: StepContext) -> Steps[None]:
         """It is the only one. If the budget is too small, or nothing is rugged, there are no candidates."""
         if self._affordable_points(context) < tuning.ALIAS_LEAST_POINTS:
-            self.candidates = self.u[:0]
+            self.found = self.u[:0]
             return
         spacings, slopes = yield from self._spacings(context)
         is_rugged = context.space.span(self.u[0])[self.columns] > tuning.ALIAS_LEAST_POINTS * spacings
         lines = []
-        for i in context.rng.permutation(np.flatnonzero(is_rugged))[: tuning.ALIAS_LINES].tolist():
+        for i in context.rng.permutation(np.flatnonzero(is_rugged))[: tuning.CHANGED].tolist():
             if self._affordable_points(context) >= tuning.ALIAS_LEAST_POINTS:
                 lines.append((yield from self._line(context, self.columns[i], spacings[i], slopes[~is_rugged])))
         grids = [*combinations(lines, 1), *combinations(lines, 2)]
         found = [self._valleys(context, grid, self.columns[~is_rugged]) for grid in grids]
-        self.candidates = np.vstack([self.u[:0], *found])
+        self.found = np.vstack([self.u[:0], *found])
 
     def _affordable_points(self, context: StepContext) -> int:
         per_point = 1 + int(context.linear.sum())
         rows = per_point + self.columns.size
-        fitting = min(int(_MOST_GRID_VALUES**0.5 / rows), tuning.MOST_DICTIONARY_VALUES // (rows * context.data_size))
+        fitting = min(int(_MOST_GRID_VALUES**0.5 / rows), tuning.MOST_VALUES // (rows * context.data_size))
         return min(self.points, fitting, (context.remaining - 2 * self.columns.size - 1) // per_point)
 
     def _spacings(self, context: StepContext) -> Steps[tuple[Array, Array]]:
@@ -92,8 +102,8 @@ class Aliases(Chains):
         leading = max(int(tuning.LEADING_SHARE * r1.shape[1]), 1)
         in_span = context.space.span(self.u[0])[self.columns] / np.abs(h)
         most, at_first = (np.nan_to_num(in_span * t).max() for t in (turn, _turns(r1[:, :leading], r2[:, :leading])))
-        self.smoother_at_first = bool(most > tuning.ALIAS_LEAST_POINTS and at_first < tuning.SMOOTHER * most)
-        wanted = tuning.ALIAS_TURN * context.rng.uniform(*tuning.ALIAS_TURN_SCATTER)
+        self.vote = 1 if most > tuning.ALIAS_LEAST_POINTS and at_first < tuning.SMOOTHER * most else -1
+        wanted = context.rng.uniform(*tuning.ALIAS_TURN)
         return np.abs(h) * wanted / turn, np.nan_to_num(r1 / h[:, None], posinf=0, neginf=0)
 
     def _line(self, context: StepContext, j: int, spacing: float, slopes: Array) -> Steps[Line]:
@@ -108,7 +118,7 @@ class Aliases(Chains):
         linear = np.flatnonzero(context.linear)
         u = np.repeat(zeroed(context, self.u, linear), offsets.size, axis=0)
         u[:, j] += spacing * offsets
-        r, basis = yield from screening.bases(context, u, linear, space.bounded.all())
+        r, basis = yield from screening.bases(context, u, linear, space.is_closed)
         r = context.objective.likelihood.differences(r)
         rows = np.concatenate([np.broadcast_to(slopes, (len(u), *slopes.shape)), basis, r[:, None]], axis=1)
         return Line(j, spacing, -int(offsets[0]), rows)
@@ -129,7 +139,7 @@ class Aliases(Chains):
         known = self.known[near.all(axis=1)]
         is_known = (np.abs(u[:, None, columns] - known[:, columns]) < spacing).all(axis=2).any(axis=1)
         is_new = (np.abs(cells - own) > 1).all(axis=1) & ~is_known
-        is_kept = (depths < cost[own]) | (context.rng.random(len(u)) < tuning.ALIAS_KEPT_SHARE)
+        is_kept = (depths < cost[own]) | draws.coin(context.rng, len(u))  # so that another try finds others
         chosen = np.flatnonzero(is_new & is_kept)
         return context.space.clip(u[chosen[np.argsort(depths[chosen])][: tuning.ALIAS_VALLEYS]])
 

@@ -1,26 +1,19 @@
-"""Levenberg–Marquardt on costs other than the whole sum of squares: a robust loss, a likelihood, or a window.
+"""The model of the cost under a robust loss L. A step minimises ΣL(r + Jz) + μ·zᵀDz.
 
-For a loss L, a step minimises ΣL(r + Jz) + μ·zᵀDz. That is done by iterative reweighting (see `problem/losses.py`).
-Reweighting converges slowly, so it is repeated here, on the linearised residuals, where it takes no evaluations. An L1
-fit then ends in a few iterations, as a sum of squares does.
-
-A likelihood gives a least-squares problem of its own for each step: see `problem/likelihoods/base.py`. A window fits
-the leading residuals alone, with fixed weights.
+That is done by iterative reweighting (see `problem/losses.py`). Reweighting converges slowly, so it is repeated here,
+on the linearised residuals, where it takes no evaluations. An L1 fit then ends in a few iterations, as a sum of squares
+does.
 """
-
-from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ensemble.engine.protocol import StepContext, Steps
-from ensemble.methods.local.marquardt.plain import PlainMarquardt
-from ensemble.methods.local.marquardt.quadratic import Quadratic
 from ensemble.numerics.box_qp import solve_in_box
+from ensemble.numerics.evaluation import StepContext
 from ensemble.numerics.linear_algebra import RIDGE, times, with_diagonal
-from ensemble.numerics.variable_projection import cost_of
-from ensemble.problem.likelihoods.base import Likelihood
-from ensemble.problem.losses import Loss
-from ensemble.records import TINY, Array, record
+from ensemble.numerics.points import Points
+from ensemble.numerics.quadratic import Quadratic
+from ensemble.problem.transforms.robust import Robust
+from ensemble.records import TINY, Array
 
 _MOST_REWEIGHTINGS = 100
 # Small residuals are let in gradually, or the first that happened to vanish would be pinned there. In the weights, none
@@ -34,79 +27,24 @@ _LEAST_TYPICAL = 1e-150  # for an exact fit; its square is still a float
 _MOST_PROGRAMMED = 20_000  # residuals; a linear programme of more takes longer than it saves
 
 
-@record("marquardt.other-costs")
-class OtherCostsMarquardt(PlainMarquardt):
-    _: KW_ONLY
-    loss: Loss | None = None
-    data_size: int = 0  # the number of residuals that the loss applies to
-    window: int | None = None  # fit only so many leading residuals
-
-    def begin(self, context: StepContext, r: Array | None = None) -> Steps[None]:
-        self.loss = context.objective.loss
-        self.data_size = context.data_size
-        yield from super().begin(context, r)
-
-    def _quadratic(self, context: StepContext, live: Array, J: Array, r: Array) -> Quadratic:
-        likelihood = context.objective.likelihood
-        if context.objective.scored and self.window is None:
-            z, weighted = likelihood.scoring(r, J)
-            quadratic = super()._quadratic(context, live, weighted, np.nan_to_num(z))
-            return Scored(**vars(quadratic), likelihood=likelihood, vector=r, cost=self.cost[live])
-        r = likelihood.differences(r)
-        quadratic = super()._quadratic(context, live, J[:, :, : self.window], r[:, : self.window])
-        if self.loss is None:
-            return quadratic
-        return Reweighted(**vars(quadratic), loss=self.loss, data_size=self.data_size, exact=self.options.accurate)
-
-    def _cost(self, context: StepContext, r: Array) -> Array:
-        if self.loss is None:
-            cost = cost_of(context, r, self.window)
-        else:
-            cost = self.loss.total(r[:, : self.window], self.data_size)
-        return np.where(np.isfinite(cost), cost, np.inf)
-
-    def _cost_of_one(self, size: Array) -> Array:
-        """What a single residual of this size costs."""
-        return size * size if self.loss is None else self.loss.total(size[:, None], self.data_size)
-
-
-@dataclass
-class Scored(Quadratic):
-    """A likelihood's least-squares problem."""
-
-    likelihood: Likelihood
-    vector: Array  # the one that the methods carry, of which `r` holds the working residuals
-    cost: Array
-
-    def reduction(self, z: Array) -> Array:
-        return self.likelihood.fall(self.cost, super().reduction(z))
-
-    def length(self) -> Array:
-        """Far from a fit, the working residuals are vastly longer than the cost would have them."""
-        return np.asarray(np.fmin(super().length(), np.sqrt(self.cost)))
-
-    def working(self, r: Array) -> Array:
-        _, change = self.likelihood.scoring(self.vector, (r - self.vector)[:, None, :])
-        return np.asarray(self.r + change[:, 0])
-
-
-@dataclass
 class Reweighted(Quadratic):
-    """Another loss, of the linearised residuals."""
+    """If it is `exact`, an L1 step is finished by a linear programme."""
 
-    loss: Loss
-    data_size: int
-    exact: bool  # finish an L1 step by a linear programme
+    def __init__(self, context: StepContext, at: Points, J: Array, size: Array, misfit: Robust, exact: bool) -> None:
+        super().__init__(context, at, J, size)
+        self.loss = misfit.loss
+        self.data_size = misfit.data_size
+        self.exact = exact
 
-    def step(self, mu: Array, low: Array, high: Array) -> Array:
+    def step(self, damping: Array, low: Array, high: Array) -> Array:
         loss = self.loss
         columns = self._scaled_columns()
         typical = np.sqrt(np.mean(self.r[:, : self.data_size] ** 2, axis=1, keepdims=True)) + _LEAST_TYPICAL
-        damping = mu[:, None] * self.D * loss.weights(typical, 1, 0.0)  # in the units of the loss
+        damping = damping * loss.weights(typical, 1, 0.0)  # in the units of the loss
         floor_matters = loss.name == "lp" and loss.constant <= 2
         z = np.zeros_like(self.g)
         best = np.zeros_like(self.g)
-        best_gain = np.zeros(len(mu))
+        best_gain = np.zeros(len(z))
         for i in range(_MOST_REWEIGHTINGS):
             r = self.r + (z[:, None, :] @ columns)[:, 0]
             floor = typical * max(_FLOOR_DECAY**i, _LOWEST_FLOOR)
@@ -137,6 +75,9 @@ class Reweighted(Quadratic):
     def greatest_reduction_roughly(self) -> Array:
         """There is no short cut."""
         return self.greatest_reduction()
+
+    def _cost_of_one(self, size: Array) -> Array:
+        return self.loss.terms(size)
 
     def _damped_gain(self, z: Array, damping: Array) -> Array:
         return self.reduction(z) - np.vecdot(z * z, damping)

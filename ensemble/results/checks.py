@@ -1,27 +1,34 @@
-"""What is wrong with a fit, in plain words. Each check yields its warnings, or nothing."""
+"""All the findings on a finished fit: the doubt that its search ended with, and what its tables show.
+
+Each check yields the texts of its findings, or nothing.
+"""
 
 import json
 import math
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from ensemble.diagnostics.findings import DOUBTS, Finding, Severity
 from ensemble.errors import GIVEN_UP
 from ensemble.problem.formula import Formula
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.records import Array, Table, length, take
+from ensemble.results.combinations import combination_text
 from ensemble.results.fit import Fit
 from ensemble.results.inversion import inversion_warnings
-from ensemble.results.number_format import MOST_NAMED, listed, value_and_error
+from ensemble.results.number_format import MOST_NAMED, listed
 
-NO_BETTER = (
-    "This fit explains the data no better than a constant does. Check that the model suits the data, and that their "
-    "signs and units are those that it expects."
+_BETTERED = Finding(
+    "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
 )
-
-TOO_FEW_DATA = "There are more parameters than observations"
+_NOT_CONVERGED = Finding(
+    "not converged",
+    Severity.DOUBT,
+    "The method has ended, but it has not converged: this point is not known to be a minimum. Allow it more "
+    "iterations, give it another start, or use the default method.",
+)
 
 # Reasons for a run's end.
 _LIMITS = "evaluations", "seconds"  # that the user set
@@ -67,37 +74,32 @@ _UNCLOSED_ENDS = {
 _SIDES = {"lower": (True, False), "upper": (False, True), "lower or upper": (True, True)}
 
 
-def warnings(fit: Fit) -> list[str]:
-    if not fit.minima:
-        return []
-    if fit.inversion:
-        return list(inversion_warnings(fit))
-    checks = [
-        _too_few_data,
-        _no_better_than_constant,
-        _e_as_parameter,
-        _y_on_the_right,
-        _only_whole_numbers,
-        _collapsed_noise,
-        _wrong_derivatives,
-        _far_axis,
-        _better_minimum,
-        _rivals,
-        _bounds,
-        _no_effect,
-        _inseparable,
-        _drift,
-        _chi_square,
-        _overdispersion,
-        _steep_for_sigma_x,
-        _outliers,
-        _unclosed_intervals,
-        _sampling,
-        _cut_studies,
-        _stale_studies,
-    ]
-    needless = (_no_better_than_constant, _inseparable, _outliers) if _cut_off(fit) else ()
-    return [warning for check in checks if check not in needless for warning in check(fit)]
+Check = Callable[[Fit], Iterable[str]]
+_CHECKS: list[tuple[str, Severity, Check]] = []  # in the order in which they are shown
+
+
+def _check(code: str, severity: Severity = Severity.WARNING) -> Callable[[Check], Check]:
+    def register(check: Check) -> Check:
+        _CHECKS.append((code, severity, check))
+        return check
+
+    return register
+
+
+def findings_of(fit: Fit) -> list[Finding]:
+    found = list(_doubts(fit))
+    if fit.minima and fit.inversion:
+        found += [Finding("inversion", Severity.WARNING, text) for text in inversion_warnings(fit)]
+    elif fit.minima:
+        found += [Finding(code, severity, text) for code, severity, check in _CHECKS for text in check(fit)]
+    return found
+
+
+def _doubts(fit: Fit) -> Iterator[Finding]:
+    if fit.reason == "confident" and fit.better is not None:
+        yield _BETTERED
+    elif fit.reason == "unconfirmed" or (fit.reason == "finished" and not (fit.converged or fit.inversion)):
+        yield DOUBTS.get(fit.attributes["doubt"], _NOT_CONVERGED)
 
 
 def _cut_off(fit: Fit) -> bool:
@@ -140,14 +142,10 @@ def too_few_data(parameters: int, degrees_of_freedom: int) -> list[str]:
     if degrees_of_freedom >= 0:
         return []
     return [
-        f"{TOO_FEW_DATA} ({parameters:,} against {parameters + degrees_of_freedom:,}), so the lowest cost will fit the "
-        "noise, and its parameters will mean little. Use the method regularized or smoother, or give priors."
+        f"There are more parameters than observations ({parameters:,} against {parameters + degrees_of_freedom:,}), "
+        "so the lowest cost will fit the noise, and its parameters will mean little. Use the method regularized or "
+        "smoother, or give priors."
     ]
-
-
-def _too_few_data(fit: Fit) -> list[str]:
-    minimised = fit.has_residuals and fit.attributes["method"] not in ("regularized", "smoother")
-    return too_few_data(fit.fitted, fit.scale.degrees_of_freedom) if minimised else []
 
 
 def given_up(names: list[str], failures: Table) -> list[str]:
@@ -167,35 +165,6 @@ def _names(fit: Fit, which: Array) -> list[str]:
     return fit.declared["name"][which].tolist()
 
 
-def _no_better_than_constant(fit: Fit) -> Iterator[str]:
-    if fit.reason not in _EXPLAINED and fit.attributes.get("no_better_than_constant"):
-        yield NO_BETTER
-
-
-def _e_as_parameter(fit: Fit) -> Iterator[str]:
-    if "e" in _names(fit, fit.free) and _POWER_OF_E.search(fit.model.get("formula", "")):
-        yield (
-            f"In the formula, e is a parameter, and has been fitted as {fit.parameters['e']:.5g}. It is not 2.718. For "
-            "the exponential function, write exp(x) in place of e^x."
-        )
-
-
-def _wrong_derivatives(fit: Fit) -> Iterator[str]:
-    if names := json.loads(fit.attributes.get("wrong_derivatives", "[]")):
-        yield derivatives_warning(names)
-
-
-def _far_axis(fit: Fit) -> Iterator[str]:
-    origin = fit.attributes.get("far_origin", math.nan)
-    extreme = _names(fit, beyond_variance(fit))
-    if math.isnan(origin) or not (extreme or fit.reason in ("unconfirmed", "evaluations")):
-        return
-    cause = "The independent variable lies far from zero, where floating point may be unable to hold the best fit."
-    if extreme:
-        cause = f"The independent variable lies so far from zero that floating point can hardly hold {listed(extreme)}."
-    yield f"{cause} {' '.join(_same_curve_near_zero(fit, origin))}"
-
-
 def _same_curve_near_zero(fit: Fit, origin: float) -> Iterator[str]:
     """A shift leaves an exponential, a wave or a whole polynomial the same curve, but makes a power another."""
     formula = Formula(fit.model["formula"]) if "formula" in fit.model else None
@@ -207,6 +176,89 @@ def _same_curve_near_zero(fit: Fit, origin: float) -> Iterator[str]:
         yield f"Shift x in an exponential, a wave or a whole polynomial, and only there: fit against {shifted}."
 
 
+def _normal_score(reduced: float, degrees_of_freedom: int) -> float:
+    """The cube root of reduced χ² is nearly normal, with variance v = 2/(9·df) and mean 1 − v (Wilson and Hilferty)."""
+    variance = 2 / (9 * degrees_of_freedom)
+    return float((reduced ** (1 / 3) - 1 + variance) / variance**0.5)
+
+
+@_check("too few data", Severity.FATAL)
+def _too_few_data(fit: Fit) -> list[str]:
+    minimised = fit.has_residuals and fit.attributes["method"] not in ("regularized", "smoother")
+    return too_few_data(fit.fitted, fit.scale.degrees_of_freedom) if minimised else []
+
+
+@_check("no better than constant", Severity.FATAL)
+def _no_better_than_constant(fit: Fit) -> Iterator[str]:
+    if fit.reason not in _EXPLAINED and not _cut_off(fit) and fit.attributes.get("no_better_than_constant"):
+        yield (
+            "This fit explains the data no better than a constant does. Check that the model suits the data, and that "
+            "their signs and units are those that it expects."
+        )
+
+
+@_check("e as parameter")
+def _e_as_parameter(fit: Fit) -> Iterator[str]:
+    if "e" in _names(fit, fit.free) and _POWER_OF_E.search(fit.model.get("formula", "")):
+        yield (
+            f"In the formula, e is a parameter, and has been fitted as {fit.parameters['e']:.5g}. It is not 2.718. For "
+            "the exponential function, write exp(x) in place of e^x."
+        )
+
+
+@_check("y on the right")
+def _y_on_the_right(fit: Fit) -> Iterator[str]:
+    if "caution" in fit.model:
+        yield (
+            "The formula has no left side, so it was fitted as y = ..., though it uses y itself. If you meant an "
+            "implicit equation, write it as 0 = ..., or with both of its sides."
+        )
+
+
+@_check("only whole numbers")
+def _only_whole_numbers(fit: Fit) -> Iterator[str]:
+    if fit.failures < _MOSTLY_FAILED * fit.evaluations:
+        return
+    whole = [name for name in _names(fit, fit.free) if name not in fit.integers and fit.parameters[name].is_integer()]
+    if whole:
+        yield (
+            f"The model failed at most points. If it takes only whole numbers for {listed(whole)}, say so: "
+            f"integer=['{whole[0]}'] in fit, integer=True in a Parameter, or -p {whole[0]}=LOW:HIGH:int."
+        )
+
+
+@_check("collapsed noise")
+def _collapsed_noise(fit: Fit) -> Iterator[str]:
+    noise = fit.contents.groups.get("noise")
+    if not noise or not noise["collapsed"].any():
+        return
+    names = [name for name, row in zip(fit.noise, noise["solved"], strict=True) if noise["collapsed"][row]]
+    subject = listed(names) if names else f"sigma at observation {int(noise['collapsed'].argmax())}"
+    yield (
+        f"The model fits some data exactly, so {subject} has collapsed toward zero. The likelihood has no maximum "
+        "there, and the cost and the errors mean nothing. Give those data a sigma, more of them, or fewer parameters."
+    )
+
+
+@_check("wrong derivatives")
+def _wrong_derivatives(fit: Fit) -> Iterator[str]:
+    if names := json.loads(fit.attributes.get("wrong_derivatives", "[]")):
+        yield derivatives_warning(names)
+
+
+@_check("far axis")
+def _far_axis(fit: Fit) -> Iterator[str]:
+    origin = fit.attributes.get("far_origin", math.nan)
+    extreme = _names(fit, beyond_variance(fit))
+    if math.isnan(origin) or not (extreme or fit.reason in ("unconfirmed", "evaluations")):
+        return
+    cause = "The independent variable lies far from zero, where floating point may be unable to hold the best fit."
+    if extreme:
+        cause = f"The independent variable lies so far from zero that floating point can hardly hold {listed(extreme)}."
+    yield f"{cause} {' '.join(_same_curve_near_zero(fit, origin))}"
+
+
+@_check("better minimum")
 def _better_minimum(fit: Fit) -> Iterator[str]:
     if (better := fit.better) is not None:
         place = listed(f"{fit.names[j]} = {better.x[j]:.7g}" for j in fit.free)
@@ -220,6 +272,7 @@ def _better_minimum(fit: Fit) -> Iterator[str]:
         )
 
 
+@_check("rivals")
 def _rivals(fit: Fit) -> Iterator[str]:
     if not fit.rivals:
         return
@@ -228,6 +281,7 @@ def _rivals(fit: Fit) -> Iterator[str]:
     yield f"{finding}. The errors describe only the best one."
 
 
+@_check("on bound")
 def _bounds(fit: Fit) -> Iterator[str]:
     sides = bound_sides(fit)
     findings = []
@@ -241,6 +295,7 @@ def _bounds(fit: Fit) -> Iterator[str]:
         yield warning
 
 
+@_check("no effect")
 def _no_effect(fit: Fit) -> Iterator[str]:
     table = fit.contents.groups.get("combinations")
     if not table:
@@ -254,8 +309,11 @@ def _no_effect(fit: Fit) -> Iterator[str]:
         yield f"{listed(names)} have no effect near the best fit. Hold them fixed, or profile them for their limits."
 
 
+@_check("inseparable")
 def _inseparable(fit: Fit) -> Iterator[str]:
     """Groups of parameters of which the data determine only some combinations."""
+    if _cut_off(fit):
+        return
     table = fit.contents.groups.get("combinations")
     if not table:
         unknown = np.isnan(fit.standard_errors) & ~limited_by_profile(fit)
@@ -268,7 +326,7 @@ def _inseparable(fit: Fit) -> Iterator[str]:
         if rows["kind"][0] == "other":
             known = ["a combination of them"]
         else:
-            known = [_combination(fit, take(rows, i)) for i in range(length(rows))]
+            known = [combination_text(fit.declared["name"], take(rows, i)) for i in range(length(rows))]
         verb = "is" if len(known) == 1 else "are"
         yield (
             f"{members} cannot be told apart: only {listed(known)} {verb} determined. "
@@ -276,41 +334,7 @@ def _inseparable(fit: Fit) -> Iterator[str]:
         )
 
 
-def _combination(fit: Fit, row: dict[str, Any]) -> str:
-    """Such as "the product a*b = 2.003 ± 0.011"."""
-    used = row["weights"] != 0
-    weights = row["weights"][used]
-    if row["kind"] == "product":
-        noun = "product" if weights.min() > 0 else "ratio"
-        formula = _product(_names(fit, used), weights)
-    else:
-        noun = "sum" if weights.min() > 0 else "difference"
-        formula = _sum(_names(fit, used), weights)
-    value, error = value_and_error(row["value"], row["error"])
-    text = f"the {noun} {formula} = {value}"
-    return text if math.isnan(row["error"]) else f"{text} ± {error}"
-
-
-def _product(names: list[str], powers: Array) -> str:
-    """Such as "a*b^2/c". The first power is positive."""
-    text = ""
-    for name, power in zip(names, powers, strict=True):
-        if text:
-            text += "*" if power > 0 else "/"
-        text += name if abs(power) == 1 else f"{name}^{abs(power):.4g}"
-    return text
-
-
-def _sum(names: list[str], coefficients: Array) -> str:
-    """Such as "a - 3*b". The first coefficient is positive."""
-    text = ""
-    for name, coefficient in zip(names, coefficients, strict=True):
-        if text:
-            text += " + " if coefficient > 0 else " - "
-        text += name if abs(coefficient) == 1 else f"{abs(coefficient):.4g}*{name}"
-    return text
-
-
+@_check("drift")
 def _drift(fit: Fit) -> Iterator[str]:
     """A value that is next to zero is no fault, so the parameter must also be all but tied to another."""
     uncertain = (fit.standard_errors > _DRIFT_RELATIVE_ERROR * np.abs(fit.x)) & (fit.x != 0)
@@ -325,78 +349,7 @@ def _drift(fit: Fit) -> Iterator[str]:
         )
 
 
-def _outliers(fit: Fit) -> Iterator[str]:
-    loss = fit.scale.loss
-    if loss is None or loss.name == "lp":
-        return
-    typical = np.median(np.abs(fit.residuals[: fit.attributes["observations"]]))
-    if typical > _OUTLYING_MEDIAN * loss.constant:
-        yield (
-            f"The loss treats most points as outliers, because a typical residual is {typical:.3g} and loss_scale is "
-            f"only {loss.constant:g}. The errors cannot be trusted. Give sigma, or a loss_scale near "
-            f"{_SCALE_OVER_MEDIAN * typical:.2g}."
-        )
-
-
-def _normal_score(reduced: float, degrees_of_freedom: int) -> float:
-    """The cube root of reduced χ² is nearly normal, with variance v = 2/(9·df) and mean 1 − v (Wilson and Hilferty)."""
-    variance = 2 / (9 * degrees_of_freedom)
-    return float((reduced ** (1 / 3) - 1 + variance) / variance**0.5)
-
-
-def _overdispersion(fit: Fit) -> Iterator[str]:
-    """Pearson's χ², over the bins that are full enough for it to hold."""
-    full = fit.predicted >= _FULL_BIN
-    if not fit.counts or fit.scale.estimated or not full.any():
-        return
-    reduced = float(np.mean((fit.data["observations"][full] - fit.predicted[full]) ** 2 / fit.predicted[full]))
-    if reduced > _HARMLESS_HIGH and _normal_score(reduced, int(full.sum())) > _TOO_HIGH_SCORE:
-        yield (
-            f"The counts scatter {reduced:.3g} times as much, in variance, as Poisson counts would. Either the model "
-            "does not fit them, or they are no raw counts, which makes the errors too small."
-        )
-
-
-def _steep_for_sigma_x(fit: Fit) -> Iterator[str]:
-    """A curve that swings up and down fast enough passes near any point."""
-    if "sigma_x" in fit.data and fit.goodness.rmse > _SWING * np.ptp(fit.data["observations"]) > 0:
-        yield (
-            "The curve is far from the data at their own x, and is near them only sideways. With sigma_x, a steep "
-            "enough curve fits anything. Bound its frequency or its amplitude."
-        )
-
-
-def _collapsed_noise(fit: Fit) -> Iterator[str]:
-    noise = fit.contents.groups.get("noise")
-    if not noise or not noise["collapsed"].any():
-        return
-    names = [name for name, row in zip(fit.noise, noise["solved"], strict=True) if noise["collapsed"][row]]
-    subject = listed(names) if names else f"sigma at observation {int(noise['collapsed'].argmax())}"
-    yield (
-        f"The model fits some data exactly, so {subject} has collapsed toward zero. The likelihood has no maximum "
-        "there, and the cost and the errors mean nothing. Give those data a sigma, more of them, or fewer parameters."
-    )
-
-
-def _only_whole_numbers(fit: Fit) -> Iterator[str]:
-    if fit.failures < _MOSTLY_FAILED * fit.evaluations:
-        return
-    whole = [name for name in _names(fit, fit.free) if name not in fit.integers and fit.parameters[name].is_integer()]
-    if whole:
-        yield (
-            f"The model failed at most points. If it takes only whole numbers for {listed(whole)}, say so: "
-            f"integer=['{whole[0]}'] in fit, integer=True in a Parameter, or -p {whole[0]}=LOW:HIGH:int."
-        )
-
-
-def _y_on_the_right(fit: Fit) -> Iterator[str]:
-    if "caution" in fit.model:
-        yield (
-            "The formula has no left side, so it was fitted as y = ..., though it uses y itself. If you meant an "
-            "implicit equation, write it as 0 = ..., or with both of its sides."
-        )
-
-
+@_check("chi-square")
 def _chi_square(fit: Fit) -> Iterator[str]:
     reduced = fit.goodness.reduced_chi_square
     degrees_of_freedom = fit.scale.degrees_of_freedom
@@ -416,6 +369,45 @@ def _chi_square(fit: Fit) -> Iterator[str]:
         )
 
 
+@_check("overdispersion")
+def _overdispersion(fit: Fit) -> Iterator[str]:
+    """Pearson's χ², over the bins that are full enough for it to hold."""
+    full = fit.predicted >= _FULL_BIN
+    if not fit.counts or fit.scale.estimated or not full.any():
+        return
+    reduced = float(np.mean((fit.data["observations"][full] - fit.predicted[full]) ** 2 / fit.predicted[full]))
+    if reduced > _HARMLESS_HIGH and _normal_score(reduced, int(full.sum())) > _TOO_HIGH_SCORE:
+        yield (
+            f"The counts scatter {reduced:.3g} times as much, in variance, as Poisson counts would. Either the model "
+            "does not fit them, or they are no raw counts, which makes the errors too small."
+        )
+
+
+@_check("steep for sigma_x")
+def _steep_for_sigma_x(fit: Fit) -> Iterator[str]:
+    """A curve that swings up and down fast enough passes near any point."""
+    if "sigma_x" in fit.data and fit.goodness.rmse > _SWING * np.ptp(fit.data["observations"]) > 0:
+        yield (
+            "The curve is far from the data at their own x, and is near them only sideways. With sigma_x, a steep "
+            "enough curve fits anything. Bound its frequency or its amplitude."
+        )
+
+
+@_check("outliers")
+def _outliers(fit: Fit) -> Iterator[str]:
+    loss = fit.scale.loss
+    if loss is None or loss.name == "lp" or _cut_off(fit):
+        return
+    typical = np.median(np.abs(fit.residuals[: fit.attributes["observations"]]))
+    if typical > _OUTLYING_MEDIAN * loss.constant:
+        yield (
+            f"The loss treats most points as outliers, because a typical residual is {typical:.3g} and loss_scale is "
+            f"only {loss.constant:g}. The errors cannot be trusted. Give sigma, or a loss_scale near "
+            f"{_SCALE_OVER_MEDIAN * typical:.2g}."
+        )
+
+
+@_check("unclosed interval")
 def _unclosed_intervals(fit: Fit) -> Iterator[str]:
     for ending, words in _UNCLOSED_ENDS.items():
         for side, pattern in _SIDES.items():
@@ -424,6 +416,7 @@ def _unclosed_intervals(fit: Fit) -> Iterator[str]:
                 yield f"For {listed(names)}, {words.format(side)}."
 
 
+@_check("sampling")
 def _sampling(fit: Fit) -> Iterator[str]:
     if fit.attributes.get("sample_reason", "finished") != "finished":
         yield (
@@ -449,6 +442,7 @@ def _sampling(fit: Fit) -> Iterator[str]:
         )
 
 
+@_check("study given up")
 def _cut_studies(fit: Fit) -> Iterator[str]:
     for study, what in ("profile", "intervals"), ("sample", "posterior"):
         if count := fit.attributes.get(f"{study}_given_up"):
@@ -458,6 +452,7 @@ def _cut_studies(fit: Fit) -> Iterator[str]:
             )
 
 
+@_check("stale study")
 def _stale_studies(fit: Fit) -> Iterator[str]:
     """A resumed run may have bettered the fit that was profiled or sampled."""
     studies = [

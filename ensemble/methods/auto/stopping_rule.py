@@ -1,28 +1,21 @@
 """How sure the search may be of its best minimum. The rule is empirical: `benchmarks/stopping.py` counts its errors.
 
-The miss probability falls a hundredfold over each stretch of evaluations that brings no better minimum:
+The miss probability falls a hundredfold each time that the search's **patience** passes with no better minimum:
 
-    miss probability = 0.01^(evaluations since the best was found / stretch)
+    miss probability = 0.01^(evaluations since the best was found / patience)
 
-A best minimum that is seldom found again has a small basin, and a better one might too. So the stretch is inversely
+A best minimum that is seldom found again has a small basin, and a better one might too. So the patience is inversely
 proportional to the share of fresh starts that have found it again. A false minimum usually leaves a pattern in its
-residuals, so they are heeded too. For n parameters, with the values of `tuning.py`, the stretch is (n + 1) times
+residuals, which lengthens it too. It is longest for a minimum that was found only once, and is never less than the
+evaluations that the best took to find. Where most starts may agree on a false minimum, as on a plain cost, it grows
+with the number of minima seen.
 
-    min(100/share, 2500)    if it has been found twice more; with 300 for 100 if its residuals have a pattern
-    2500                    if not, but they are only noise; or if the best end is degenerate
-    5000                    otherwise
+Once its patience is spent, the search ends. It is confident if the best has been found twice more. One more find will
+do, or residuals that are only noise, after many local searches. An end where a term is dead or running off counts for
+nothing, however many descents share it. Nor is a nonlinear fit confident that is no better than a constant.
 
-It is at least twice the evaluations that the best took to find, or as many if only noise is left or the end is
-degenerate. For a plain cost, or where most bounds are many decades apart, it is also at least
-(n + 1)·min(1400 + 200·minima seen, 5000). So it is for a fit that leaves a pattern, if it is in odd units, without
-bounds, and no parameter can be solved for.
-
-After the stretch the search ends. It is confident if the best has been found twice more. One more find will do, or
-residuals that are only noise, after 50 local searches. An end where a term is dead or running off counts for nothing,
-however many descents share it. Nor is a nonlinear fit confident that is no better than a constant.
-
-A best fit is **suspect** if a parameter of the wrong size might explain it. The search then does not end before some
-sweeps have been made.
+A best fit is **suspect** if a parameter of the wrong size might explain it. The search then does not end before it has
+made some searches for sizes.
 
 A fit that was the undoubted best of a sample of the rows needs no more evidence, if it leaves only noise in them all.
 
@@ -34,14 +27,14 @@ from dataclasses import field
 
 import numpy as np
 
+from ensemble.diagnostics import findings
 from ensemble.engine.descents import CONVERGED, DEGENERATE, EXHAUSTED
-from ensemble.engine.strategy import Doubt
 from ensemble.methods.auto import tuning
 from ensemble.records import TINY, record
 
 
-@record("auto.evidence")
-class Evidence:
+@record("auto.stopping-rule")
+class StoppingRule:
     lowest: float = np.inf  # the cost of the best minimum
     found_at: int = 0  # the evaluations spent when it was found
     fresh: int = 0  # local searches from fresh starts
@@ -49,16 +42,21 @@ class Evidence:
     derived_hits: int = 0  # the other chains that have come to it by themselves
     ends: dict[int, int] = field(default_factory=dict)  # how many fresh ones have ended at each level of cost
     searches: int = 0  # that have ended at a point
-    sweeps: int = 0  # that have ended since the best was found
+    size_searches: int = 0  # that have ended since the best was found
     rank: int = 0  # of the model's Jacobian, as it was known when the hits were counted
     lowest_minimum: float = np.inf  # of the ends that are true minima
     degenerate: bool = False  # the lowest end is, and no true minimum is as low
-    patterned: bool = False  # its residuals are
-    explained: bool = False  # they are only noise, and many enough to tell
-    featureless: bool = False  # it is no better than a constant, though the model is not linear
+    codes: tuple[str, ...] = (findings.FEW_RESIDUALS.code,)  # of the findings on the best fit
     suspect: bool = False
-    unused: bool = False  # a parameter has never had any effect, and might take the pattern from its residuals
-    borne_out: bool = False  # it was the undoubted best of a sample of the rows, and leaves only noise in all of them
+    verified: bool = False  # it was the undoubted best of a sample of the rows, and leaves only noise in all of them
+
+    def shows(self, *any_of: findings.Finding) -> bool:
+        return any(finding.code in self.codes for finding in any_of)
+
+    @property
+    def explained(self) -> bool:
+        """The best fit's residuals are only noise, and many enough to tell."""
+        return not self.shows(findings.PATTERNED, findings.FEW_RESIDUALS)
 
     @property
     def repeats(self) -> float:
@@ -67,7 +65,7 @@ class Evidence:
 
     @property
     def is_confirmed(self) -> bool:
-        return self.borne_out or (self.repeats >= tuning.LEAST_REPEATS and self.searches >= tuning.LEAST_SEARCHES)
+        return self.verified or (self.repeats >= tuning.LEAST_REPEATS and self.searches >= tuning.LEAST_SEARCHES)
 
     def note_rank(self, rank: int) -> None:
         """If the model has more to it than was known, the ends that agreed may have been on a plateau."""
@@ -86,7 +84,7 @@ class Evidence:
             self.found_at = spent
             self.fresh_hits = 0
             self.derived_hits = 0
-            self.sweeps = 0
+            self.size_searches = 0
         hit = cost <= self.lowest + margin and status not in (DEGENERATE, EXHAUSTED)
         if status == CONVERGED:
             self.lowest_minimum = min(self.lowest_minimum, cost)
@@ -106,31 +104,32 @@ class Evidence:
 
     def miss_probability(self, n: int, spent: int, rugged_minima: int | None) -> float:
         """`rugged_minima` is the number of minima seen, where most starts may agree on a false one; else None."""
-        if self.borne_out:
+        if self.verified:
             return 0.0
-        if self.suspect and self.sweeps < tuning.SWEEPS:
+        if self.suspect and self.size_searches < tuning.SIZE_SEARCHES:
             return 1.0
-        stretch: float = tuning.LONGEST_STRETCH if self.degenerate or self.explained else tuning.STRETCH_IF_FOUND_ONCE
-        if self.is_confirmed and not self.featureless:
+        patience: float = tuning.LONG_PATIENCE if self.degenerate or self.explained else tuning.PATIENCE_IF_FOUND_ONCE
+        if self.is_confirmed and not self.shows(findings.FEATURELESS):
             share = min(self.repeats / (self.fresh + 1), 1)
-            caution = tuning.PATTERNED_STRETCH if self.patterned else 1
-            stretch = min(caution * tuning.STRETCH / share, tuning.LONGEST_STRETCH)
+            caution = tuning.PATTERNED_PATIENCE if self.shows(findings.PATTERNED) else 1
+            patience = min(caution * tuning.LEAST_PATIENCE / share, tuning.LONG_PATIENCE)
         if rugged_minima is not None:
-            least = tuning.COST_STRETCH + tuning.COST_STRETCH_PER_MINIMUM * rugged_minima
-            stretch = max(stretch, min(least, tuning.STRETCH_IF_FOUND_ONCE))
-        stretch = max(
-            (n + 1) * stretch,
-            (1 if self.explained or self.degenerate else tuning.STRETCH_OVER_DISCOVERY) * self.found_at,
+            least, each = tuning.RUGGED_PATIENCE
+            patience = max(patience, min(least + each * rugged_minima, tuning.PATIENCE_IF_FOUND_ONCE))
+        patience = max(
+            (n + 1) * patience,
+            (1 if self.explained or self.degenerate else tuning.PATIENCE_OVER_DISCOVERY) * self.found_at,
         )
-        return float(tuning.MISS_PER_STRETCH ** ((spent - self.found_at) / stretch))
+        return float(tuning.MISS_PER_PATIENCE ** ((spent - self.found_at) / patience))
 
-    def doubt(self) -> str:
-        if self.degenerate or self.unused:
-            return Doubt.DEGENERATE
-        if self.featureless:
-            return Doubt.FEATURELESS
-        supported = self.explained or self.repeats > 0
-        return "" if self.is_confirmed or (supported and self.searches >= tuning.MANY_SEARCHES) else Doubt.SELDOM
+    def doubt(self) -> findings.Finding | None:
+        """A parameter that has never had any effect might take the pattern from the residuals."""
+        if self.degenerate or (self.shows(findings.IDLE_PARAMETER) and self.shows(findings.PATTERNED)):
+            return findings.DEGENERATE
+        if self.shows(findings.FEATURELESS):
+            return findings.FEATURELESS
+        is_supported = (self.explained or self.repeats > 0) and self.searches >= tuning.MANY_SEARCHES
+        return None if self.is_confirmed or is_supported else findings.SELDOM_FOUND
 
     def unseen_probability(self) -> float:
         """Half a start is added, so that it is never zero."""

@@ -17,7 +17,7 @@ from ensemble.methods.auto import (
     tuning,
 )
 from ensemble.methods.auto.proposals import PROPOSALS, fresh
-from ensemble.methods.local.marquardt import broyden, damping, geodesic, projected, restarts, second_order, termination
+from ensemble.methods.local.marquardt import broyden, damping, geodesic, projection, restarts, second_order, termination
 
 
 def proposal(name):
@@ -72,8 +72,8 @@ PARTS = {name: partial(proposal, name) for name in PROPOSALS if name not in NEED
     "second order": setting(second_order.SecondOrder, after_step=nothing),
     "revival": setting(restarts.Revival, after_tests=nothing),
     "going round": setting(restarts.GoingRound, after_tests=nothing),
-    "Jacobian at the trial": setting(projected.Projected, _with_trial_kept=lambda self, context, solved, *_: solved),
-    "constant columns": setting(projected.Projected, _note_constant_columns=nothing),
+    "Jacobian at the trial": setting(projection.Projected, _with_trial_kept=lambda self, context, solved, *_: solved),
+    "constant columns": setting(projection.Projected, _note_constant_columns=nothing),
 }
 
 

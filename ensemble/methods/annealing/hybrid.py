@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.annealing.chains import AnnealingChains
 from ensemble.methods.local.marquardt.loop import MarquardtDescents
-from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.numerics.evaluation import amended
 from ensemble.records import Array, record

@@ -24,7 +24,7 @@ from ensemble.methods.local.marquardt.broyden import Secant
 from ensemble.methods.local.marquardt.damping import Damped
 from ensemble.methods.local.marquardt.front import Refinement
 from ensemble.methods.local.marquardt.loop import MarquardtDescents, usual_refinements
-from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.restarts import GoingRound
 from ensemble.methods.local.marquardt.second_order import SecondOrder
 from ensemble.methods.local.marquardt.termination import Pruning, Termination

@@ -4,7 +4,7 @@ import numpy as np
 
 from ensemble.engine.descents import Descents
 from ensemble.methods.local.marquardt.loop import MarquardtDescents
-from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.methods.local.quasi_newton import FIRST_STEP, QuasiNewton
 from ensemble.problem.objective import Objective

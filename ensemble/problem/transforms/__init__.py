@@ -7,5 +7,5 @@
     penalties.py    constraints, as further residuals
 
 A likelihood (`problem/likelihoods/`) is the innermost misfit. Variable projection, which must run the model, is
-`methods/local/marquardt/projected.py`, and works on any of them.
+`methods/local/marquardt/projection.py`, and works on any of them.
 """

@@ -3,7 +3,7 @@
     MarquardtDescents.at(u, projected(linear), Differences(), Damped(), Pruning(), [Geodesic(), Secant()])
 
     loop.py          the iteration. Read it first, with `front.py`, which holds the parts.
-    problems.py      the problem as the model gives it; `projected.py`, with its linear parameters solved for
+    problems.py      the problem as the model gives it; `projection.py`, with its linear parameters solved for
     jacobians.py     the Jacobian's source
     damping.py       the step
     termination.py   when a chain has converged, or is pruned
@@ -33,7 +33,7 @@ from ensemble.methods.local.base import LocalMethod, SingleDescent
 from ensemble.methods.local.by_blocks import BlockDescent
 from ensemble.methods.local.marquardt.damping import Damped
 from ensemble.methods.local.marquardt.loop import MarquardtDescents
-from ensemble.methods.local.marquardt.projected import projected
+from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.problem.objective import Objective
 from ensemble.records import Array

@@ -1,4 +1,4 @@
-"""The problem as a descent sees it. This one is the model's own, and `projected.py` transforms it."""
+"""The problem as a descent sees it. This one is the model's own, and `projection.py` transforms it."""
 
 import numpy as np
 

@@ -19,8 +19,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import cluster_peer
 import numpy as np
-from ensemble.methods.local.marquardt.plain import PlainMarquardt
 from simulated import simulate
+
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
 
 LONG = 50_000  # evaluations
 
@@ -87,7 +88,8 @@ def marquardt(cases, sizes, seeds, _):
         figures = []
         for case in cases:
             start = np.random.default_rng(1).uniform(*case.bounds.T) if started else None
-            with mock.patch.object(PlainMarquardt, "iterate", autospec=True, side_effect=PlainMarquardt.iterate) as spy:
+            iterate = MarquardtDescents._iterate
+            with mock.patch.object(MarquardtDescents, "_iterate", autospec=True, side_effect=iterate) as spy:
                 run = simulate(case, max(sizes), seeds[0], "marquardt", spread=0, start=start)
             figures.append(run.to_stop / spy.call_count)
         print(f"{'from a start' if started else 'with no start'}: {mean(figures):.2f} rounds an iteration")

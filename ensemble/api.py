@@ -17,6 +17,7 @@ from ensemble.errors import InputError, check_keywords, checks_keywords
 from ensemble.problem.curves.arguments import curve_problem
 from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.times import Clock
+from ensemble.problem.likelihoods import KEYWORDS
 from ensemble.problem.problem import Problem
 from ensemble.results.result import Result, as_result, fit_of
 from ensemble.run import session
@@ -120,7 +121,9 @@ def fit(
     missing: float | str | Sequence[float | str] | None = None,
     **as_solve: Any,
 ) -> Result:
-    """Fits a curve to data. Other keywords are those of `solve`, and `Problem`'s from `loss` onward.
+    """Fits a curve to data.
+
+    Other keywords are those of `solve`, `Problem`'s from `loss` onward, and what some likelihoods need of each row.
 
     Args:
         model: A formula such as "y = a*exp(-x/tau)", or a function `f(x, a, tau)` as for `curve_fit`.
@@ -142,12 +145,20 @@ def fit(
         time_zone: That of dates which have none, such as "Europe/Berlin". "UTC" takes them as written.
         missing: The numbers that stand for a missing value, such as -9999. "none" says that all the rest are data.
     """
-    known = [*inspect.signature(fit).parameters, *inspect.signature(solve).parameters, *_OF_THE_PROBLEM]
-    check_keywords("fit", as_solve, [name for name in known if name not in ("problem", "as_solve")])
+    check_keywords("fit", as_solve, _OF_FIT)
+    per_row = {key: value for key in KEYWORDS if (value := as_solve.pop(key, None)) is not None}
     settings = {key: as_solve.pop(key) for key in _OF_THE_PROBLEM if key in as_solve}
     reading = Clock(time_unit, origin, time_zone), missing
     given = Arguments(model, x, y, start, bounds, p0, sigma, sigma_x, by, each, tie, integer, log, jacobian, *reading)
+    given.per_row = per_row
     return solve(curve_problem(given, absolute_sigma=absolute_sigma, **settings), **as_solve)
+
+
+_OF_FIT = [
+    name
+    for name in (*inspect.signature(fit).parameters, *inspect.signature(solve).parameters, *_OF_THE_PROBLEM, *KEYWORDS)
+    if name not in ("problem", "as_solve")
+]
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -26,7 +26,7 @@ def step_context(problem, seed=0, remaining=PLENTY, **properties):
     return StepContext(
         objective=objective,
         properties=properties_of(objective, **properties),
-        rng=np.random.default_rng(seed),
+        make_rng=lambda: np.random.default_rng(seed),
         remaining=remaining,
     )
 
@@ -77,7 +77,7 @@ def _reply(ask, context):
     objective, properties = context.objective, context.properties
     assert ask.kind == "values"
     assert np.array_equal(context.space.clip(ask.u), ask.u), "a point lies outside the box"
-    context.remaining -= len(ask.u)
+    context.spend(len(ask.u))
     p, model = context.space.natural(ask.u), objective.functions["values"]
     output = np.array(model(p) if objective.vectorized else [np.ravel(model(row)) for row in p], float)
     output = output.reshape(len(p), -1) if len(p) else np.empty((0, properties.output_size))

@@ -5,9 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 import ensemble as en
+from ensemble.methods.local.marquardt.damping import Damped
+from ensemble.methods.local.marquardt.jacobians import Differences
+from ensemble.methods.local.marquardt.loop import MarquardtDescents
+from ensemble.methods.local.marquardt.projection import projected
+from ensemble.methods.local.marquardt.termination import Pruning
 from ensemble.numerics.evaluation import ModelProperties, StepContext
 from ensemble.problem.objective import Objective
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 
 
 class Asked(NamedTuple):
@@ -113,3 +118,12 @@ def driven(steps, reply_to):
             except StopIteration as end:
                 return end.value
             reply = reply_to(ask)
+
+
+def marquardt(starts, linear=(), central=False, refinements=None, step=None, **termination):
+    """Descents from some starts. `step` holds the fields of the damped step."""
+    u = np.array(starts, float)
+    problem = projected(np.isin(np.arange(u.shape[1]), linear))
+    return MarquardtDescents.at(
+        u, problem, Differences(central), Damped(**step or {}), Pruning(**termination), refinements
+    )

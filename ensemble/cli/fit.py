@@ -10,6 +10,7 @@ from ensemble.cli.options import Options, with_options
 from ensemble.cli.ranks import rank_count
 from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
+from ensemble.problem.likelihoods import LOSSES
 
 if TYPE_CHECKING:
     from ensemble.inputs.campaign import Campaign
@@ -37,7 +38,9 @@ def fit(
     each: Annotated[list[str] | None, Option(metavar="NAME", help="A parameter that each set has for itself.")] = None,
     tie: Annotated[list[str] | None, Option(metavar="NAME=FORMULA", help="Such as 'a2 = a1/2'.")] = None,
     derive: Annotated[list[str] | None, Option(metavar="NAME=FORMULA", help="Such as 'fwhm = 2.355*s'.")] = None,
-    loss: Annotated[str | None, Option(metavar="NAME|P", help="poisson, l1, huber, cauchy, or a power.")] = None,
+    loss: Annotated[
+        str | None, Option(metavar="NAME|P", help=f"{', '.join(LOSSES)}, l1, huber, cauchy, or a power.")
+    ] = None,
     constraint: Annotated[list[str] | None, Option(metavar="FORMULA", help="Such as 'a <= 2*b'.")] = None,
     columns: Annotated[str | None, Option(metavar="x,y", help="Rename the leading columns.")] = None,
     lines: Annotated[str | None, Option(metavar="FIRST:LAST", help="The lines that hold the data.")] = None,
@@ -55,6 +58,7 @@ def fit(
     time_zone: Annotated[
         str | None, Option(metavar="ZONE", help="Of the clock, such as Europe/Berlin; UTC takes times as written.")
     ] = None,
+    **per_row: str | None,
 ) -> None:
     """Fit a formula to a table.
 
@@ -81,6 +85,7 @@ def fit(
         given = [*map(_free_parameter, parameter or []), *map(_fixed_parameter, fix or [])]
         column_or_number = _sigma(sigma)
         errors_in_x = _sigma_x(sigma_x or [])
+        of_rows = {key: _sigma(text, f"--{key}") for key, text in per_row.items() if text is not None}
         names = parsed.left_names + parsed.names
         hints = Hints(decimal, date_order, time_unit, origin, sheet, lines, encoding, missing or [], time_zone, names)
         renamed = [name.strip() for name in columns.split(",")] if columns else []
@@ -89,13 +94,13 @@ def fit(
             return table.for_formula(parsed, given, column_or_number, {}, errors_in_x, by)
 
         if len(data) == 1:
-            selected = select(Columns(read_table(data[0], hints), renamed))
+            selected = select(Columns(read_table(data[0], hints), renamed, of_rows))
         else:
             from ensemble.inputs.groups import read_groups
             from ensemble.inputs.schema import DataSection
 
             keys = {key: value for key, value in vars(hints).items() if value is not None and key != "names"}
-            sections = [DataSection(file=str(path), columns=renamed, **keys) for path in data]
+            sections = [DataSection(file=str(path), columns=renamed, **keys, **of_rows) for path in data]
             selected = read_groups(Path(), sections, select, names, as_sets=True)
         own = [name.strip() for text in each or [] for name in text.split(",")]
         settings = {"loss": _loss(loss), "constraints": constraint, "derived": _assigned(derive, "--derive")}

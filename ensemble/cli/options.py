@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from ensemble.problem.likelihoods import KEYWORDS, REGISTERED
+
 
 @dataclass
 class Machine:
@@ -39,9 +41,14 @@ class Options(Machine):
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer the fields of a command's `options` argument in its place."""
+    """Shows Typer the fields of a command's `options` argument in its place.
+
+    A command with `**per_row` also gets an option for each keyword of a likelihood.
+    """
     kind = command.__annotations__["options"]
     own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
+    if any(p.kind is p.VAR_KEYWORD for p in own):
+        own[-1:] = [_per_row_option(keyword, REGISTERED[name].help) for keyword, name in KEYWORDS.items()]
     shared = inspect.signature(kind).parameters
 
     def whole(**arguments: Any) -> None:
@@ -53,3 +60,8 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     whole.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     whole.__annotations__ = {p.name: p.annotation for p in parameters}
     return whole
+
+
+def _per_row_option(keyword: str, help: str) -> inspect.Parameter:
+    annotation = Annotated[str | None, Option(metavar="COLUMN|NUMBER", help=help)]
+    return inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

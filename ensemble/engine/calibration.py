@@ -9,7 +9,7 @@ import numpy as np
 
 from ensemble.numerics import draws
 from ensemble.numerics.evaluation import Ask, StepContext, Steps, one_chain
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 from ensemble.records import Array
 
 # All are tuned.

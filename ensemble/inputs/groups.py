@@ -76,12 +76,12 @@ def read_groups(
     parts = []
     time_hints: dict[str, Any] = {}
     for section in sections:
-        named = section.x, section.y, section.sigma, section.sigma_x, section.by
+        named = section.x, section.y, section.sigma, section.sigma_x, section.by, *section.per_row().values()
         wanted = [*names, *(name for name in named if isinstance(name, str))]
         table = read_table(beside(folder, section.file), Hints(**section.hints(), names=wanted))
         if any(table.kind(j) in dates.KINDS for j in range(table.width)):
             table.hints = Hints(**(time_hints | section.hints()))
-        parts.append(read(Columns(table, section.columns), section))
+        parts.append(read(Columns(table, section.columns, section.per_row()), section))
         if table.origin is not None and not time_hints:
             time_hints = {
                 "origin": table.origin,
@@ -129,6 +129,6 @@ def _group(folder: Path, section: "DataSection", part: Data, observed: Array) ->
         if section.covariance is not None:
             table = read_table(beside(folder, section.covariance), Hints(decimal=section.decimal))
             matrix = np.column_stack([table.numbers(j) for j in range(table.width)])
-        return Observations(observed, part.sigma, matrix, section.weight)
+        return Observations(observed, part.sigma, matrix, section.weight, **part.per_row)
     except InputError as error:
         raise InputError(f"the data of {section.file}: {error}") from None

@@ -6,10 +6,11 @@ from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import ValidationError, field_validator
+from pydantic import ValidationError, create_model, field_validator
 
 from ensemble.errors import InputError, suggestion
 from ensemble.inputs.tables.hints import Hints
+from ensemble.problem.likelihoods import KEYWORDS
 from ensemble.schemas import Section
 
 MOST_BYTES = 2**20  # of a campaign file, which holds settings and no data
@@ -48,7 +49,11 @@ class ModelSection(Section):
     ranks_per_worker: int | None = None
 
 
-class DataSection(Section):
+_OF_LIKELIHOODS: dict[str, Any] = dict.fromkeys(KEYWORDS, (str | float | None, None))  # a column, or a number
+_PerRow: Any = create_model("_PerRow", __base__=Section, **_OF_LIKELIHOODS)
+
+
+class DataSection(_PerRow):
     file: str
     columns: list[str] = []
     x: str | None = None
@@ -69,6 +74,9 @@ class DataSection(Section):
     encoding: str | None = None
     missing: float | str | list[float | str] = []
     time_zone: str | None = None
+
+    def per_row(self) -> dict[str, Any]:
+        return {key: value for key, value in self.given().items() if key in KEYWORDS}
 
     def hints(self) -> dict[str, Any]:
         """Those of its keys that are arguments of `Hints`."""

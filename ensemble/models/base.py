@@ -16,6 +16,7 @@ from ensemble.problem.curves.assembly import observations
 from ensemble.problem.curves.declaring import declare
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import expression
+from ensemble.problem.likelihoods.choice import chosen_by
 from ensemble.problem.observations import noise_of
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
@@ -147,10 +148,8 @@ class Setup:
                 raise InputError(f"The parameter '{name}' is not used anywhere in [setup].")
         parameters = [Parameter(name, **given) for name, given in self.declared.items()]
         groups = observations(rows.columns["measured"], rows.sigma)
-        if self.settings["loss"] == "poisson" or any(
-            map(noise_of, groups)
-        ):  # Its gradient is that of a sum of squares.
-            keywords.pop("gradient", None)
+        if chosen_by(self.settings["loss"], groups) or any(map(noise_of, groups)):
+            keywords.pop("gradient", None)  # It is that of a sum of squares.
         problem = Problem(parameters, predict=predict, observations=groups, **(self.settings | keywords))
         numeric = {name: column for name, column in rows.columns.items() if column.dtype != object}
         del numeric["measured"]

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ensemble.problem.objective import Objective
-from ensemble.problem.penalties import Penalty
 from ensemble.problem.space import Space
 from ensemble.problem.transforms.misfit import Misfit
+from ensemble.problem.transforms.penalties import Penalty
 from ensemble.problem.transforms.robust import Robust
 from ensemble.problem.transforms.window import Leading
 from ensemble.records import Array, Table, rebuild, record

@@ -13,7 +13,7 @@ import numpy as np
 from ensemble.numerics import differences
 from ensemble.numerics.evaluation import StepContext, Steps, amended, one_chain
 from ensemble.problem.objective import Objective
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 from ensemble.records import Array
 
 # All are tuned.

@@ -80,9 +80,7 @@ class ModelInfo:
     curve: Any = None  # gives its values at other x
     x: Any = None  # what the curve is given; not in the file
     sets: Sets | None = None
-    sigma_x: dict[str, Array] = field(
-        default_factory=dict
-    )  # by column; with any, the output is as `orthogonal.py` says
+    sigma_x: dict[str, Array] = field(default_factory=dict)  # by column; see `orthogonal.py`
     jumping: list[str] = field(default_factory=list)  # parameters in which it may have steps
     notes: list[str] = field(default_factory=list)  # on how the data were read
     # Of an external program:
@@ -104,7 +102,7 @@ class Definition:
     groups: list[Observations]
     absolute_sigma: bool
     loss: Loss | None  # None for the sum of squares
-    counts: bool  # The loss is "poisson".
+    likelihood: str  # the name of a registered one, if it has one
     derived: dict[str, str]
     joint_priors: list[Prior]  # as they were given
     priors: Priors  # those, and the priors of single parameters

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import check_choice, check_number
+from ensemble.problem.likelihoods import LOSSES
 from ensemble.records import TINY, Array, record
 
 _SIGMA_OVER_MEDIAN = 1.4826  # 1/Φ⁻¹(3/4): a Gaussian's σ over its median absolute value
@@ -99,7 +100,7 @@ def make_loss(loss: Any, scale: Any) -> Loss | None:
     scale = check_number("loss_scale", scale, 0)
     if isinstance(loss, str):
         name = loss.lower()
-        check_choice("loss", name, ["l2", "linear", "l1", "huber", "cauchy", "poisson"])
+        check_choice("loss", name, ["l2", "linear", "l1", "huber", "cauchy", *LOSSES])
         if name in ("huber", "cauchy"):
             return Loss(name, scale)
         loss = 1 if name == "l1" else 2

@@ -22,13 +22,13 @@ from ensemble.problem.feasibility import Feasibility
 from ensemble.problem.likelihoods.choice import likelihood_of
 from ensemble.problem.outputs import BOTH, model_functions
 from ensemble.problem.parameter import Parameter, is_free
-from ensemble.problem.penalties import Penalty
 from ensemble.problem.priors import Priors, locate
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.scales import Scales
 from ensemble.problem.sets import Packing
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
+from ensemble.problem.transforms.penalties import Penalty
 from ensemble.records import TINY, Array
 
 _ASIDE = 0.05, 0.2  # of each span, from the first point to one at which no slope vanishes by chance
@@ -157,7 +157,7 @@ class Objective:
         """Of the model's own output, if the observations tell it."""
         if self.observed is None:
             return None
-        return self.observed.size * (2 if self.info.sigma_x else 1) + self.likelihood.outputs
+        return self.observed.size + self.likelihood.outputs
 
     @property
     def breadth(self) -> int:
@@ -304,8 +304,7 @@ class Objective:
 
     def data_vector(self, u: Array, output: Array) -> Array:
         """The likelihood's part of what the methods carry. An observation that is a limit counts only if passed."""
-        compared = np.split(output, 2, axis=1)[1] if self.info.sigma_x else output
-        r = self.likelihood.vector(compared, self.space.natural(u) if self.likelihood.inputs.size else u)
+        r = self.likelihood.vector(output, self.space.natural(u) if self.likelihood.inputs.size else u)
         return r if self.info.sides is None else np.where(r * self.info.sides < 0, 0.0, r)
 
     def named_groups(self, size: int) -> tuple[list[str], Array]:
@@ -349,8 +348,6 @@ class Objective:
     def jacobian(self, p: Array, output: Array) -> Array:
         """∂r/∂u, as (k, n, m), from the model's own derivatives, (k, values, parameters)."""
         columns = output.swapaxes(1, 2)
-        if self.info.sigma_x:
-            _, columns = np.split(columns, 2, axis=2)
         inputs = self.likelihood.inputs
         own = np.broadcast_to(np.arange(p.shape[1])[:, None] == inputs, (*p.shape, inputs.size))
         input_slopes = self._in_coordinates(p, own.astype(float)) if inputs.size else own

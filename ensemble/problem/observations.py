@@ -8,6 +8,7 @@ Complex values count as their real parts, followed by their imaginary parts. `li
 and of values whose σ is not known.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,8 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ensemble.errors import InputError, check_number, checks_keywords
+from ensemble.errors import InputError, check_keywords, check_number
 from ensemble.problem.formula import Formula, expression
+from ensemble.problem.likelihoods import KEYWORDS
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
@@ -106,7 +108,6 @@ class NoiseFormula:
         return np.concatenate([sigma.real, sigma.imag if np.iscomplexobj(sigma) else sigma], axis=-1)
 
 
-@checks_keywords
 class Observations:
     """A group of measured values, which may be complex.
 
@@ -115,11 +116,18 @@ class Observations:
             group. Or give a formula of parameters and the prediction, such as "s0 + s1*fit".
         covariance: Their full covariance matrix, instead of `sigma`.
         weight: Multiplies the group's squared residuals.
+        per_row: What some likelihoods need of the values, such as their `trials`: one for all, or one each.
     """
 
     def __init__(
-        self, values: ArrayLike, sigma: ArrayLike | None = None, covariance: ArrayLike | None = None, weight: float = 1
+        self,
+        values: ArrayLike,
+        sigma: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        weight: float = 1,
+        **per_row: ArrayLike | None,
     ) -> None:
+        check_keywords("Observations", per_row, ["values", "sigma", "covariance", "weight", *KEYWORDS])
         flat = finite_array("The observations", values, may_be_complex=True).ravel()
         self._is_complex = np.iscomplexobj(flat)
         self.values = np.concatenate([flat.real, flat.imag]) if self._is_complex else flat
@@ -130,6 +138,9 @@ class Observations:
         self._factor: Array | None = None
         if not self.values.size:
             raise InputError("There are no observations.")
+        self._per_row = {
+            what: _for_each(what, given, flat.size) for what, given in per_row.items() if given is not None
+        }
         if sigma is not None and covariance is not None:
             raise InputError("Give the observations either sigma or covariance, not both.")
         if isinstance(sigma, Estimated | NoiseFormula) or (isinstance(sigma, str) and not is_number(sigma)):
@@ -144,6 +155,23 @@ class Observations:
             self.covariance = finite_array("covariance", covariance)
             self._factor = cholesky_factor("covariance", self.covariance, self.values.size)
             self.sigma = np.sqrt(np.diag(self.covariance))
+
+
+def _for_each(what: str, given: Any, size: int) -> Array:
+    array = finite_array(what, given).ravel()
+    if array.size not in (1, size):
+        raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
+    return np.broadcast_to(array, size).copy()
+
+
+def per_row_of(group: Observations) -> dict[str, Array]:
+    return group._per_row  # noqa: SLF001
+
+
+def unweighted_copy(group: Observations) -> Observations:
+    other = copy.copy(group)
+    other.weight = 1.0
+    return other
 
 
 def read_noise(text: str, columns: Mapping[str, Array] | None = None) -> Estimated | NoiseFormula:

@@ -26,7 +26,7 @@ def model_functions(definition: Definition) -> dict[str, Any]:
         functions[definition.together] = _OneOfPair(model, definition.together, 1)
         functions[BOTH] = _SideBySide(model, definition.together)
     count, order = order_of_parts(definition.groups)
-    if order.size > count:
+    if order.size > count and not definition.info.sigma_x:  # With errors in x, the model parts them itself.
         for kind in "values", "jacobian", BOTH:
             functions[kind] = functions[kind] and _InParts(functions[kind], count, order, int(definition.vectorized))
     return functions

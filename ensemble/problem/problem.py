@@ -10,14 +10,15 @@ from ensemble.errors import InputError, check_choice, check_flag, checks_keyword
 from ensemble.problem.constraints import Constraints
 from ensemble.problem.definition import Definition, Model
 from ensemble.problem.formula.parser import renamed
-from ensemble.problem.likelihoods.choice import likelihood_of
+from ensemble.problem.likelihoods import REGISTERED
+from ensemble.problem.likelihoods.choice import chosen_by, likelihood_of
 from ensemble.problem.losses import make_loss
-from ensemble.problem.observations import Observations, is_complex, noise_of
+from ensemble.problem.observations import ESTIMATE, Observations, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter, check_distinct, is_free
-from ensemble.problem.penalties import KINDS
 from ensemble.problem.priors import Preference, Prior, Priors, locate
 from ensemble.problem.space import Space
 from ensemble.problem.ties import Quantity, Ties
+from ensemble.problem.transforms.penalties import KINDS
 
 MOST_PARAMETERS = 200_000  # for the smoother, whose ensemble then takes 480 MB
 MOST_DENSE = 2_000  # free ones, for whatever holds an n × n matrix
@@ -78,11 +79,14 @@ class Problem:
         if cost is not None and jacobian is not None:
             raise InputError("A cost has no jacobian. Give its derivatives as gradient.")
         groups = [] if observations is None else _checked_groups(observations)
-        counts = isinstance(loss, str) and loss.lower() == "poisson"
+        likelihood = chosen_by(loss, groups)
+        if likelihood and REGISTERED[likelihood].needs_sigma:
+            groups = [_with_some_sigma(group) for group in groups]
         checked_loss = make_loss(loss, loss_scale)
-        if counts or any(map(noise_of, groups)):
-            _check_likelihood(groups, counts, checked_loss, gradient=gradient, preference=preference)
-            absolute_sigma = absolute_sigma is None or absolute_sigma or not counts
+        is_unknown = any(map(noise_of, groups))
+        if likelihood or is_unknown:
+            _check_likelihood(likelihood, is_unknown, checked_loss, gradient=gradient, preference=preference)
+            absolute_sigma = absolute_sigma is None or absolute_sigma or is_unknown
         if absolute_sigma is None:
             absolute_sigma = bool(groups) and all(group.sigma is not None for group in groups)
         if checked_loss is not None and cost is not None:
@@ -100,7 +104,7 @@ class Problem:
             groups=groups,
             absolute_sigma=check_flag("absolute_sigma", absolute_sigma),
             loss=checked_loss,
-            counts=counts,
+            likelihood=likelihood,
             derived=_checked_derived(derived, self.parameters),
             joint_priors=joint_priors,
             priors=all_priors,
@@ -108,13 +112,7 @@ class Problem:
             penalty=penalty,
             preference=_checked_preference(preference, self.parameters),
         )
-        for text in (
-            [constraints]
-            if isinstance(constraints, str)
-            else constraints
-            if isinstance(constraints, list | tuple)
-            else ()
-        ):
+        for text in constraints if isinstance(constraints, list | tuple) else [constraints]:
             _check_not_derived(text, self._definition.derived)
         likelihood_of(self._definition, self.parameters)  # This refuses a sigma or counts that cannot be used.
 
@@ -153,16 +151,20 @@ def _together(jacobian: Any, gradient: Any, cost: Any) -> str:
     return "jacobian" if jacobian is True else "gradient" if gradient is True else ""
 
 
-def _check_likelihood(groups: list[Observations], counts: bool, loss: Any, gradient: Any, preference: Any) -> None:
-    if counts and not groups:
-        raise InputError("The Poisson loss compares predictions with counts. Give predict and observations.")
-    if counts and any(g.sigma is not None or noise_of(g) or g.weight != 1 or is_complex(g) for g in groups):
-        raise InputError("The Poisson loss takes plain counts, with no sigma and no weight: it knows their scatter.")
+def _with_some_sigma(group: Observations) -> Observations:
+    if group.sigma is not None or noise_of(group):
+        return group
+    return Observations(group.values, ESTIMATE, None, 1, **per_row_of(group))
+
+
+def _check_likelihood(name: str, is_unknown: bool, loss: Any, gradient: Any, preference: Any) -> None:
+    if loss is not None and name:
+        raise InputError(f"A robust loss cannot be used with a {name} likelihood.")
     if loss is not None:
         raise InputError("A robust loss cannot be used where sigma is unknown. Give sigma, or leave it out.")
     if gradient is not None:
         raise InputError("A gradient is that of a sum of squares. For counts or an unknown sigma, give a jacobian.")
-    if preference is not None and not counts:
+    if preference is not None and is_unknown:
         raise InputError("A preference cannot be weighed against data whose sigma is unknown. Use priors instead.")
 
 

@@ -19,6 +19,7 @@ from ensemble.results.combinations import combination_text
 from ensemble.results.fit import Fit
 from ensemble.results.inversion import inversion_warnings
 from ensemble.results.number_format import MOST_NAMED, listed
+from ensemble.store.contents import COUNTS
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
@@ -353,7 +354,7 @@ def _drift(fit: Fit) -> Iterator[str]:
 def _chi_square(fit: Fit) -> Iterator[str]:
     reduced = fit.goodness.reduced_chi_square
     degrees_of_freedom = fit.scale.degrees_of_freedom
-    if fit.scale.estimated or fit.counts or degrees_of_freedom <= 0 or _HARMLESS_LOW < reduced < _HARMLESS_HIGH:
+    if fit.scale.estimated or fit.likelihood or degrees_of_freedom <= 0 or _HARMLESS_LOW < reduced < _HARMLESS_HIGH:
         return
     score = _normal_score(reduced, degrees_of_freedom)
     if score < _TOO_LOW_SCORE:
@@ -373,7 +374,7 @@ def _chi_square(fit: Fit) -> Iterator[str]:
 def _overdispersion(fit: Fit) -> Iterator[str]:
     """Pearson's χ², over the bins that are full enough for it to hold."""
     full = fit.predicted >= _FULL_BIN
-    if not fit.counts or fit.scale.estimated or not full.any():
+    if fit.likelihood != COUNTS or fit.scale.estimated or "sigma_x" in fit.data or not full.any():
         return
     reduced = float(np.mean((fit.data["observations"][full] - fit.predicted[full]) ** 2 / fit.predicted[full]))
     if reduced > _HARMLESS_HIGH and _normal_score(reduced, int(full.sum())) > _TOO_HIGH_SCORE:

@@ -19,7 +19,7 @@ from ensemble.results.derived import Estimate, derived_estimates, noise_estimate
 from ensemble.results.goodness import goodness_of_fit
 from ensemble.results.posterior import Posterior, read_posterior
 from ensemble.results.profiles import Profile, read_profiles
-from ensemble.store.contents import Contents
+from ensemble.store.contents import COUNTS, Contents
 
 _MOST_COVARIANCE = 25_000  # parameters, whose covariance then takes 5 GB
 _MOST_LISTED = 60
@@ -72,7 +72,7 @@ class Fit:
         noise: The σ that were solved for, by name.
         inversion: The file's /inversion group, which only the regularised method and the smoother fill.
         ensemble: The smoother's, as rows.
-        counts: Whether the cost is the Poisson deviance.
+        likelihood: The name of a registered one, if it has one.
         model_runs: The evaluations, and the runs that were made ahead and not used.
         has_residuals: False for a plain cost.
         has_covariance: Whether the errors have been worked out.
@@ -94,7 +94,7 @@ class Fit:
         self.ties: dict[str, str] = dict(zip(ties.get("name", ()), ties.get("formula", ()), strict=True))
         problem = json.loads(self.settings["problem"])
         self.integers: list[str] = problem.get("integer", [])
-        self.counts = bool(problem.get("counts"))
+        self.likelihood: str = COUNTS if problem.get("counts") else problem.get("likelihood", "")
         self.steps: dict[str, list[float]] = json.loads(self.attributes.get("steps", "{}"))
         self.noise = noise_estimates(contents)
         self.free: Array = np.flatnonzero(~self.declared["fixed"] & ~np.isin(self.declared["name"], list(self.ties)))

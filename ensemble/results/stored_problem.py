@@ -9,6 +9,7 @@ from ensemble.problem.curves.assembly import Layout
 from ensemble.problem.curves.formulas import bound_problem
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import Formula
+from ensemble.problem.likelihoods import KEYWORDS, LOSSES
 from ensemble.problem.observations import Observations, read_noise
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.priors import Preference, Prior
@@ -36,7 +37,7 @@ def stored_problem(fit: Fit) -> Problem | None:
         "penalty": recorded["penalty"],
         "preference": Preference(**recorded["preference"]) if recorded["preference"] else None,
         "absolute_sigma": fit.attributes["absolute_sigma"],
-        "loss": "poisson" if fit.counts else None,
+        "loss": fit.likelihood if fit.likelihood in LOSSES else None,
     }
     if (loss := fit.scale.loss) is not None:
         settings["loss"] = loss.constant if loss.name == "lp" else loss.name
@@ -93,11 +94,13 @@ def _parameter(declared: dict[str, Any], j: int, recorded: dict[str, Any]) -> Pa
 def _observations(data: dict[str, Any], group: int, noise: str | None) -> Observations:
     rows = data["group"] == group
     covariance = data.get("covariance", {}).get(str(group))
-    values = data["observations"][rows]
+    values = data.get("given", data["observations"])[rows]
     sigma = data["sigma"][rows]
     known = covariance is None and not np.isnan(sigma[0])
     if "imaginary" in data and data["imaginary"][rows].any():
         values, sigma = (np.array([1, 1j]) @ np.nan_to_num(parts).reshape(2, -1) for parts in (values, sigma))
     if not known:
         sigma = noise and read_noise(noise, data.get("sigma_columns", {}).get(str(group)))
-    return Observations(values, sigma, covariance, data["weight"][rows][0])
+    return Observations(
+        values, sigma, covariance, data["weight"][rows][0], **{key: data[key][rows] for key in KEYWORDS if key in data}
+    )

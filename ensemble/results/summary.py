@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ensemble.diagnostics.findings import DEGENERATE
+from ensemble.problem.likelihoods import REGISTERED
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.results import checks
 from ensemble.results.blocks import Block, Grid, Note
@@ -178,11 +179,13 @@ def _goodness(fit: Fit) -> list[str]:
         ]
 
     has_constants = fit.scale.fitted_noise or "petab" in fit.model
-    meaning = " (−2 log likelihood)" if has_constants else " (Poisson deviance)" if fit.counts else ""
+    meaning = (
+        " (−2 log likelihood)" if has_constants else f" ({REGISTERED[fit.likelihood].cost})" if fit.likelihood else ""
+    )
     meaning = " (−2 log posterior)" if fit.model.get("prior_constant") else meaning
-    meaning += " (orthogonal distances)" if "sigma_x" in fit.data else ""
+    meaning += " (orthogonal distances)" if "sigma_x" in fit.data and not has_constants else ""
     figures = [f"{cost}{meaning} {source}"]
-    if fit.scale.degrees_of_freedom > 0 and not (fit.scale.fitted_noise or fit.counts):
+    if fit.scale.degrees_of_freedom > 0 and not (fit.scale.fitted_noise or fit.likelihood):
         figures.append(f"reduced χ² {goodness.reduced_chi_square:.4g}")
     figures += [rmse, f"AIC {goodness.aic:.2f}", f"BIC {goodness.bic:.2f}"]
     return ["; ".join(figures) + ".", _origin_of_errors(fit)]
@@ -198,8 +201,8 @@ def _origin_of_errors(fit: Fit) -> str:
         return "The errors have not been worked out."
     if fit.scale.fitted_noise:
         return "The errors use the fitted standard deviations."
-    if fit.counts and not fit.scale.estimated:
-        return "The errors are those of Poisson counts."
+    if fit.likelihood and not fit.scale.estimated:
+        return REGISTERED[fit.likelihood].errors
     if not fit.scale.estimated:
         return "The errors use the data's standard deviations as given. They are not rescaled by reduced χ²."
     note = "The errors are rescaled by reduced χ², to match the scatter of the residuals."

@@ -16,17 +16,20 @@ from ensemble.engine.method import Method
 from ensemble.engine.state import CoordinatorState
 from ensemble.engine.stopping import Stop
 from ensemble.numerics.block_squares import BlockCovariance
+from ensemble.problem.likelihoods import REGISTERED
+from ensemble.problem.likelihoods.choice import keyword_values
 from ensemble.problem.objective import Objective
 from ensemble.problem.observations import NoiseFormula, noise_of, noise_text, order_of_parts
 from ensemble.problem.problem import MOST_DENSE, definition_of
 from ensemble.problem.space import Space
 from ensemble.records import TINY, Array, Table, join
-from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
+from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tables
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
 STATE_VERSION = 6
-OPTIONAL_SETTINGS = "integer", "tie", "counts", "sigma", "each", "together"  # of the problem; left out if not used
+# Of the problem; left out if not used.
+OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
 _COST_COLUMNS = ("legs", "cost"), ("trace", "cost"), ("trace", "proposed"), ("history", "cost"), ("landscape", "cost")
 
@@ -77,7 +80,8 @@ def declarations(objective: Objective) -> dict[str, dict[str, Any]]:
     optional = {
         "integer": [p.name for p in parameters if p.integer],
         "tie": {p.name: p.expr for p in parameters if p.expr},
-        "counts": problem.counts,
+        "counts": problem.likelihood == COUNTS,
+        "likelihood": problem.likelihood != COUNTS and problem.likelihood,
         "sigma": any(map(noise_of, problem.groups)) and [noise_text(group) for group in problem.groups],
         "each": problem.info.sets and problem.info.sets.each,
         "together": problem.together,
@@ -133,6 +137,10 @@ def _data(objective: Objective) -> dict[str, Any]:
         "covariance": {str(i): group.covariance for i, group in enumerate(groups) if group.covariance is not None},
         "sigma_x": objective.info.sigma_x,
     }
+    if (name := objective.definition.likelihood) and (values := keyword_values(name, groups)) is not None:
+        data[REGISTERED[name].keyword] = values
+    if not np.array_equal(given := np.concatenate([group.values for group in groups]), data["observations"]):
+        data["given"] = given
     count, order = order_of_parts(groups)
     if order.size > count:
         data["imaginary"] = order >= count

@@ -5,7 +5,7 @@ from support import box
 
 import ensemble as en
 from ensemble.problem.formula import Formula
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 
 FREE, POSITIVE = (-np.inf, np.inf), (0, np.inf)
 

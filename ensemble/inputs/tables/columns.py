@@ -26,15 +26,19 @@ _LEAST_LIKENESS = 0.75  # difflib's ratio
 
 
 class Columns:
-    """A column is named by `renamed`, or by its header, or else x, y, c3, c4 and so on."""
+    """A column is named by `renamed`, or by its header, or else x, y, c3, c4 and so on.
 
-    def __init__(self, table: Table, renamed: Sequence[str] = ()) -> None:
+    `per_row` has a column's name or a number for each keyword of a likelihood that the user has given.
+    """
+
+    def __init__(self, table: Table, renamed: Sequence[str] = (), per_row: Mapping[str, Any] | None = None) -> None:
         if len(renamed) > table.width:
             raise InputError(f"{len(renamed)} columns are named, but {table.source} has only {table.width}.")
         for name in renamed:
             if not name.isidentifier() or renamed.count(name) > 1:
                 raise InputError(f"The column name {name!r} must be a word, and used only once.")
         self.table = table
+        self._per_row = per_row or {}
         header = table.header or [""] * table.width
         self._renamed = list(renamed)
         clocks = list(table.clocks)
@@ -142,11 +146,14 @@ class Columns:
     ) -> Data:
         """The `wanted` columns, of which `words` are text. `sigma` is a number, a column, "estimate" or a formula."""
         of_sigma = self._of_sigma(sigma, parameters, wanted)
-        if not isinstance(sigma, str) or SIGMA_COLUMN in of_sigma:
-            return read_data(self.table, wanted | of_sigma, None if of_sigma else sigma, words)  # type: ignore[arg-type]
-        data = read_data(self.table, wanted | of_sigma, None, words)
-        data.sigma = read_noise(sigma, data.columns)
-        data.columns = {name: data.columns[name] for name in wanted}
+        # The space keeps them apart from any name in a formula.
+        more = {f"{key} ": self.index(one, key) for key, one in self._per_row.items() if isinstance(one, str)}
+        number = None if isinstance(sigma, str) else sigma
+        data = read_data(self.table, wanted | of_sigma | more, number, words)
+        data.per_row = {key: data.columns.pop(f"{key} ", one) for key, one in self._per_row.items()}
+        if isinstance(sigma, str) and SIGMA_COLUMN not in of_sigma:
+            data.sigma = read_noise(sigma, data.columns)
+            data.columns = {name: data.columns[name] for name in wanted}
         return data
 
     def _of_sigma(self, sigma: Any, parameters: Collection[str], known: Mapping[str, int]) -> dict[str, int]:
@@ -206,7 +213,7 @@ class Columns:
         """The columns that a formula names. Its other names are parameters."""
         used = [name for name in formula.left_names + formula.names if name not in constants]
         declared = [parameter.name for parameter in given]
-        named = [sigma, by, *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
+        named = [sigma, by, *self._per_row.values(), *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
         taken = [j for text in named if isinstance(text, str) for j in self._named(text).values()]
         wanted = self.match(used, declared, taken=taken, quoted=formula.quoted)
         for name in ([] if _is_implicit(formula, wanted, declared) else formula.left_names) + [*formula.quoted]:

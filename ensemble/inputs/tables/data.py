@@ -37,6 +37,7 @@ class Data:
     notes: str  # on what was read, for the user to check
     left_out: int = 0  # rows with an empty cell
     counting: dict[str, str] = field(default_factory=dict)  # the unit and origin of its dates, if they share them
+    per_row: dict[str, Array] = field(default_factory=dict)  # by a likelihood's keyword
 
     @property
     def size(self) -> int:
@@ -89,7 +90,7 @@ class Data:
         for sigma in sigma_x.values():
             for row in np.flatnonzero(sigma < 0):
                 raise InputError(f"sigma_x cannot be negative, but it is {sigma[row]:g} at {self.place(int(row))}.")
-        return Layout(None if labels is None else Sets.labelled(labels, each), dict(tie), sigma_x)
+        return Layout(None if labels is None else Sets.labelled(labels, each), dict(tie), sigma_x, self.per_row)
 
 
 def read_data(table: Table, used: dict[str, int], sigma: float | None, words: Collection[str]) -> Data:

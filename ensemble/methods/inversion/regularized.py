@@ -83,7 +83,7 @@ class RegularizedMethod(InversionMethod[Regularized]):
         chains = Tikhonov(
             best.u[None].copy(),
             np.full(1, np.inf),
-            output=None if objective.info.sigma_x else output,
+            output=None if objective.likelihood.outputs else output,
             target=target or 0.0,
             estimates_target=target is None,
             wanted=target,

@@ -102,7 +102,7 @@ class SmootherMethod(InversionMethod[Smoother]):
         super().check(objective)
         check_prior(objective)
         definition = objective.definition
-        is_weighted = definition.absolute_sigma or definition.counts or objective.info.inversion.weights_are_sigmas
+        is_weighted = definition.absolute_sigma or definition.likelihood or objective.info.inversion.weights_are_sigmas
         if not is_weighted and objective.groups and all(group.sigma is None for group in objective.groups):
             raise InputError("The smoother needs to know the data's noise. Give sigma.")
         if (values := self._size(objective) * objective.space.n) > _MOST_VALUES:

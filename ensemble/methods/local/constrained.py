@@ -1,6 +1,6 @@
 """A local method under constraints: a sequence of unconstrained descents, each from the end of the last.
 
-Each minimises the cost plus a penalty of `problem/penalties.py`, which then tightens for the next round:
+Each minimises the cost plus a penalty of `problem/transforms/penalties.py`, which then tightens for the next round:
 
     augmented   shift ← max(shift + g, 0), which is the multiplier update λ ← max(λ + 2w·g, 0), as shift = λ/2w.
                 w grows tenfold only if the violation has not fallen tenfold.
@@ -25,7 +25,7 @@ from ensemble.methods.local.wrapper import Wrapper
 from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.numerics.penalty_weight import dwarfs, weighed_at
 from ensemble.problem.objective import Objective
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 from ensemble.records import Array, clone, record
 
 _BARRIERS = "interior", "extended"

@@ -32,7 +32,7 @@ def curve_problem(given: Arguments, **settings: Any) -> Problem:
         check_bare(what, getattr(given, what))
     if not rows.is_table(given.x):  # A function gets a table as it is, and a formula takes only some of its columns.
         check_bare("x", given.x)
-    rows.check_same_order({what: getattr(given, what) for what in ("x", "y", "sigma", "sigma_x", "by")})
+    rows.check_same_order({"x": given.x} | given.beside_x)
     if isinstance(given.model, str) and not (given.by is None and given.each):
         _take_columns(given, Formula(given.model))
     if given.by is None and (given.each or isinstance(given.y, Mapping)):
@@ -49,13 +49,13 @@ def curve_problem(given: Arguments, **settings: Any) -> Problem:
 
 def _take_columns(given: Arguments, formula: Formula) -> None:
     """Whatever the formula or another argument names, and the data have, is a column and no parameter."""
-    beside = {what: getattr(given, what) for what in ("y", "sigma", "sigma_x", "by")}
+    beside = given.beside_x
     named = [*beside.values(), *(given.sigma_x.values() if isinstance(given.sigma_x, Mapping) else ())]
     wanted = {*formula.names, *formula.left_names, *(text for text in named if isinstance(text, str))}
     if is_noise_formula(given.sigma) and not (rows.is_table(given.x) and given.sigma in given.x.keys()):  # noqa: SIM118
         wanted |= set(expression("sigma", given.sigma).names)
     given.x, beside = rows.columns_of(given.x, wanted, beside)
-    vars(given).update(beside)
+    given.beside_x = beside
 
 
 def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
@@ -151,7 +151,7 @@ def _of_function(given: Arguments, settings: dict[str, Any]) -> Problem:
             x = rows.rows_of(x, table.kept, y.size) if rows.has_rows(x, y.size) else x
         else:  # The function still gets the whole of x, since it may be a convolution or a running sum.
             layout.kept = table.kept
-    groups = observations(observed if y.ndim == 1 or not table.kept.all() else y, table.sigma)
+    groups = observations(observed if y.ndim == 1 or not table.kept.all() else y, table.sigma, **layout.per_row)
     parameters = all_parameters(names, _parameters(given, names), groups, layout)
     curve = FunctionCurve(function, names, given.jacobian or None)
     problem = assembled(curve, x, table.columns, parameters, groups, layout, **settings)
@@ -218,8 +218,8 @@ def _join_sets(given: Arguments) -> None:
         return np.ma.concatenate(whole, axis=-1)
 
     given.by = np.repeat(np.array(keys, object), sizes)
-    for what in "x", "y", "sigma", "sigma_x":
-        setattr(given, what, joined(what, getattr(given, what)))
+    given.x = joined("x", given.x)
+    given.beside_x = {what: joined(what, value) for what, value in given.beside_x.items() if what != "by"}
 
 
 def _read_times(given: Arguments) -> None:

@@ -1,16 +1,28 @@
 """From a curve, its data and its parameters, to a problem."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.problem.curves.orthogonal import Orthogonal
+from ensemble.problem.curves.orthogonal import Orthogonal, Tangents
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import Formula
-from ensemble.problem.observations import Estimated, Observations, is_complex, noise_of, order_of_parts
+from ensemble.problem.likelihoods import KEYWORDS, REGISTERED
+from ensemble.problem.likelihoods.choice import likelihood_of
+from ensemble.problem.observations import (
+    ESTIMATE,
+    Estimated,
+    Observations,
+    is_complex,
+    noise_of,
+    noise_text,
+    order_of_parts,
+    per_row_of,
+    unweighted_copy,
+)
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.sets import Sets
@@ -33,17 +45,18 @@ class Layout:
     sets: Sets | None = None
     tie: dict[str, str] = field(default_factory=dict)
     sigma_x: dict[str, Array] = field(default_factory=dict)  # by column
+    per_row: dict[str, Array] = field(default_factory=dict)  # by a likelihood's keyword
     kept: Array | None = None  # flags the values of a function that have an observation, if that is not all
 
 
-def observations(y: Array, sigma: Any) -> list[Observations]:
+def observations(y: Array, sigma: Any, **per_row: Array) -> list[Observations]:
     """`sigma` may be a covariance matrix, or a function that makes groups of `y`."""
     if callable(sigma):
         return list(sigma(y))
     size = y.size * (1 + np.iscomplexobj(y))
     if y.ndim == 1 and size > 1 and np.shape(sigma) == (size, size):
-        return [Observations(y, covariance=sigma)]
-    return [Observations(y, sigma)]
+        return [Observations(y, None, sigma, 1, **per_row)]
+    return [Observations(y, sigma, None, 1, **per_row)]
 
 
 def assembled(
@@ -63,8 +76,9 @@ def assembled(
         _label_noise(groups, sets)
         settings = _for_each_set(settings, sets)
     if layout.sigma_x:
-        _check_orthogonal(groups, settings)
-        model: Any = Orthogonal(curve, names, x, columns, layout.sigma_x, groups, sets)
+        _check_errors_in_x(groups)
+        kind = Tangents if any(map(noise_of, groups)) else Orthogonal
+        model: Any = kind(curve, names, x, columns, layout.sigma_x, groups, sets)
     else:
         model = curve.bind(names, x, size if layout.kept is None else layout.kept.size, sets)
         if layout.kept is not None:
@@ -74,6 +88,9 @@ def assembled(
     else:
         functions = {"predict": model.values, "jacobian": model.jacobian if model.differentiable else None}
     problem = Problem(parameters, observations=groups, vectorized=curve.vectorized, **functions, **settings)
+    if isinstance(model, Orthogonal):
+        unweighted = [unweighted_copy(group) for group in definition_of(problem).groups]
+        model.likelihood = likelihood_of(replace(definition_of(problem), groups=unweighted), parameters)
     definition_of(problem).info = ModelInfo(columns=columns, curve=curve, x=x, sets=sets, sigma_x=layout.sigma_x)
     if sets is not None and not sets.each and not any(map(noise_of, groups)):
         definition_of(problem).info.notes.append("The data sets share every parameter. Name in each those that differ.")
@@ -112,12 +129,11 @@ def _for_each_set(settings: dict[str, Any], sets: Sets) -> dict[str, Any]:
     return settings | {"constraints": constraints}
 
 
-def _check_orthogonal(groups: Sequence[Observations], settings: dict[str, Any]) -> None:
-    if (
-        any(noise_of(g) or g.covariance is not None or is_complex(g) for g in groups)
-        or settings.get("loss") == "poisson"
-    ):
-        raise InputError(
-            "sigma_x needs real values of y, not counts, whose independent errors are given as sigma or left out. "
-            "The data cannot tell an unknown sigma from sigma_x."
-        )
+def _check_errors_in_x(groups: Sequence[Observations]) -> None:
+    if any(group.covariance is not None for group in groups):
+        raise InputError("sigma_x needs the errors in y to be independent, so it takes no covariance.")
+    if any(noise_of(group) for group in groups) and any(is_complex(g) and noise_text(g) != ESTIMATE for g in groups):
+        raise InputError(f"With sigma_x and complex data, give sigma as numbers throughout, or as '{ESTIMATE}'.")
+    for keyword in (keyword for group in groups for keyword in per_row_of(group)):
+        if REGISTERED[KEYWORDS[keyword]].needs_sigma and any(group.sigma is None for group in groups):
+            raise InputError(f"With sigma_x and {keyword}, sigma must be given as numbers.")

@@ -22,7 +22,7 @@ from ensemble.problem.observations import (
     read_noise,
 )
 from ensemble.problem.sets import Sets
-from ensemble.records import Array
+from ensemble.records import Array, take
 
 _CALLERS = 6  # frames from the warning of rows left out, up to the user's call of `fit`
 
@@ -38,7 +38,8 @@ class CompleteRows:
         sigma = without_codes(sigma, codes) if isinstance(sigma, np.ndarray) and sigma.shape == (size,) else sigma
         sigma_x = _sigma_x(given, size, columns)
         labels = _labels(given, size)
-        arrays = [*columns.values(), *sigma_x.values()]
+        per_row = {what: without_codes(_for_each_row(given, what, size), codes) for what in given.per_row}
+        arrays = [*columns.values(), *sigma_x.values(), *per_row.values()]
         if isinstance(sigma, NoiseFormula):
             arrays += sigma.columns.values()
         elif isinstance(sigma, np.ndarray) and sigma.shape == (size,):
@@ -60,7 +61,7 @@ class CompleteRows:
         for name in [] if is_settled else [name for name in columns if name not in tolerated]:
             self._refuse_code(name, sets and sets.of_row)
         tie = dict(checked_mapping("tie", given.tie, "'a1/2'"))
-        self.layout = Layout(sets, tie, {name: column[self.kept] for name, column in sigma_x.items()})
+        self.layout = Layout(sets, tie, take(sigma_x, self.kept), take(per_row, self.kept))
 
     def place(self, row: int) -> str:
         return f"index {np.flatnonzero(self.kept)[row]}"
@@ -161,6 +162,13 @@ def _sigma_x(given: Arguments, size: int, columns: dict[str, Array]) -> dict[str
             raise InputError(f"sigma_x cannot be negative, but the value at index {i} is {array[i]:g}.")
         found[name] = np.broadcast_to(array, size)
     return found
+
+
+def _for_each_row(given: Arguments, what: str, size: int) -> Array:
+    array = rows.with_gaps(what, column_or_values(given, what, given.per_row[what])).ravel()
+    if array.size not in (1, size):
+        raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
+    return np.broadcast_to(array, size)
 
 
 def _labels(given: Arguments, size: int) -> list[Any]:

@@ -70,7 +70,7 @@ def formula_problem(
         raise InputError("The formula uses none of the data. Name the measured column on the left: 'y = a*x + b'.")
     if formula.is_implicit and layout.sigma_x:
         raise InputError(IMPLICIT_WITH_SIGMA_X)
-    groups = observations(_left_side(formula, columns, place), sigma)
+    groups = observations(_left_side(formula, columns, place), sigma, **layout.per_row)
     parameters = all_parameters(curve.arguments, given, groups, layout)
     problem = bound_problem(formula, used, parameters, groups, layout, **settings)
     if formula.is_implicit:

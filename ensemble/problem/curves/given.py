@@ -33,7 +33,18 @@ class Arguments:
     jacobian: Any = None
     clock: Clock = field(default_factory=Clock)
     missing: Any = None
+    per_row: dict[str, Any] = field(default_factory=dict)  # by a likelihood's keyword
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def beside_x(self) -> dict[str, Any]:
+        """Those that may have a value for each row, or name a column of x."""
+        return {what: getattr(self, what) for what in ("y", "sigma", "sigma_x", "by")} | self.per_row
+
+    @beside_x.setter
+    def beside_x(self, values: dict[str, Any]) -> None:
+        for what, value in values.items():
+            (self.per_row if what in self.per_row else vars(self))[what] = value
 
 
 def column_or_values(given: Arguments, what: str, value: Any) -> Any:

@@ -7,10 +7,11 @@ import numpy as np
 from ensemble.problem.curves.assembly import Layout, assembled
 from ensemble.problem.curves.formulas import FormulaCurve
 from ensemble.problem.curves.rows import rows_of
-from ensemble.problem.observations import ESTIMATE, Observations, is_complex, noise_text
+from ensemble.problem.likelihoods import LOSSES
+from ensemble.problem.observations import ESTIMATE, Observations, is_complex, noise_text, per_row_of
 from ensemble.problem.problem import Problem, definition_of, with_definition
 from ensemble.problem.sets import Sets
-from ensemble.records import Array
+from ensemble.records import Array, take
 
 ROWS = 10_000  # With fewer, a formula's time is mostly Python's own.
 _LEAST_WHOLE = 10 * ROWS
@@ -24,7 +25,7 @@ def sample_of(problem: Problem) -> Problem | None:
     if not isinstance(info.curve, FormulaCurve) or len(whole.groups) != 1:
         return None
     (group,) = whole.groups
-    is_more = whole.loss or whole.counts or whole.priors.size or whole.constraints or whole.preference
+    is_more = whole.loss or whole.likelihood or whole.priors.size or whole.constraints or whole.preference
     is_tangled = info.sets or info.sigma_x or info.jumping or is_complex(group) or group.covariance is not None
     if group.values.size < _LEAST_WHOLE or is_more or is_tangled or noise_text(group) not in (None, ESTIMATE):
         return None
@@ -74,11 +75,12 @@ def sample_of_sets(problem: Problem, chosen: Array) -> Problem:
         first += y.size
         if rows.any():
             sigma = noise_text(group) if group.sigma is None else _as_given(group.sigma, group)[rows]
-            groups.append(Observations(y[rows], sigma, weight=group.weight))
+            groups.append(Observations(y[rows], sigma, None, group.weight, **take(per_row_of(group), rows)))
     columns = {name: column[kept] for name, column in info.columns.items()}
     layout = Layout(sets, sigma_x={name: column[kept] for name, column in info.sigma_x.items()})
     x = rows_of(info.x, np.flatnonzero(kept), kept.size)
-    part = assembled(info.curve, x, columns, parameters, groups, layout, loss="poisson" if whole.counts else None)
+    loss = whole.likelihood if whole.likelihood in LOSSES else None
+    part = assembled(info.curve, x, columns, parameters, groups, layout, loss=loss)
     own = definition_of(part)
     own.info.description = info.description
     own.info.linear = info.linear

@@ -3,11 +3,8 @@
 The methods carry a vector v for each point, which is affine in the predictions, so that linear parameters can still be
 solved for. The likelihood's own entries come first. Those of priors and penalties follow, and count as squares.
 
-Near a point, with J the Jacobian of v, the likelihood stands in a least-squares problem ‖z + ĴΔ‖², which has the
-gradient of the cost and about its curvature. For a known Gaussian that is v and J themselves. In general it is Fisher's
-method of scoring, and (ĴᵀĴ)⁻¹ is the covariance.
-
-The methods judge a cost by its relative changes, so theirs is never negative. `reported` turns it into the user's.
+It is a misfit (`transforms/misfit.py`), whose least-squares problem is Fisher's method of scoring. The methods' cost is
+never negative, and `reported` turns it into the user's.
 
 Reference: "Generalized Linear Models" in the manual of statsmodels, which fits them by the same reweighting.
 """
@@ -29,7 +26,8 @@ class Likelihood(Misfit):
     """This class is the Gaussian with known σ. Arrays v are (k, length), and J are (k, n, length).
 
     Attributes:
-        observed: All the groups' values, end to end. None if the model gives its own residuals.
+        observed: All the groups' values, end to end, in the units of the predictions. None if the model gives its own
+            residuals.
         inputs: The parameters that it depends on itself. Each has an entry of v, after the observations'.
         outputs: How many further values it takes from the model, after the predictions. Their entries come next.
     """

@@ -29,7 +29,7 @@ from ensemble.records import TINY, Array
 LEAST_SIGMA = 1e-8
 _LEAST_SHARE = 1e-100  # of that size, in one datum; the squares of its weights must not overflow
 # The inputs are carried in v at this scale, so that they count for nothing in its length. A power of two loses no bits.
-_FAINT = 2.0**-200
+FAINT = 2.0**-200
 _STEP = 1e-6  # relative, for the slopes of a formula that has none in closed form
 
 
@@ -37,6 +37,7 @@ class UnknownNoise(Likelihood):
     """
     Attributes:
         labels: Of the σ that are solved for.
+        arguments: Those that it was made with.
     """
 
     unknown_noise = True
@@ -46,6 +47,7 @@ class UnknownNoise(Likelihood):
     ) -> None:
         """`priors` is the number of their residuals. The `constant` is added to N."""
         super().__init__(groups)
+        self.arguments = groups, names, priors, constant
         self._size = self.observed.size
         self._count = sum(group.values.size for group in groups if group.weight)  # M
         self.labels: list[str] = []
@@ -104,13 +106,13 @@ class UnknownNoise(Likelihood):
 
     def with_inputs(self, v: Array, p: Array) -> Array:
         rows = super().with_inputs(v, p)
-        rows[:, self._size : self._size + self.inputs.size] = _FAINT * p[:, self.inputs]
+        rows[:, self._size : self._size + self.inputs.size] = FAINT * p[:, self.inputs]
         return rows
 
     def _joined(self, data: Array, inputs: Array, output: Array) -> Array:
         if self._rest == self._size:
             return data
-        return np.concatenate([data, _FAINT * inputs, _FAINT * output[..., self._size :]], axis=-1)
+        return np.concatenate([data, FAINT * inputs, FAINT * output[..., self._size :]], axis=-1)
 
     def scaled(self, differences: Array) -> Array:
         return np.asarray(super().scaled(differences) / self._unit)
@@ -125,15 +127,20 @@ class UnknownNoise(Likelihood):
             return v, J
         sigma = self._sigma(v)
         root = np.sqrt(self._rate(self._exponent(v, sigma)))[:, None]
+        residuals, slopes = self._least_squares(v, J, sigma)
+        residuals = [root * block for block in (*residuals, v[:, self._rest : self._end])]
+        slopes = [root[:, :, None] * block for block in (*slopes, J[:, :, self._rest : self._end])]
+        return np.hstack([*residuals, v[:, self._end :]]), np.concatenate([*slopes, J[:, :, self._end :]], axis=2)
+
+    def _least_squares(self, v: Array, J: Array, sigma: Array) -> tuple[list[Array], list[Array]]:
+        """The blocks of z and of Ĵ that stand in for the data's part of N."""
         z = v[:, : self._size] / sigma
         residuals = [z]
         slopes = [J[:, :, : self._size] / sigma[:, None, :]]
         for rows, noise in self._formulas:
             residuals.append((1 - z[:, rows] ** 2) / np.sqrt(2))
             slopes.append(np.sqrt(2) * self._log_sigma_slopes(v, J, rows, noise))
-        residuals = [root * block for block in (*residuals, v[:, self._rest : self._end])]
-        slopes = [root[:, :, None] * block for block in (*slopes, J[:, :, self._rest : self._end])]
-        return np.hstack([*residuals, v[:, self._end :]]), np.concatenate([*slopes, J[:, :, self._end :]], axis=2)
+        return residuals, slopes
 
     def fall(self, cost: Array, gain: Array) -> Array:
         """No gain in N can take M·eᵗ below zero."""
@@ -143,12 +150,23 @@ class UnknownNoise(Likelihood):
         return cost - self._from_exponent(exponent - gain / (self._count * self._rate(exponent)))
 
     def residuals(self, v: Array) -> Array:
-        return np.concatenate([v[:, : self._size] / self._sigma(v), v[:, self._rest :]], axis=1)
+        return np.concatenate([self._standardised(v, self._sigma(v)), v[:, self._rest :]], axis=1)
 
     def terms(self, v: Array) -> Array:
         terms = super().terms(v)
-        terms[:, : self._size] += 2 * np.log(self._sigma(v))
+        terms[:, : self._size] += 2 * self._log_widths(self._sigma(v))
         return terms
+
+    def _standardised(self, v: Array, sigma: Array) -> Array:
+        return np.asarray(v[:, : self._size] / sigma)
+
+    def _log_widths(self, sigma: Array) -> Array:
+        return np.asarray(np.log(sigma))
+
+    def _is_plain_no_more(self) -> None:
+        """For a subclass, whose N is no function of the sums of squares alone."""
+        self._all_solved = self.is_squares = False
+        self._least = self._collapsed
 
     def spread(self, cost: float) -> float:
         return float(self._rate(self._to_exponent(np.asarray(cost))))
@@ -183,7 +201,7 @@ class UnknownNoise(Likelihood):
         """Of each observation, in the units of v."""
         sigma = np.ones((len(v), self._size))
         for rows in self._solved:
-            solved = np.sqrt((v.take(rows, axis=1) ** 2).sum(axis=1, keepdims=True) / rows.size)
+            solved = self._solved_sigma(v, rows)
             if bounds := self._bounds.get(rows[0]):
                 unit = self._unit[rows[0]]
                 solved = np.minimum(np.maximum(solved, bounds[0] / unit), bounds[1] / unit)
@@ -192,9 +210,30 @@ class UnknownNoise(Likelihood):
             sigma[:, rows] = np.abs(noise.at(self._values(v, rows, noise))) / self._unit[rows]
         return np.maximum(sigma, self._least)
 
+    def _solved_sigma(self, v: Array, rows: Array) -> Array:
+        """(k, 1): that which makes N least."""
+        return np.asarray(np.sqrt((v.take(rows, axis=1) ** 2).sum(axis=1, keepdims=True) / rows.size))
+
+    def _all_log_sigma_slopes(self, v: Array, J: Array) -> Array:
+        """σ′/σ for every observation. It is zero where σ is given, or is solved for."""
+        slopes = np.zeros((*J.shape[:2], self._size))
+        for rows, noise in self._formulas:
+            slopes[:, :, rows] = self._log_sigma_slopes(v, J, rows, noise)
+        return slopes
+
+    def _profile_out(self, slopes: Array, of_sigma: Array) -> None:
+        """Takes from Ĵ, in place, what each σ that is solved for can make up for.
+
+        Both have an axis for some blocks of rows, before the last. `of_sigma` holds the slopes in those σ.
+        """
+        for rows in self._solved:
+            column = of_sigma[:, None, :, :].take(rows, axis=3)
+            length = np.maximum((column * column).sum(axis=(2, 3), keepdims=True), TINY)
+            slopes[..., rows] -= column * (slopes[..., rows] * column).sum(axis=(2, 3), keepdims=True) / length
+
     def _values(self, v: Array, rows: Array, noise: NoiseFormula) -> dict[str, Array]:
         """Of the names that a formula for σ uses."""
-        inputs = {name: v[:, self._carried(rows, name)] / _FAINT for name in (*noise.parameters, *noise.outputs)}
+        inputs = {name: v[:, self._carried(rows, name)] / FAINT for name in (*noise.parameters, *noise.outputs)}
         return inputs | {PREDICTION: self.observed[rows] + v[:, rows] * self._unit[rows]}
 
     def _carried(self, rows: Array, name: str) -> Array | slice:
@@ -212,7 +251,7 @@ class UnknownNoise(Likelihood):
             if name == PREDICTION:
                 inner = J[:, :, rows] * self._unit[rows]
             else:
-                inner = J[:, :, self._carried(rows, name)] / _FAINT
+                inner = J[:, :, self._carried(rows, name)] / FAINT
             value = values[name]
             h = _STEP * np.where(value == 0, np.abs(sigma), np.abs(value))
             parts = [(h, h, inner)]
@@ -230,9 +269,9 @@ class UnknownNoise(Likelihood):
 
     def _exponent(self, v: Array, sigma: Array) -> Array:
         """t"""
-        z = v[:, : self._size] / sigma
+        z = self._standardised(v, sigma)
         priors = v[:, self._rest : self._end]
-        total = np.vecdot(z, z) + 2 * np.log(sigma).sum(axis=1) + np.vecdot(priors, priors)
+        total = np.vecdot(z, z) + 2 * self._log_widths(sigma).sum(axis=1) + np.vecdot(priors, priors)
         return np.asarray(total / self._count - 1)
 
     def _rate(self, exponent: Array) -> Array:

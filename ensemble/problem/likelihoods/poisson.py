@@ -31,6 +31,10 @@ _LEAST_WEIGHTED = 1e-12  # counts; Fisher's weight is taken at no less
 _NEAR = 1e-4  # of the count. Nearer than this, a term's digits cancel, and its series is used.
 
 
+def make(gaussian: Likelihood, values: None) -> Likelihood:
+    return Poisson(gaussian.groups)
+
+
 class Poisson(Likelihood):
     """v is the prediction itself, scaled, since f − y would lose the digits of a far tail."""
 

@@ -73,7 +73,7 @@ def data_and_fit(fit: Fit, ax: Any) -> Any:
     _choose_scales(top, x, data["observations"], fit.predicted)
     top.tick_params(labelbottom=False)
     label(top, y=left_text(fit.model.get("formula", "")) or "data")
-    weighted = fit.counts or np.isfinite(data["sigma"]).any() or np.any(data["weight"] != 1)
+    weighted = fit.likelihood or np.isfinite(data["sigma"]).any() or np.any(data["weight"] != 1)
     label(bottom, x_name or "fit", "weighted residual" if weighted else "data − fit")
     if len(series) <= _MOST_SERIES:
         canvas.keep_plain(top.legend(frameon=False, fontsize="small"))

@@ -59,4 +59,4 @@ def test_it_keeps_to_its_budget(remaining):
 
 @pytest.mark.parametrize(("order", "smoother"), [(1, True), (-1, False)])
 def test_it_tells_whether_the_leading_residuals_turn_less(order, smoother):
-    assert searched(waves, TRUTH, np.linspace(0, 30, 100)[::order])[0].smoother_at_first is smoother
+    assert searched(waves, TRUTH, np.linspace(0, 30, 100)[::order])[0].window_vote == (1 if smoother else -1)

@@ -7,7 +7,7 @@ import ensemble as en
 from ensemble.engine.descents import ABANDONED
 from ensemble.methods.auto.finders.cma_es import CmaEs
 from ensemble.methods.auto.local_search import LocalSearch
-from ensemble.problem.penalties import Penalty
+from ensemble.problem.transforms.penalties import Penalty
 
 T = np.linspace(0, 20, 200)
 SINE = en.Problem(box(1, 0, 10), residuals=lambda p: np.sin(p[0] * T) - np.sin(3 * T))
@@ -32,7 +32,7 @@ def test_it_descends_from_the_best_candidate(model):
 
 
 def test_it_ends_with_no_cost_if_no_candidate_will_do():
-    assert search(en.Problem(box(1, 0, 9), cost=sum), [[1], [2], [3]], parent_row=0).cost[0] == np.inf
+    assert search(en.Problem(box(1, 0, 9), cost=lambda p: np.nan), [[1], [2], [3]]).cost[0] == np.inf
 
 
 @pytest.mark.parametrize("start", [1, 2, 4, 5])
@@ -68,7 +68,8 @@ def test_a_descent_in_some_columns_holds_the_rest():
 
 def test_linear_parameters_are_solved_for_from_the_first_step():
     problem = en.Problem(box(2, -1e4, 1e4), residuals=lambda p: (p[0] - 500) * np.exp(-T) + np.sin(p[1]) * T * 1e-9)
-    assert advance(LocalSearch.among(np.ones((1, 2))), step_context(problem, linear=[0])).cost[0] < 1e-9
+    context = step_context(problem, linear=[0])
+    assert advance(advance(LocalSearch.among(np.ones((1, 2))), context), context).cost[0] < 1e-9
 
 
 def test_a_descent_that_cannot_beat_its_bar_is_given_up_sooner():
@@ -81,16 +82,19 @@ def test_a_descent_that_cannot_beat_its_bar_is_given_up_sooner():
     assert spent < run()[1]
 
 
-def test_constraints_are_obeyed():
+@pytest.mark.parametrize("limit", [np.inf, 0.0])
+def test_constraints_are_obeyed_and_a_penalised_cost_is_not_held_against_a_limit(limit):
     problem = en.Problem(box(1, -9, 9), residuals=lambda p: [p[0] - 5, 1], constraints="p0 <= 2")
     context = step_context(problem, penalty=Penalty("exterior", np.ones(1), 1.0))
-    assert finish(LocalSearch.among(np.zeros((1, 1))), context).u[0] == pytest.approx([2], abs=1e-3)
+    assert finish(LocalSearch.among(np.zeros((1, 1)), abandon_above=limit), context).u[0] == pytest.approx(
+        [2], abs=1e-3
+    )
 
 
 def test_the_descent_goes_on_from_where_cma_es_ends():
     problem = en.Problem(box(2, -5, 5), cost=lambda p: rastrigin(p - 1), vectorized=True)
     start = np.array([-3.0, -3])
-    fields = {"cma_es": CmaEs.around(start, np.full(2, 10.0), 0.3, 200)}
+    fields = {"finder": CmaEs.around(start, np.full(2, 10.0), 0.3, 200)}
     assert LocalSearch.among(start[None], **fields).evaluations_needed(step_context(problem)) == 200
     assert search(problem, [start]).cost[0] > 10
     assert search(problem, [start], **fields).cost[0] < 1e-8

@@ -5,7 +5,7 @@ from searching import shares
 from ensemble.methods.auto import tuning
 from ensemble.methods.auto.operator_selection import OperatorSelection, OperatorStatistics
 
-EVEN = {"hop": 1.0, "scan": 1.0}
+EVEN = {"hop": 1.0, "redraw": 1.0}
 
 
 def share_of_a(selection, weights=EVEN):
@@ -14,11 +14,11 @@ def share_of_a(selection, weights=EVEN):
 
 
 def with_records(a, b):
-    return OperatorSelection({"hop": OperatorStatistics(**a), "scan": OperatorStatistics(**b)})
+    return OperatorSelection({"hop": OperatorStatistics(**a), "redraw": OperatorStatistics(**b)})
 
 
 def test_untried_proposals_are_chosen_by_their_weights():
-    assert share_of_a(OperatorSelection(), {"hop": 3.0, "scan": 1.0}) == pytest.approx(0.75, abs=0.04)
+    assert share_of_a(OperatorSelection(), {"hop": 3.0, "redraw": 1.0}) == pytest.approx(0.75, abs=0.04)
 
 
 def test_shares_match_the_rewards():
@@ -44,21 +44,6 @@ def test_a_proposal_that_never_gains_is_still_tried_now_and_then():
     assert tuning.LEAST_SHARE / 3 < share_of_a(with_records(alike, alike | {"reward": 1e9})) < 3 * tuning.LEAST_SHARE
 
 
-def test_a_new_best_earns_more_than_an_advance_and_that_more_than_nothing():
-    selection = OperatorSelection()
-    selection.reward("best", True, False)
-    selection.reward("advance", False, True)
-    selection.reward("neither", False, False)
-    assert selection["best"].reward > selection["advance"].reward > selection["neither"].reward == 0
-
-
-def test_rewards_add_up():
-    selection = OperatorSelection()
-    for _ in range(3):
-        selection.reward("hop", True, False)
-    assert selection["hop"].reward == 3
-
-
 def ranked(ends):
     selection = OperatorSelection()
     for name, cost in ends:
@@ -68,32 +53,34 @@ def ranked(ends):
 
 
 def test_the_fresh_proposal_with_the_lower_ends_is_preferred():
-    assert share_of_a(ranked([("hop", 1), ("scan", 2)] * 30)) > 0.9
+    assert share_of_a(ranked([("hop", 1), ("redraw", 2)] * 30)) > 0.9
 
 
 def test_an_average_fresh_proposal_scores_like_one_that_is_not_ranked():
     selection = ranked(("hop", cost) for cost in np.random.default_rng(0).standard_normal(500))
-    assert selection["hop"].quality(10) == pytest.approx(selection["scan"].quality(10), rel=0.15)
+    assert selection["hop"].quality(10) == pytest.approx(selection["redraw"].quality(10), rel=0.15)
 
 
 def test_ends_in_one_minimum_do_not_beat_each_other():
-    assert ranked([("scan", -5), ("hop", -5 - 1e-9)])["hop"].squared_ranks == 0
+    assert ranked([("redraw", -5), ("hop", -5 - 1e-9)])["hop"].squared_ranks == 0
 
 
 def test_old_ends_are_forgotten():
-    assert ranked([("scan", 1)] * 100 + [("scan", 9)] * (tuning.MEMORY + 1) + [("hop", 5)])["hop"].squared_ranks == 1
+    assert (
+        ranked([("redraw", 1)] * 100 + [("redraw", 9)] * (tuning.MEMORY + 1) + [("hop", 5)])["hop"].squared_ranks == 1
+    )
 
 
 def test_searches_under_way_count_as_begun():
     assert OperatorStatistics(tries=2, under_way=3).begun == 5
 
 
-def test_windows_that_fare_badly_from_fresh_starts_are_not_regrown_either():
+def test_windows_that_fare_badly_are_seldom_tried():
     selection = OperatorSelection()
     selection["growing_window"].tries = 3
     selection["growing_window"].squared_ranks = 0.0
     rng = np.random.default_rng(0)
-    assert shares(lambda: selection.choose({"regrow_window": 1, "hop": 1}, 100, rng))["regrow_window"] < 0.1
+    assert shares(lambda: selection.choose({"growing_window": 1, "hop": 1}, 100, rng))["growing_window"] < 0.1
 
 
 @pytest.mark.parametrize(("votes", "least", "most"), [(1, 0.85, 1), (0, 0.4, 0.6), (-1, 0, 0.15)])

@@ -3,7 +3,7 @@ import pytest
 from searching import shares
 
 from ensemble.methods.auto import tuning
-from ensemble.methods.auto.population import Member, Population, clearly_below
+from ensemble.methods.auto.population import Member, Population
 
 
 @pytest.fixture
@@ -43,67 +43,55 @@ def test_each_choice_counts_as_a_try(rng):
     assert [one.tries for one in population.members] == [chosen.count(0), chosen.count(1)]
 
 
-def test_the_best_member_never_takes_a_worse_child(rng):
-    assert not any(holding(100, 200).admit(member(0, 100.01), 0, rng) for _ in range(200))
+def test_a_worse_child_leaves_its_parent_in_place():
+    assert not holding(100, 200).admit(member(1, 200.01), 0)
 
 
-def test_a_better_child_replaces_its_parent_and_takes_its_rank(rng):
+def test_a_better_child_replaces_its_parent_and_takes_its_rank():
     population = holding(1, 2, 3)
-    assert population.admit(member(2, 0.5), 0, rng)
+    assert population.admit(member(2, 0.5), 0)
     assert chains(population) == [2, 0, 1]
 
 
-@pytest.mark.parametrize(("rank", "cost"), [(1, 100), (2, 100), (2, -100)])
-def test_a_worse_child_is_taken_by_the_metropolis_rule(rng, rank, cost):
-    rise = 100 * tuning.TEMPERATURE_PER_RANK
-    taken = shares(lambda: holding(*[-300, -200][:rank], cost).admit(member(rank, cost + rise), 0, rng))
-    assert taken[True] == pytest.approx(np.exp(-1 / rank), abs=0.04)
-
-
 @pytest.mark.parametrize(("cost", "tries"), [(50, 0), (99.999, 7)])
-def test_only_a_clear_gain_clears_the_tries(rng, cost, tries):
+def test_only_a_clear_gain_clears_the_tries(cost, tries):
     population = Population([member(0, 100, tries=7)])
-    population.admit(member(0, cost), 0, rng)
+    population.admit(member(0, cost), 0)
     assert population.members[0].tries == tries
 
 
-def test_a_clear_gain_is_judged_alike_below_zero():
-    assert clearly_below(member(0, -150), member(0, -100))
-    assert not clearly_below(member(0, -100.001), member(0, -100))
-
-
 @pytest.mark.parametrize(("cost", "kept"), [(1.95, 1.95), (2.05, 2)])
-def test_a_minimum_found_again_is_held_once_at_its_lower_point(rng, cost, kept):
+def test_a_minimum_found_again_is_held_once_at_its_lower_point(cost, kept):
     population = holding(1, 2)
-    assert not population.admit(member(9, cost), 0.1, rng)
+    assert not population.admit(member(9, cost), 0.1)
     assert [(one.cost, one.u[0]) for one in population.members] == [(1, 1), (kept, kept)]
 
 
 @pytest.mark.parametrize(("chain", "cost", "left"), [(1, 1, [0]), (0, 2, [0, 1]), (0, 1, [0, 1])])
-def test_a_chain_ends_only_when_it_meets_a_better_one(rng, chain, cost, left):
+def test_a_chain_ends_only_when_it_meets_a_better_one(chain, cost, left):
     population = holding(1, 2)
-    population.admit(member(chain, cost), 0.1, rng)
+    population.admit(member(chain, cost), 0.1)
     assert chains(population) == left
 
 
 def test_fresh_minima_fill_the_population_with_the_best(rng):
     population = Population()
     for cost in rng.permutation(50):
-        population.admit(member(cost, cost), 0, rng)
+        population.admit(member(cost, cost), 0)
     assert chains(population) == list(range(tuning.POPULATION))
 
 
-def test_a_stale_member_gives_way_to_any_fresh_minimum(rng):
+def test_a_stale_member_gives_way_to_any_fresh_minimum():
     population = full()
     population.members[2].tries = tuning.STALE_TRIES + 1
-    assert population.admit(member(99, 1000), 0, rng)
+    assert population.admit(member(99, 1000), 0)
     assert population.find(2) is None
 
 
-def test_the_best_member_is_never_stale(rng):
+def test_the_best_member_is_never_stale():
     population = full()
     population.members[0].tries = 1000
-    assert not population.admit(member(99, 1000), 0, rng)
+    assert not population.admit(member(99, 1000), 0)
 
 
 def test_only_the_leading_members_are_offered_for_convergence():

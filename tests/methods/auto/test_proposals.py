@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ensemble.methods.auto.evidence import Evidence
 from scipy import stats
 from searching import point, search_context
 from support import box
@@ -12,8 +11,9 @@ from support import box
 import ensemble as en
 from ensemble.methods.auto import proposals, tuning
 from ensemble.methods.auto.components import Component
-from ensemble.methods.auto.proposals import DERIVED, FRESH, Parent
-from ensemble.methods.auto.proposals.fresh import window_sizes
+from ensemble.methods.auto.population import Member
+from ensemble.methods.auto.proposals import PROPOSALS, Situation
+from ensemble.methods.auto.stopping_rule import StoppingRule
 from ensemble.methods.auto.strategy import AutoStrategy
 
 # Three terms, each an amplitude and two parameters of shape.
@@ -21,8 +21,9 @@ LINEAR = [0, 3, 6]
 SHAPES = [1, 2], [4, 5], [7, 8]
 TERMS = [Component(np.array(shape), np.array([amplitude]), 0) for amplitude, shape in zip(LINEAR, SHAPES, strict=True)]
 U = np.array([50.0, 10, 15, 50, 20, 25, 50, 40, 45])
-BY_COMPONENT = {name for name in DERIVED if "component" in name}
-WINDOWED = {"growing_window", "regrow_window"}
+FRESH = {name for name, one in PROPOSALS.items() if one.is_fresh}
+BY_COMPONENT = {"redraw_component", "pursuit", "build"}
+WINDOWED = {"growing_window"}
 
 
 def fit(n=9, low=0, high=100, output_size=300, terms=None, **settings):
@@ -34,17 +35,34 @@ def plain_cost(n=9, low=0, high=100, **settings):
     return search_context(en.Problem(box(n, low, high), cost=sum), output_size=1, **settings)
 
 
+def member(u, uncertainty=0.0):
+    return Member(0, u, 1.0, uncertainty + np.zeros(len(u)), True)
+
+
 def parent(u=U, uncertain=(), others=(), components=TERMS):
-    return Parent(u, np.isin(np.arange(len(u)), uncertain).astype(float), np.array([u, *others]), components)
+    own = member(u, np.isin(np.arange(len(u)), uncertain))
+    return Situation(None, components, [own, *map(member, others)], member=own)
 
 
-def fresh(name, search, times=100, begun=0):
-    return [FRESH[name](search, begun) for _ in range(times)]
+def made(name, search, begun=0):
+    return PROPOSALS[name].make(Situation(search, [], [], begun=begun))
+
+
+def fresh(name, search, times=100):
+    return [made(name, search) for _ in range(times)]
 
 
 def derived(name, of, search=None, times=300):
-    search = search or fit(linear=LINEAR)
-    return [DERIVED[name](search, of) for _ in range(times)]
+    now = replace(of, search=search or fit(linear=LINEAR))
+    return [PROPOSALS[name].make(now) for _ in range(times)]
+
+
+def weights_of(search, has_parents=True, components=()):
+    return proposals.weights(Situation(search, list(components), [member(U)] * has_parents))
+
+
+def opening(search):
+    return [one.name for one in proposals.opening(search)]
 
 
 def pooled(searches):
@@ -61,7 +79,7 @@ def is_uniform(values):
 
 def test_the_users_starts_are_taken_in_turn():
     search = fit(2, starts=np.array([[1.0, 2], [3, 4]]))
-    assert [FRESH["start"](search, begun).candidates.tolist() for begun in (0, 1)] == [[[1, 2]], [[3, 4]]]
+    assert [made("start", search, begun).candidates.tolist() for begun in (0, 1)] == [[[1, 2]], [[3, 4]]]
 
 
 @pytest.mark.parametrize("name", ["uniform", "unscreened"])
@@ -77,32 +95,32 @@ def test_screening_grows_with_the_run_up_to_a_limit_and_shrinks_with_the_linear_
     def count(**settings):
         return len(pooled(fresh("uniform", fit(**settings))))
 
-    assert count(spent=10**6) / count() == pytest.approx(tuning.MOST_FRESH_GROWTH, rel=0.2)
+    assert count(spent=10**6) / count() == pytest.approx(tuning.FRESH.most, rel=0.2)
     assert count(linear=range(5)) < count() / 2
 
 
 def test_an_unscreened_start_is_one_point_but_for_every_other_on_a_plain_cost():
     def sweeps(search):
-        return [len(FRESH["unscreened"](search, begun).candidates) > 1 for begun in range(4)]
+        return [len(made("unscreened", search, begun).candidates) > 1 for begun in range(4)]
 
     assert sweeps(fit()) == [False] * 4
     assert sweeps(plain_cost()) == [False, True] * 2
 
 
 def test_the_population_of_cma_es_doubles_and_then_begins_again():
-    sizes = np.array([FRESH["cma_es"](plain_cost(), i).cma_es.population for i in range(tuning.CMA_ES_DOUBLINGS + 1)])
+    sizes = np.array([made("cma_es", plain_cost(), i).finder.population for i in range(tuning.CMA_ES_DOUBLINGS + 1)])
     assert sizes[1:-1] / sizes[:-2] == pytest.approx(2, rel=0.1)
     assert sizes[-1] == sizes[0]
 
 
 def test_cma_es_begins_toward_the_middle_of_a_box_and_spans_it():
-    strategies = [one.cma_es for one in fresh("cma_es", plain_cost())]
+    strategies = [one.finder for one in fresh("cma_es", plain_cost())]
     assert 5 < np.std([one.mean for one in strategies]) < 22  # A uniform draw has 29.
     assert 10 <= strategies[0].sigma * strategies[0].span[0] <= 50
 
 
 def test_with_no_box_cma_es_begins_at_the_best_point():
-    assert FRESH["cma_es"](plain_cost(2, -np.inf, np.inf, best=point([7, -3], 1)), 0).cma_es.mean.tolist() == [7, -3]
+    assert made("cma_es", plain_cost(2, -np.inf, np.inf, best=point([7, -3], 1)), 0).finder.mean.tolist() == [7, -3]
 
 
 def test_windows_grow_by_a_fixed_factor_toward_all_the_residuals():
@@ -113,11 +131,7 @@ def test_windows_grow_by_a_fixed_factor_toward_all_the_residuals():
 
 
 def test_no_window_is_too_short_to_determine_the_parameters():
-    assert min(window_sizes(fit(output_size=40))) > 9
-
-
-def test_no_window_leaves_out_a_penalty():
-    assert window_sizes(fit(terms={"constraints": "p0 <= 2"})) == ()
+    assert min(made("growing_window", fit(output_size=40)).windows) > 9
 
 
 def test_middle_starts_keep_away_from_the_bounds():
@@ -134,15 +148,13 @@ def network():
     return search_context(en.Problem(parameters, residuals=abs), output_size=300)
 
 
-def test_rates_over_many_decades_begin_in_the_middle_and_are_never_swept():
-    weights = proposals.weights(network(), True, [])
-    assert proposals.opening(network())[0] == max(weights, key=weights.get) == "middle"
-    assert proposals.may_sweep(fit())
-    assert not proposals.may_sweep(network())
+def test_rates_over_many_decades_begin_in_the_middle():
+    weights = weights_of(network())
+    assert opening(network())[0] == max(weights, key=weights.get) == "middle"
 
 
 def test_rates_over_many_decades_are_searched_for_longer_however_many_starts_agree():
-    strategy = AutoStrategy(evidence=Evidence(lowest=1.0, fresh=10, fresh_hits=10, searches=10))
+    strategy = AutoStrategy(rule=StoppingRule(lowest=1.0, fresh=10, fresh_hits=10, searches=10))
     assert strategy.miss_probability(fit(6, spent=2000)) < 0.01
     assert strategy.miss_probability(replace(network(), spent=2000)) > 0.1
 
@@ -158,31 +170,24 @@ def test_a_rate_that_has_run_off_is_revived_most():
 def test_a_stack_is_turned_over_or_has_two_layers_merged_and_a_new_one_put_in():
     layers = [Component(np.array([j, j + 1]), np.array([], int)) for j in (0, 2, 4)]
     u = np.array([11.0, 1, 22, 2, 40, 3])  # thickness and density
-    of = Parent(u, np.tile([0.01, 0.5], 3), u[None], layers)
+    of = Situation(None, layers, [], member=member(u, np.tile([0.01, 0.5], 3)))
     stacks = [set(map(tuple, row.reshape(3, 2))) for row in pooled(derived("restack", of, fit(6), times=30))]
     assert any(one.candidates.tolist() == [[40, 3, 22, 2, 11, 1]] for one in derived("restack", of, fit(6), times=30))
     assert any({(33, 2), (40, 3)} < stack for stack in stacks) and any({(11, 1), (62, 3)} < stack for stack in stacks)
 
 
-def test_scanning_all_changes_each_nonlinear_parameter_alone_across_its_range():
-    (one,) = derived("scan_all", parent(), times=1)
-    assert ((one.candidates != U).sum(axis=1) == 1).all()
-    assert changed(one) == [1, 2, 4, 5, 7, 8]
-    assert np.ptp(one.candidates[:, changed(one)], axis=0).min() > 80
-
-
-@pytest.mark.parametrize("name", sorted(DERIVED.keys() - {"revive"}))
+@pytest.mark.parametrize("name", sorted(PROPOSALS.keys() - FRESH - {"revive"}))
 def test_a_derived_proposal_stays_in_the_box_and_leaves_its_parent_alone(name):
     u = np.array([0.0, 100, 99, 100, 1, 100, 50, 100, 0])
     of = parent(u.copy(), others=[100 - u])
     candidates = pooled(derived(name, of, times=60))
     assert 0 <= candidates.min() <= candidates.max() <= 100
-    assert np.array_equal(of.u, u)
+    assert np.array_equal(of.parent.u, u)
 
 
 def test_a_redraw_changes_a_few_neighbouring_nonlinear_parameters():
     nonlinear = [1, 2, 4, 5, 7, 8]
-    runs = {tuple(nonlinear[i : i + k]) for k in range(*tuning.REDRAWN) for i in range(7 - k)}
+    runs = {tuple(nonlinear[i : i + k]) for k in range(1, tuning.CHANGED + 1) for i in range(7 - k)}
     assert {tuple(changed(one)) for one in derived("redraw", parent())} == runs
 
 
@@ -197,29 +202,8 @@ def test_redrawn_values_are_mostly_uniform_and_at_times_by_magnitude():
     assert 0.04 < tiny < 0.25  # Uniform draws alone give 0.01, and those by magnitude 0.45.
 
 
-@pytest.mark.parametrize(("name", "share"), [("redraw", 0.58), ("scan", 0.35)])
-def test_the_poorly_determined_parameter_is_changed_most(name, share):
-    assert np.mean([7 in changed(one) for one in derived(name, parent(uncertain=[7]))]) > share
-
-
-def test_a_scan_is_a_sorted_line_through_the_parent_in_one_nonlinear_parameter():
-    for one in derived("scan", parent(), times=40):
-        (column,) = changed(one)
-        assert column not in LINEAR
-        assert (np.diff(one.candidates[:, column]) >= 0).all()
-        assert np.array_equal(one.candidates[one.parent_row], U)
-
-
-def test_most_scans_leave_no_part_of_the_range_out():
-    def even(one):
-        line = np.delete(one.candidates[:, changed(one)[0]], one.parent_row)
-        return np.array_equal((line * len(line) / 100).astype(int), np.arange(len(line)))
-
-    assert np.mean([even(one) for one in derived("scan", parent())]) > 0.5
-
-
 def test_parameters_are_still_changed_when_all_are_linear():
-    assert all(changed(one) for one in derived("scan", parent(), fit(linear=range(9)), 5))
+    assert all(changed(one) for one in derived("redraw", parent(), fit(linear=range(9)), 5))
 
 
 def test_hops_are_centred_on_the_parent_and_of_many_sizes():
@@ -230,34 +214,10 @@ def test_hops_are_centred_on_the_parent_and_of_many_sizes():
     )
 
 
-def test_some_hops_are_as_small_as_a_small_parameter():
-    small = (pooled(derived("hop", parent(np.full(9, 1e-6)))) < 1e-4).all(axis=1)
-    assert small.mean() == pytest.approx(1 - tuning.HOP_BY_SPAN_SHARE, abs=0.1)
-
-
-def test_some_hops_grow_a_window():
-    share = np.mean([bool(one.windows) for one in derived("hop", parent())])
-    assert share == pytest.approx(tuning.HOP_WINDOW_SHARE, abs=0.1)
-
-
-def test_a_window_is_regrown_from_the_parent_or_from_a_redraw():
-    searches = derived("regrow_window", parent())
-    assert all(one.windows for one in searches)
-    assert np.mean([bool(changed(one)) for one in searches]) == pytest.approx(tuning.REGROW_REDRAW_SHARE, abs=0.1)
-
-
-def test_a_difference_steps_either_way_along_the_line_between_two_minima():
-    apart = np.linspace(-4, 5, 9)
-    multiples = (pooled(derived("difference", parent(others=[U + apart]))) - U) / apart
-    assert np.ptp(multiples, axis=1).max() < 1e-9
-    assert (np.abs(multiples).min(), np.abs(multiples).max()) == pytest.approx(tuning.DIFFERENCE_SCALE, abs=0.05)
-    assert (multiples > 0).mean() == pytest.approx(0.5, abs=0.12)
-
-
 def test_one_component_is_redrawn_and_the_weakest_most_often():
     columns = [changed(one) for one in derived("redraw_component", parent(uncertain=[3]))]
     assert all(shape in SHAPES for shape in columns)
-    assert columns.count([4, 5]) / len(columns) > 0.55
+    assert columns.count([4, 5]) / len(columns) > 0.5
 
 
 def test_components_with_no_amplitudes_are_redrawn_equally_often():
@@ -266,46 +226,12 @@ def test_components_with_no_amplitudes_are_redrawn_equally_often():
     assert [columns.count(shape) / len(columns) for shape in SHAPES] == pytest.approx([1 / 3] * 3, abs=0.1)
 
 
-def test_a_split_puts_a_component_beside_another_but_not_on_it():
-    u = np.array([50.0, 1, 1, 50, 90, 90])
-    searches = derived("split_component", parent(u, uncertain=[3], components=TERMS[:2]), fit(6, linear=[0, 3]), 50)
-    candidates = pooled(searches)
-    moved = candidates[(candidates[:, 1:3] == 1).all(axis=1), 4:]
-    assert len(moved) > len(candidates) / 2
-    assert 0 < np.abs(moved - 1).min() <= np.abs(moved - 1).max() < 5
-
-
-def test_a_copy_takes_a_whole_component_that_differs_from_the_one_it_replaces():
-    for one in derived("copy_component", parent(others=[U + 7, U * (1 + 1e-6)]), times=30):
-        shape = changed(one)
-        known = {tuple(u[other]) for u in (U, U + 7, U * (1 + 1e-6)) for other in SHAPES}
-        assert {tuple(row) for row in one.candidates[:, shape]} <= known
-        assert np.abs(one.candidates[:, shape] - U[shape]).min() > 1
-
-
-def test_a_swap_trades_or_shares_values_and_keeps_their_totals():
-    candidates = pooled(derived("swap_components", parent()))
-    assert (candidates != U).any(axis=1).all()
-    assert candidates[:, np.array(SHAPES)].sum(axis=1) == pytest.approx(np.tile([70, 85], (300, 1)))
-    assert 0.3 < (np.sort(candidates) == np.sort(U)).all(axis=1).mean() < 0.7
-
-
-@pytest.mark.parametrize("name", sorted(BY_COMPONENT))
-def test_a_component_with_none_like_it_is_redrawn(name):
-    unlike = [TERMS[0], Component(np.array([4, 5, 7]), np.array([3]))]
-    assert {tuple(changed(one)) for one in derived(name, parent(components=unlike), times=40)} == {(1, 2), (4, 5, 7)}
-
-
 def offered(search, has_parents=True, components=()):
-    return set(proposals.weights(search, has_parents, list(components)))
-
-
-def test_every_weighted_proposal_exists_and_every_derived_one_has_weights():
-    assert set(DERIVED) <= set(tuning.WEIGHTS) <= {*FRESH, proposals.BUILD, *DERIVED}
+    return set(weights_of(search, has_parents, components))
 
 
 def test_with_no_parents_only_fresh_proposals_are_offered():
-    assert offered(fit(), has_parents=False, components=TERMS) <= {*FRESH, proposals.BUILD}
+    assert offered(fit(), has_parents=False, components=TERMS) <= FRESH
 
 
 def test_proposals_on_components_need_components():
@@ -314,7 +240,7 @@ def test_proposals_on_components_need_components():
 
 
 def test_a_sum_of_components_spends_most_on_them():
-    weights = proposals.weights(fit(), True, TERMS)
+    weights = weights_of(fit(), True, TERMS)
     assert max(weights, key=weights.get) in {"pursuit", *BY_COMPONENT}
 
 
@@ -325,11 +251,11 @@ def test_windows_need_many_residuals_and_no_penalty():
 
 
 def test_cma_es_is_for_plain_costs():
-    assert "cma_es" in offered(plain_cost()) & set(proposals.opening(plain_cost()))
-    assert "cma_es" not in offered(fit()) | set(proposals.opening(fit()))
+    assert "cma_es" in offered(plain_cost()) & set(opening(plain_cost()))
+    assert "cma_es" not in offered(fit()) | set(opening(fit()))
 
 
 def test_a_search_opens_with_each_of_the_users_starts():
-    opening = proposals.opening(fit(starts=np.ones((3, 9))))
-    assert opening[:3] == ["start"] * 3
-    assert "start" not in opening[3:]
+    first = opening(fit(starts=np.ones((3, 9))))
+    assert first[:3] == ["start"] * 3
+    assert "start" not in first[3:]

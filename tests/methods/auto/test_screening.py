@@ -4,7 +4,7 @@ from searching import answer, step_context
 from support import Counted, box
 
 import ensemble as en
-from ensemble.methods.auto.screening import best_of, other_valleys
+from ensemble.methods.auto.screening import best_of
 
 X = np.linspace(0, 10, 60)
 PEAKS = [en.Parameter(name, -50, 50) for name in "abc"] + box(3, 0, 10)
@@ -17,14 +17,15 @@ def basis(centres):
 Y = basis(np.array([2, 5, 8])) @ [3, 1, 2]
 
 
-def screened(problem, candidates, window=None, parent_row=None, **settings):
-    context = step_context(problem, **settings)
-    return answer(best_of(context, np.array(candidates, float), window, parent_row), context).u
+def screened(problem, candidates, window=None, **settings):
+    context = step_context(problem, **settings).leading(window)
+    best = answer(best_of(context, np.array(candidates, float)), context)
+    return np.empty((0, 1)) if best is None else best.u
 
 
-def along_a_line(costs, parent_row=None, **settings):
+def along_a_line(costs, **settings):
     problem = en.Problem(box(1, 0, 99), cost=lambda p: costs[int(p[0])])
-    return screened(problem, np.arange(len(costs))[:, None], None, parent_row, **settings)[:, 0].tolist()
+    return screened(problem, np.arange(len(costs))[:, None], **settings)[:, 0].tolist()
 
 
 def test_the_candidate_of_least_cost_is_chosen_among_those_that_work():
@@ -38,15 +39,6 @@ def test_none_is_chosen_if_all_fail():
 def test_a_candidate_with_failed_residuals_does_not_hide_the_rest():
     problem = en.Problem(box(1, -9, 9), residuals=lambda p: [np.sqrt(p[0]), 1])
     assert screened(problem, [[4], [-1], [1]], window=1).tolist() == [[1]]
-
-
-def test_on_a_line_only_the_foot_of_another_valley_will_do():
-    assert along_a_line([2, 1, 0, 1, 9, 6, 5, 7], parent_row=2) == [6]
-    assert along_a_line([2, 1, 0, 1, 9], parent_row=2) == []
-
-
-def test_a_valley_may_end_at_either_bound():
-    assert np.flatnonzero(np.isfinite(other_valleys(np.array([3.0, 4, 0, 5, 2]), 2))).tolist() == [0, 4]
 
 
 def test_some_of_the_budget_is_kept_for_the_descent():
@@ -91,8 +83,7 @@ def test_moving_one_peak_of_a_sum_takes_one_evaluation_for_each_further_candidat
     assert evaluations(30) - evaluations(10) == 20
 
 
-@pytest.mark.parametrize("parent_row", [None, 2])
-def test_tall_data_are_screened_in_parts_with_the_same_choice(parent_row, monkeypatch):
+def test_tall_data_are_screened_in_parts_with_the_same_choice(monkeypatch):
     sizes = []
 
     def residuals(p):
@@ -101,8 +92,8 @@ def test_tall_data_are_screened_in_parts_with_the_same_choice(parent_row, monkey
 
     problem = en.Problem(PEAKS, residuals=residuals, vectorized=True)
     line = [[0, 0, 0, centre, 9.5, 8] for centre in range(10)]
-    whole = screened(problem, line, None, parent_row, linear=range(3), output_size=X.size)
+    whole = screened(problem, line, linear=range(3), output_size=X.size)
     monkeypatch.setattr("ensemble.methods.auto.screening._MOST_VALUES", 3 * 4 * X.size)
     sizes.clear()
-    assert screened(problem, line, None, parent_row, linear=range(3), output_size=X.size) == pytest.approx(whole)
-    assert whole[0, 3] == (2 if parent_row is None else 5) and max(sizes) <= 12
+    assert screened(problem, line, linear=range(3), output_size=X.size) == pytest.approx(whole)
+    assert whole[0, 3] == 2 and max(sizes) <= 12

@@ -2,18 +2,17 @@
 
 import numpy as np
 import pytest
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
-from stepping import rows, stepper_for
+from stepping import marquardt, stepper_for
 
 import ensemble as en
+from ensemble.methods.local.marquardt.restarts import GoingRound
 
 T = np.linspace(0, 6, 25)
 
 
 def descent(model, start, bounds, wraps):
     stepper = stepper_for([bounds], residuals=model)
-    return stepper.finish(RefinedMarquardt.at(rows([start]), MarquardtOptions(wraps=wraps))), stepper.evaluations
+    return stepper.finish(marquardt([[start]], refinements=[GoingRound()] * wraps)), stepper.evaluations
 
 
 @pytest.mark.parametrize(("bounds", "turn"), [((-np.pi, np.pi), 2 * np.pi), ((0, 6.3), 2 * np.pi), ((0, 180), 180)])

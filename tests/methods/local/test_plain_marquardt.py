@@ -2,12 +2,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from ensemble.methods.local.marquardt.plain import MarquardtOptions, PlainMarquardt, next_damping
 from scipy.optimize import least_squares, lsq_linear
-from stepping import rows, stepper_for
+from stepping import marquardt, rows, stepper_for
 
 from ensemble.engine.descents import CONVERGED, EXHAUSTED, FAILED
-from ensemble.numerics.evaluation import one_chain
+from ensemble.methods.local.marquardt.damping import next_damping
+from ensemble.numerics.points import Points
+from ensemble.numerics.quadratic import Quadratic
 
 T = np.linspace(0, 4, 20)
 Y = 3 * np.exp(-T) + 0.3 * np.cos(7 * T)
@@ -28,8 +29,8 @@ def line(p):
     return A @ p - B
 
 
-def plain(*starts, **options):
-    return PlainMarquardt.at(rows(*starts), MarquardtOptions(**options))
+def plain(*starts, damping=1e-2, accurate=False, **termination):
+    return marquardt(starts, central=accurate, refinements=[], step={"first": damping, "floor": 0}, **termination)
 
 
 @pytest.mark.parametrize("starts", [[[1, 3]], [[1, 3], [5, 0.2], [0.5, 0.5]]])
@@ -114,7 +115,8 @@ def test_a_step_takes_the_evaluations_that_were_foretold():
 
 def linear_model(start):
     stepper = stepper_for(OPEN, residuals=line)
-    return plain(start)._quadratic(stepper.context, one_chain(1), A.T[None], line(np.array(start))[None])
+    r = line(np.array(start))
+    return Quadratic(stepper.context, Points(rows(start), r[None], np.array([r @ r])), A.T[None], np.ones((1, 2)))
 
 
 def test_the_quadratic_model_is_exact_for_linear_residuals():

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from ensemble.methods.local.marquardt.plain import MarquardtOptions
-from ensemble.methods.local.marquardt.refined import RefinedMarquardt
 from scipy import optimize
-from stepping import rows, stepper_for
+from stepping import marquardt, stepper_for
 
 from ensemble.methods.local.marquardt import broyden, second_order
+from ensemble.methods.local.marquardt.loop import usual_refinements
 
 T = np.arange(1, 21) / 5
 
@@ -17,9 +16,10 @@ def brown_dennis(p):
     return (p[0] + T * p[1] - np.exp(T)) ** 2 + (p[2] + p[3] * np.sin(T) - np.cos(T)) ** 2
 
 
-def descent(model, start, bounds, steps=None, **options):
+def descent(model, start, bounds, steps=None, secant=False, **step):
     stepper = stepper_for([bounds] * len(start), residuals=model)
-    chains = RefinedMarquardt.at(rows(start), MarquardtOptions(iterations=2000, **options))
+    refinements = usual_refinements() + [broyden.Secant(), second_order.SecondOrder()] * secant
+    chains = marquardt([start], refinements=refinements, step=step, iterations=2000)
     return stepper.step(chains, steps) if steps else stepper.finish(chains), stepper.evaluations
 
 
@@ -64,5 +64,5 @@ def test_the_brake_keeps_a_weak_parameter_from_crossing_the_box():
         chains, _ = descent(lambda p: np.array([p[0] - 1, 1e-3 * p[1] - 1]), [0, 0], (-10, 10), 2, **options)
         return chains.u[0]
 
-    assert first_step(damping_floor=0)[1] > 5
-    assert 1 < first_step(damping_floor=0, gradient_damping=10)[1] <= 2
+    assert first_step(floor=0)[1] > 5
+    assert 1 < first_step(floor=0, brake=10)[1] <= 2

@@ -15,11 +15,11 @@ INSIDE, OUTSIDE = (0.1, -0.2), (-3, 2)
 DISC = "x0**2 + x1**2 <= 1"  # Its nearest point to the target is (0.6, 0.8), at a distance of 4.
 
 
-def constrained(constraints, start=INSIDE, limit=np.inf, **problem):
+def constrained(constraints, start=INSIDE, **problem):
     if "cost" not in problem:
         problem.setdefault("residuals", lambda p: p - TARGET)
     stepper = stepper_for([(-5, 5)] * 2, constraints=constraints, **problem)
-    inner = default_descents(stepper.objective, rows(start), np.zeros(2, bool), abandon_above=limit)
+    inner = default_descents(stepper.objective, rows(start), np.zeros(2, bool))
     return stepper, under_constraints(stepper.objective, inner)
 
 
@@ -88,10 +88,6 @@ def test_constraints_that_cannot_be_met_are_soon_abandoned_at_an_infinite_cost()
 
 def test_a_constrained_descent_fails_where_the_model_does():
     assert ended(DISC, residuals=lambda p: p * np.nan).status == FAILED
-
-
-def test_a_penalised_cost_is_not_held_against_a_limit_on_the_true_one():
-    assert ended(DISC, limit=0.0).u[0] == pytest.approx([0.6, 0.8], abs=1e-4)
 
 
 A = np.array([[1.0, 2, 0.5], [0, 1, 1], [2, -1, 1], [1, 1, 3]])

@@ -1,38 +1,38 @@
 import numpy as np
 import pytest
-from ensemble.methods.auto.evidence import Evidence
 
+from ensemble.diagnostics import findings
 from ensemble.engine.descents import DEGENERATE, EXHAUSTED
-from ensemble.engine.strategy import Doubt
 from ensemble.methods.auto import tuning
+from ensemble.methods.auto.stopping_rule import StoppingRule
 
 
 def after(*costs):
     """Fresh starts that have ended at these costs."""
-    evidence = Evidence()
+    rule = StoppingRule()
     for cost in costs:
-        evidence.note(cost, 0.01, fresh=True, independent=False, spent=0)
-    return evidence
+        rule.note(cost, 0.01, fresh=True, independent=False, spent=0)
+    return rule
 
 
-def wait(evidence, n=1, rugged_minima=None):
+def wait(rule, n=1, rugged_minima=None):
     """The evaluations without a gain that bring the miss probability down to 1%."""
-    return 100 * np.log(0.01) / np.log(evidence.miss_probability(n, evidence.found_at + 100, rugged_minima))
+    return 100 * np.log(0.01) / np.log(rule.miss_probability(n, rule.found_at + 100, rugged_minima))
 
 
 def test_only_a_gain_beyond_the_margin_is_a_new_best():
-    evidence = Evidence()
-    news = [evidence.note(cost, 0.1, True, False, spent) for spent, cost in enumerate([5, 7, 3, 2.95, 3.01])]
+    rule = StoppingRule()
+    news = [rule.note(cost, 0.1, True, False, spent) for spent, cost in enumerate([5, 7, 3, 2.95, 3.01])]
     assert news == [True, False, True, False, False]
-    assert (evidence.lowest, evidence.found_at, evidence.fresh, evidence.fresh_hits) == (2.95, 2, 5, 3)
+    assert (rule.lowest, rule.found_at, rule.fresh, rule.fresh_hits) == (2.95, 2, 5, 3)
 
 
 def test_a_new_best_wipes_out_the_evidence_for_the_old_one():
-    evidence = after(5, 5, 5)
-    evidence.note(5, 0.01, fresh=False, independent=True, spent=0)
-    evidence.note(1, 0.01, fresh=False, independent=True, spent=700)
-    assert (evidence.fresh_hits, evidence.derived_hits) == (0, 0)
-    assert evidence.miss_probability(1, 700, None) == 1
+    rule = after(5, 5, 5)
+    rule.note(5, 0.01, fresh=False, independent=True, spent=0)
+    rule.note(1, 0.01, fresh=False, independent=True, spent=700)
+    assert (rule.fresh_hits, rule.derived_hits) == (0, 0)
+    assert rule.miss_probability(1, 700, None) == 1
 
 
 def test_the_miss_probability_falls_geometrically():
@@ -56,56 +56,57 @@ def test_the_wait_grows_with_the_parameters():
 
 
 def test_a_best_that_came_late_is_waited_on_for_longer_than_it_took():
-    evidence = after(1, 1, 1)
-    evidence.found_at = 10**6
-    assert wait(evidence) > 10**6
+    rule = after(1, 1, 1)
+    rule.found_at = 10**6
+    assert wait(rule) > 10**6
 
 
 def test_another_chain_counts_for_less_than_a_fresh_start_and_only_if_it_came_by_itself():
     def with_chains(cost, independent):
-        evidence = after(*[1, 1, 2, 2, 2] * 2)
+        rule = after(*[1, 1, 2, 2, 2] * 2)
         for _ in range(2):
-            evidence.note(cost, 0.01, fresh=False, independent=independent, spent=0)
-        return wait(evidence)
+            rule.note(cost, 0.01, fresh=False, independent=independent, spent=0)
+        return wait(rule)
 
     assert wait(after(*[1, 1, 1, 2, 2] * 2)) < with_chains(1, True) < wait(after(*[1, 1, 2, 2, 2] * 2))
     assert with_chains(1, False) == with_chains(2, True) == wait(after(*[1, 1, 2, 2, 2] * 2))
 
 
 def test_confidence_takes_three_finds_among_eight_searches():
-    assert after(1, 2).doubt() == after(1, 1, 1).doubt() == after(1, 1, *[2] * 20).doubt() == Doubt.SELDOM
+    assert after(1, 2).doubt() == after(1, 1, 1).doubt() == after(1, 1, *[2] * 20).doubt() == findings.SELDOM_FOUND
     assert not after(1, 1, 1, *[2] * 5).doubt()
 
 
 def test_after_many_searches_a_second_find_will_do_or_residuals_that_are_only_noise():
     once = after(1, *[2] * 60)
-    assert once.doubt() == Doubt.SELDOM and not after(1, 1, *[2] * 60).doubt()
+    assert once.doubt() == findings.SELDOM_FOUND and not after(1, 1, *[2] * 60).doubt()
     longest = wait(once)
-    once.explained = True
+    once.codes = ()
     assert not once.doubt() and wait(once) < longest
 
 
 def test_ends_on_a_plateau_or_out_of_iterations_are_no_evidence():
-    for status, doubt in (DEGENERATE, Doubt.DEGENERATE), (EXHAUSTED, Doubt.SELDOM):
-        evidence = Evidence()
+    for status, doubt in (DEGENERATE, findings.DEGENERATE), (EXHAUSTED, findings.SELDOM_FOUND):
+        rule = StoppingRule()
         for _ in range(100):
-            evidence.note(1, 0.01, fresh=True, independent=False, spent=0, status=status)
-        assert evidence.doubt() == doubt and evidence.miss_probability(1, 10**5, None) < 0.01
+            rule.note(1, 0.01, fresh=True, independent=False, spent=0, status=status)
+        assert rule.doubt() == doubt and rule.miss_probability(1, 10**5, None) < 0.01
 
 
 def test_hits_from_before_the_model_showed_its_full_rank_do_not_count():
-    evidence = after(*[1] * 10)
-    evidence.note_rank(2)
-    assert evidence.doubt() == Doubt.SELDOM
+    rule = after(*[1] * 10)
+    rule.note_rank(2)
+    assert rule.doubt() == findings.SELDOM_FOUND
 
 
-def test_a_pattern_in_the_residuals_lengthens_the_wait_and_a_suspect_fit_waits_for_sweeps():
-    evidence = after(*[1] * 10)
-    plain = wait(evidence)
-    evidence.patterned = evidence.suspect = True
-    assert evidence.miss_probability(1, 10**6, None) == 1
-    evidence.sweeps = tuning.SIZE_SEARCHES
-    assert wait(evidence) == pytest.approx(tuning.PATTERNED_PATIENCE * plain)
+def test_a_pattern_in_the_residuals_lengthens_the_wait_and_a_suspect_fit_waits_for_size_searches():
+    rule = after(*[1] * 10)
+    plain = wait(rule)
+    rule.codes = (findings.PATTERNED.code,)
+    rule.suspect = True
+    assert rule.miss_probability(1, 10**6, None) == 1
+    rule.size_searches = tuning.SIZE_SEARCHES
+    assert wait(rule) == pytest.approx(tuning.PATTERNED_PATIENCE * plain)
 
 
 def test_a_plain_cost_is_waited_on_longer_the_more_rugged_it_is_up_to_a_limit():
@@ -116,8 +117,8 @@ def test_a_plain_cost_is_waited_on_longer_the_more_rugged_it_is_up_to_a_limit():
 
 @pytest.mark.parametrize("lowest", [1, -300])
 def test_the_unseen_probability_is_the_share_of_starts_that_ended_alone(lowest):
-    evidence = after(*lowest + np.array([0] * 50 + [3] * 40 + [2**i for i in range(10)]))
-    assert evidence.unseen_probability() == pytest.approx(0.1, abs=0.008)
+    rule = after(*lowest + np.array([0] * 50 + [3] * 40 + [2**i for i in range(10)]))
+    assert rule.unseen_probability() == pytest.approx(0.1, abs=0.008)
 
 
 def test_the_unseen_probability_is_never_zero():

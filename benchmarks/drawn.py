@@ -171,13 +171,13 @@ def grains():
 
 
 def survey():
-    """Six points in a plane, from their distances to three beacons and to their neighbours."""
-    beacons = np.array([0, 100, 30 + 90j])
+    """Six points in a plane, from their distances to three heartbeats and to their neighbours."""
+    heartbeats = np.array([0, 100, 30 + 90j])
     first, second = np.triu_indices(9, 1)
     kept = (second >= 3) & ((first + 2 * second) % 5 != 0) & ((first + second) % 4 != 0)
 
     def predict(p):
-        points = np.append(beacons, p[::2] + 1j * p[1::2])
+        points = np.append(heartbeats, p[::2] + 1j * p[1::2])
         return np.abs(points[first[kept]] - points[second[kept]])
 
     return predict, [-60, 40, 130, 80, 50, -70, 20, 150, 160, -30, -40, -90], [(-250, 250)] * 12, 0.3

@@ -1,16 +1,19 @@
 """Starting, changing, watching and ending processes, on Linux, macOS and Windows."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 _CREATE_NEW_PROCESS_GROUP = 0x200  # of Windows; `subprocess` names it only there
+
+_KEPT_BYTES = 24 << 20  # above the arrays of a batch, and below the 32 MB beyond which glibc takes no notice
 
 _default_in_children: set[int] = set()
 _forking = threading.local()
@@ -41,6 +44,33 @@ def changed(change: Callable[[], contextlib.AbstractContextManager[Any]]) -> Ite
             _changes.holders -= 1
             if not _changes.holders:
                 _changes.undo.close()
+
+
+def with_variables(defaults: Mapping[str, str]) -> contextlib.AbstractContextManager[None]:
+    """Sets those that the environment lacks, as a change to the whole process."""
+
+    @contextlib.contextmanager
+    def change() -> Iterator[None]:
+        unset = defaults.keys() - os.environ.keys()
+        os.environ.update({name: defaults[name] for name in unset})
+        yield
+        for name in unset:
+            os.environ.pop(name, None)
+
+    return contextlib.nullcontext() if all(name in os.environ for name in defaults) else changed(change)
+
+
+def keep_freed_memory() -> None:
+    """For our own processes. glibc hands large blocks back, and each step's arrays then fault their pages in again.
+
+    Once it has freed a block of some size, it keeps those up to that size (mallopt(3), M_MMAP_THRESHOLD).
+    """
+    bytes(_KEPT_BYTES)
+
+
+def raise_in(thread: int, exception: type[BaseException] | None) -> None:
+    """Between two of its lines of Python. None withdraws one that has not arrived yet."""
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), exception and ctypes.py_object(exception))
 
 
 def apart() -> dict[str, Any]:

@@ -120,10 +120,10 @@ def driven(steps, reply_to):
             reply = reply_to(ask)
 
 
-def marquardt(starts, linear=(), central=False, refinements=None, step=None, **termination):
-    """Descents from some starts. `step` holds the fields of the damped step."""
+def marquardt(starts, linear=(), central=False, refinements=None, damped=None, **termination):
+    """Descents from some starts. `damped` holds the fields of the damped step."""
     u = np.array(starts, float)
     problem = projected(np.isin(np.arange(u.shape[1]), linear))
     return MarquardtDescents.at(
-        u, problem, Differences(central), Damped(**step or {}), Pruning(**termination), refinements
+        u, problem, Differences(central), Damped(**damped or {}), Pruning(**termination), refinements
     )

@@ -3,8 +3,8 @@
 base.py, choice.py, automatic.py     what a back end is, and which one is used
 worker.py, driver.py, calls.py       a task, a leg, and one call of the model
 isolation.py, children.py            the model in a child process, under a timeout
-beacon.py                            where a worker is, for a stall
-comparison.py, cross_check.py        whether the workers run the same model; `habits.py` watches it meanwhile
+heartbeat.py                            where a worker is, for a stall
+comparison.py, cross_check.py        whether the workers run the same model; `side_effects.py` watches it meanwhile
 shipping.py, unpacking.py            sending the model to another process; `survey.py` finds what must go
 dask.py, dask_resident.py            Dask, at either end; `roster.py` numbers its workers
 clusters.py, local_worker.py         local Dask workers

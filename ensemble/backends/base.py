@@ -10,8 +10,7 @@ import time
 import uuid
 from typing import NamedTuple
 
-from ensemble import processes, signals
-from ensemble.backends import beacon
+from ensemble import heartbeat, processes, signals
 from ensemble.backends.calls import Cancelled
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Member, Reply, Task, Worker
@@ -86,8 +85,8 @@ class Backend:
         pass
 
 
-def beacon_path() -> str:
-    return os.path.join(tempfile.gettempdir(), f"ensemble-{uuid.uuid4().hex[:12]}.beacon")
+def heartbeat_path() -> str:
+    return os.path.join(tempfile.gettempdir(), f"ensemble-{uuid.uuid4().hex[:12]}.heartbeat")
 
 
 def point_of(task: Task) -> list[float] | None:
@@ -99,15 +98,15 @@ class Serial(Backend):
     name = "serial"
 
     def __init__(self, job: Job) -> None:
-        self._worker = Worker(job, "serial", self._check, beacon_path())
+        self._worker = Worker(job, "serial", self._check, heartbeat_path())
         self._tasks: list[tuple[int, Task]] = []
         self._broken: list[Leg] = []
         self._watcher = contextlib.ExitStack()
         self._timer = None
-        if self._worker.beacon is not None and job.recorded:
-            self._watch(self._worker.beacon.path)
-        elif self._worker.beacon is not None:
-            self._timer = threading.Timer(_WATCH_AFTER, self._watch, [self._worker.beacon.path])
+        if self._worker.heartbeat is not None and job.recorded:
+            self._watch(self._worker.heartbeat.path)
+        elif self._worker.heartbeat is not None:
+            self._timer = threading.Timer(_WATCH_AFTER, self._watch, [self._worker.heartbeat.path])
             self._timer.daemon = True
             self._timer.start()
 
@@ -122,8 +121,8 @@ class Serial(Backend):
         if not self._tasks:
             return []
         ticket, task = self._tasks.pop(0)
-        if self._worker.beacon is not None:
-            self._worker.beacon.expect(self.usual)
+        if self._worker.heartbeat is not None:
+            self._worker.heartbeat.expect(self.usual)
         try:
             return [(ticket, signals.exposed(self._worker.run, task))]
         except Cancelled:
@@ -149,5 +148,5 @@ class Serial(Backend):
 
     def _watch(self, path: str) -> None:
         """This process cannot tell of a stall while it is in the model, so another does."""
-        names = map(printable, self._worker.job.objective.space.names[: beacon.MOST_NAMED])
-        self._watcher.enter_context(processes.helper(beacon.__file__, path, *names, stdin=subprocess.PIPE))
+        names = map(printable, self._worker.job.objective.space.names[: heartbeat.MOST_NAMED])
+        self._watcher.enter_context(processes.helper(heartbeat.__file__, "stalls", path, *names, stdin=subprocess.PIPE))

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ensemble.backends.beacon import Beacon
 from ensemble.backends.watchdog import GivenUp, Watchdog
 from ensemble.errors import InputError
+from ensemble.heartbeat import Heartbeat
 from ensemble.problem.objective import Objective
 from ensemble.problem.outputs import BOTH, BadOutput
 from ensemble.problem.units import ADVICE, unit_of
@@ -58,12 +58,12 @@ class DirectCaller:
         self,
         objective: Objective,
         check: Callable[[], None] = lambda: None,
-        beacon: Beacon | None = None,
+        heartbeat: Heartbeat | None = None,
         watchdog: Watchdog | None = None,
     ) -> None:
         self.objective = objective
         self.check = check
-        self.beacon = beacon
+        self.heartbeat = heartbeat
         self.watchdog = watchdog
         # Once the model has worked, fewer predictions than that are a failure: a solver of ODEs may give up early.
         self._least_size = 0 if objective.output_size is None else objective.output_size + objective.appended
@@ -82,8 +82,8 @@ class DirectCaller:
             function = functools.partial(self.watchdog.call, call.kind, function)
         if self.objective.vectorized and len(p) > 1:
             self.check()
-            if self.beacon is not None:
-                self.beacon.mark(p[0])
+            if self.heartbeat is not None:
+                self.heartbeat.mark(p[0])
             try:
                 returned = function(p)
             except Exception:
@@ -95,8 +95,8 @@ class DirectCaller:
         failures: dict[int, Failure] = {}
         for i in range(len(p)):
             self.check()
-            if self.beacon is not None:
-                self.beacon.mark(p[i])
+            if self.heartbeat is not None:
+                self.heartbeat.mark(p[i])
             try:
                 returned = function(p[i : i + 1] if self.objective.vectorized else p[i])
             except Exception as error:

@@ -18,7 +18,7 @@ from typing import Any, NoReturn, Protocol
 import numpy as np
 
 from ensemble import identity, processes
-from ensemble.backends import habits, threads
+from ensemble.backends import side_effects, threads
 from ensemble.backends.calls import DirectCaller
 from ensemble.backends.shipping import Shipment
 from ensemble.backends.unpacking import unpack
@@ -117,6 +117,7 @@ class Spawned:
 
 def main() -> None:
     """The life of a spawned child."""
+    processes.keep_freed_memory()
     key = pickle.load(sys.stdin.buffer)
     with Listener(authkey=key) as listener:
         pickle.dump(listener.address, sys.stdout.buffer)
@@ -172,7 +173,7 @@ def _serve(objective: Objective, pipe: Any) -> NoReturn:
             call, watch = pipe.recv()
             reply: tuple | InputError
             try:
-                with habits.watched() if watch else contextlib.nullcontext() as seen:
+                with side_effects.watched() if watch else contextlib.nullcontext() as seen:
                     reply = caller(call), seen
             except (InputError, Misuse) as error:
                 reply = InputError(str(error))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.backends.habits import Habits
+from ensemble.backends.side_effects import SideEffects
 from ensemble.backends.worker import Member
 from ensemble.errors import InputError
 from ensemble.records import Array
@@ -73,7 +73,7 @@ class Seen(NamedTuple):
     values: Array | None  # None if the model failed
     failure: str
     seconds: float
-    habits: Habits
+    side_effects: SideEffects
     weights: Array | float = 1.0  # of the values: they may be pressures in pascals beside traces of a solute
 
 
@@ -99,7 +99,7 @@ def _gaps(a: Seen, b: Seen) -> Array:
 
 def _met(runs: list[Seen]) -> bool:
     """Whether two workers were at work together, for at least half of the shorter one's time."""
-    times = sorted({seen.member: (seen.habits.began, seen.habits.ended) for seen in runs}.values())
+    times = sorted({seen.member: (seen.side_effects.began, seen.side_effects.ended) for seen in runs}.values())
     return any(min(a[1], b[1]) - b[0] >= min(a[1] - a[0], b[1] - b[0]) / 2 for a, b in itertools.pairwise(times))
 
 
@@ -178,15 +178,15 @@ class Comparison:
         """From second runs, as a first may also fill a cache."""
         written: set[str] = set()
         for seen in runs:
-            if shared := written & seen.habits.rewritten:
+            if shared := written & seen.side_effects.rewritten:
                 self.shared_file = min(shared)
                 self._burst = min(math.ceil(_BURST_SECONDS / max(min(seconds, seen.seconds), 1e-9)), _LONGEST_BURST)
-            written |= seen.habits.rewritten
+            written |= seen.side_effects.rewritten
 
     def _differ(self, a: Seen, b: Seen) -> bool:
         if self._flaky and (a.values is None or b.values is None):
             return False
-        rounding = _ROUNDING if a.habits.arithmetic == b.habits.arithmetic else _FOREIGN_ROUNDING
+        rounding = _ROUNDING if a.side_effects.arithmetic == b.side_effects.arithmetic else _FOREIGN_ROUNDING
         return gap(a, b) > max(rounding, self._noise)
 
     def _judge(self, runs: list[Seen]) -> Rounds:

@@ -118,7 +118,7 @@ class CrossCheck:
     def can_confirm(self) -> bool:
         """Whether the workers are other processes, and the model can run in this one too."""
         references = self.comparison.references.values()
-        takes_a_place = any(seen.habits.asked and seen.habits.equipped for seen in references)
+        takes_a_place = any(seen.side_effects.asked and seen.side_effects.equipped for seen in references)
         is_quick = self._backend.usual < self._backend.home_run
         return bool(self._backend.members()) and self._job.is_python and is_quick and not takes_a_place
 
@@ -248,7 +248,7 @@ class CrossCheck:
 
     def _take(self, trial: Trial, reply: Reply) -> None:
         """An error is left for the search to meet, and to tell of."""
-        if reply.output is None or reply.habits is None:
+        if reply.output is None or reply.side_effects is None:
             return
         self.runs += trial.runs
         self._answered.add(trial.member)
@@ -263,7 +263,7 @@ class CrossCheck:
                 seconds = reply.seconds / trial.runs
                 weights = 1.0 if values is None else _weights(self._job.objective, values.size)
                 self._seen.append(
-                    Seen(trial.member, name, trial.point, values, failure, seconds, reply.habits, weights)
+                    Seen(trial.member, name, trial.point, values, failure, seconds, reply.side_effects, weights)
                 )
 
     def _point(self, number: int) -> Array:
@@ -280,9 +280,13 @@ class CrossCheck:
 
     def _at_home(self, seen: Seen) -> Round | None:
         """If the model asks which worker it is, this process passes for the first, and so must run alone."""
-        habits = seen.habits
-        welcome = self._after_home or (seen.seconds < self._backend.home_run and not (habits.asked and habits.equipped))
-        return Round([Trial(HOME, seen.point)], alone=habits.asked) if welcome and self._home_may_differ() else None
+        side_effects = seen.side_effects
+        welcome = self._after_home or (
+            seen.seconds < self._backend.home_run and not (side_effects.asked and side_effects.equipped)
+        )
+        return (
+            Round([Trial(HOME, seen.point)], alone=side_effects.asked) if welcome and self._home_may_differ() else None
+        )
 
     def _run_at_home(self, task: Task) -> Reply:
         if self._home is None:

@@ -148,7 +148,7 @@ class Dask(Backend):
             about = self._ask(self._client.scheduler.identity, **self._all_workers())["workers"][address]
         except Exception:
             return Stall(None, age, point_of(out.task), self._paused())
-        age, point = self._read_beacons(address, about) or (age, point_of(out.task))
+        age, point = self._read_heartbeats(address, about) or (age, point_of(out.task))
         return Stall(f"dask-{about['name']} ({machine_of(address)})", age, point, self._paused())
 
     def close(self) -> None:
@@ -229,10 +229,10 @@ class Dask(Backend):
         """Dask's later versions describe only a few workers, unless they are asked for all."""
         return {"n_workers": -1} if "n_workers" in distributed.Scheduler.identity.__code__.co_varnames else {}
 
-    def _read_beacons(self, address: str, about: dict[str, Any]) -> tuple[float, list[float]] | None:
+    def _read_heartbeats(self, address: str, about: dict[str, Any]) -> tuple[float, list[float]] | None:
         """A worker whose model holds the interpreter's lock cannot answer. Its nanny can, or this process if near."""
         identities = self._roster.identities.get(address, [])
-        paths = [dask_resident.beacon_of(about["local_directory"], self._key, who) for who in identities]
+        paths = [dask_resident.heartbeat_of(about["local_directory"], self._key, who) for who in identities]
         if not (self._owned and self._owned.is_local):
             with contextlib.suppress(Exception):
                 by = {"workers": [address], "nanny": bool(about.get("nanny"))}

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import distributed
 import psutil
 
-from ensemble import identity
-from ensemble.backends import beacon, threads
+from ensemble import heartbeat, identity
+from ensemble.backends import threads
 from ensemble.backends.calls import Cancelled
 from ensemble.backends.shipping import Shipment
 from ensemble.backends.unpacking import Unpacked, unpack
@@ -115,7 +115,7 @@ class Resident(distributed.WorkerPlugin):
                     self.unpacked = self.context.run(unpack, self.shipment, self.undo)
                 self.shipment = None
                 self.undo.enter_context(threads.limited(self.blas))
-            path = beacon_of(self.host.local_directory, self.key, who)
+            path = heartbeat_of(self.host.local_directory, self.key, who)
             seat = _Seat(Worker(self.unpacked.job, self.place, self._check, path), who, self.context.copy())
             self.seats[thread] = seat
         return seat
@@ -183,10 +183,10 @@ def introduce(key: str, introductions: dict[str, list[Identity]], dask_worker: A
         resident.introduce(introductions)
 
 
-def beacon_of(folder: str, key: str, who: Identity) -> str:
-    return os.path.join(folder, f"{key}-{who.index}.beacon")
+def heartbeat_of(folder: str, key: str, who: Identity) -> str:
+    return os.path.join(folder, f"{key}-{who.index}.heartbeat")
 
 
 def longest_at(paths: list[str]) -> tuple[float, list[float]] | None:
     """Of a worker's threads, the one that has been longest at its point."""
-    return max(filter(None, map(beacon.read, paths)), default=None)
+    return max(filter(None, map(heartbeat.read, paths)), default=None)

@@ -14,11 +14,11 @@ import numpy as np
 
 from ensemble import processes
 from ensemble.backends import children, shipping
-from ensemble.backends.beacon import Beacon
 from ensemble.backends.calls import Call, Failure, Output, gather
 from ensemble.backends.driver import Job
-from ensemble.backends.habits import Habits
+from ensemble.backends.side_effects import SideEffects
 from ensemble.errors import CRASHED, TIMED_OUT, InputError
+from ensemble.heartbeat import Heartbeat
 
 _POLL = 0.2  # seconds between looks at the child
 _LONGEST_POLL = 0.5  # A look that took longer was suspended.
@@ -27,16 +27,16 @@ _LONGEST_POLL = 0.5  # A look that took longer was suspended.
 class IsolatedCaller:
     """`lease` is the folder in which an external program is run."""
 
-    def __init__(self, job: Job, check: Callable[[], None], beacon: Beacon | None, lease: Path | None) -> None:
+    def __init__(self, job: Job, check: Callable[[], None], heartbeat: Heartbeat | None, lease: Path | None) -> None:
         assert job.timeout is not None
         self.job = job
         self.timeout = job.timeout
         self.check = check
-        self._beacon = beacon
+        self._heartbeat = heartbeat
         self._lease = lease
         self._shipment = _shipment(job)
         self._child: children.Child | None = None
-        self._habits: Habits | None = None
+        self._side_effects: SideEffects | None = None
 
     def __call__(self, call: Call) -> Output:
         objective = self.job.objective
@@ -50,13 +50,13 @@ class IsolatedCaller:
         )
 
     @contextlib.contextmanager
-    def watched(self, habits: Habits) -> Iterator[None]:
-        """Meanwhile, the model's habits in the child are added to these."""
-        self._habits = habits
+    def watched(self, side_effects: SideEffects) -> Iterator[None]:
+        """Meanwhile, the model's side effects in the child are added to these."""
+        self._side_effects = side_effects
         try:
             yield
         finally:
-            self._habits = None
+            self._side_effects = None
 
     def close(self) -> int:
         child = self._child
@@ -70,10 +70,10 @@ class IsolatedCaller:
 
     def _once(self, call: Call) -> Output:
         child = self._child = self._child or self._start()
-        if self._beacon is not None:
-            self._beacon.mark(np.ascontiguousarray(call.p[0]))
+        if self._heartbeat is not None:
+            self._heartbeat.mark(np.ascontiguousarray(call.p[0]))
         try:
-            child.pipe.send((call, self._habits is not None))
+            child.pipe.send((call, self._side_effects is not None))
             answered = self._wait(child)
             reply = child.pipe.recv() if answered else None
         except (EOFError, OSError):
@@ -86,9 +86,9 @@ class IsolatedCaller:
             return _fault(f"{TIMED_OUT} after {self.timeout:g} s, and was killed")
         if isinstance(reply, InputError):
             raise reply
-        output, habits = reply
-        if self._habits is not None:
-            self._habits.add(habits)
+        output, side_effects = reply
+        if self._side_effects is not None:
+            self._side_effects.add(side_effects)
         return output  # type: ignore[no-any-return]
 
     def _wait(self, child: children.Child) -> bool:

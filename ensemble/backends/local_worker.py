@@ -17,6 +17,7 @@ def main() -> None:
     import ensemble.backends.dask_resident
     import ensemble.methods
 
+    processes.keep_freed_memory()
     ensemble.methods.all_methods()  # Tasks are made of their records, and there is time now to import them.
 
     line = sys.stdin.buffer.readline()

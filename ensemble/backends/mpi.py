@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from mpi4py.util import pkl5
 
-from ensemble.backends import beacon
-from ensemble.backends.base import Backend, Stall, beacon_path, point_of
+from ensemble import heartbeat
+from ensemble.backends.base import Backend, Stall, heartbeat_path, point_of
 from ensemble.backends.calls import Cancelled
 from ensemble.backends.driver import Job
 from ensemble.backends.launcher import bring_down
@@ -28,12 +28,12 @@ T = TypeVar("T")
 _TASK, _REPLY, _END, _GONE, _PEEK, _PEEKED = range(1, 7)
 _GRACE = 1.5  # seconds for ranks to leave a run that has gone wrong
 _PROBE = 0.05  # seconds between a busy rank's looks for the end
-_TIME_TO_PEEK = 2.0  # seconds for an idle rank to read its neighbour's beacon
+_TIME_TO_PEEK = 2.0  # seconds for an idle rank to read its neighbour's heartbeat
 
 
 class _Arrival(NamedTuple):
     placement: tuple[str, list[int]]
-    beacon: str
+    heartbeat: str
 
 
 class _Out(NamedTuple):
@@ -46,10 +46,10 @@ class _Out(NamedTuple):
 def together(team: Team, job: Job, lead: Callable[[Backend], T], patience: float) -> T:
     """Rank 0 runs `lead` while the rest serve it. Every rank returns its value, or raises its error."""
     comm = pkl5.Intracomm(team.comm.Dup())  # Our messages stay apart from the user's, and may exceed 2 GB.
-    arrival = _Arrival(placement(), beacon_path())
+    arrival = _Arrival(placement(), heartbeat_path())
     arrivals = comm.gather(arrival) or []
     if comm.rank:
-        outcome = _follow(comm, team, job, arrival.beacon)
+        outcome = _follow(comm, team, job, arrival.heartbeat)
         if isinstance(outcome, BaseException):
             raise shared(outcome)
         return outcome  # type: ignore[no-any-return]
@@ -59,11 +59,11 @@ def together(team: Team, job: Job, lead: Callable[[Backend], T], patience: float
     except BaseException as error:
         backend.dismiss(portable(error, "rank 0"), _GRACE)
         raise shared(error) from None
-    backend.dismiss(value, min(patience, beacon.patience(backend.usual)))
+    backend.dismiss(value, min(patience, heartbeat.patience(backend.usual)))
     return value
 
 
-def _follow(comm: Any, team: Team, job: Job, beacon_file: str) -> Any:
+def _follow(comm: Any, team: Team, job: Job, heartbeat_file: str) -> Any:
     """An external program starts its own ranks. So its worker's other ranks only sleep, and leave it their cores."""
     group = team.group if job.is_python else None
     sending: list[Any] = []
@@ -71,7 +71,7 @@ def _follow(comm: Any, team: Team, job: Job, beacon_file: str) -> Any:
         if comm.rank in team.leaders.values():
             check = _checker(comm)
             try:
-                worker = Worker(group.lead(job, check) if group else job, f"rank-{comm.rank}", check, beacon_file)
+                worker = Worker(group.lead(job, check) if group else job, f"rank-{comm.rank}", check, heartbeat_file)
                 with contextlib.closing(worker):
                     _serve(comm, worker, sending)
             finally:
@@ -119,7 +119,7 @@ def _serve(comm: Any, worker: Worker, sending: list[Any]) -> None:
                 return
             if comm.iprobe(0, _PEEK):
                 path = comm.recv(source=0, tag=_PEEK)
-                sending.append(comm.isend((path, beacon.read(path)), 0, _PEEKED))
+                sending.append(comm.isend((path, heartbeat.read(path)), 0, _PEEKED))
                 continue
             ticket, task = comm.recv(source=0, tag=_TASK)
             reply = worker.serve(task)
@@ -192,7 +192,7 @@ class Ranks(Backend):
         out = next(iter(self._out.values()), None)
         if out is None or (age := time.monotonic() - out.since) < seconds:
             return None
-        age, point = self._read_beacon(out.rank) or (age, point_of(out.task))
+        age, point = self._read_heartbeat(out.rank) or (age, point_of(out.task))
         advice = "" if self.usual else f"A collective on COMM_WORLD would hang so. {ON_THE_WORLD}"
         return Stall(f"rank-{out.rank} ({self._members[out.rank].machine})", age, point, advice)
 
@@ -223,13 +223,13 @@ class Ranks(Backend):
     def _send(self, rank: int, ticket: int, task: Task) -> None:
         self._out[ticket] = _Out(rank, self._comm.isend((ticket, task), rank, _TASK), task, time.monotonic())
 
-    def _read_beacon(self, rank: int) -> tuple[float, list[float]] | None:
+    def _read_heartbeat(self, rank: int) -> tuple[float, list[float]] | None:
         """On another machine, an idle rank there reads it."""
-        path = self._arrivals[rank].beacon
+        path = self._arrivals[rank].heartbeat
         machine = self._members[rank].machine
         neighbour = next((other for other in self._idle if self._members[other].machine == machine), None)
         if neighbour is None or machine == self._arrivals[0].placement[0]:
-            return beacon.read(path)
+            return heartbeat.read(path)
         self._peeks.append(self._comm.isend(path, neighbour, _PEEK))
         while message := poll(lambda: self._comm.improbe(tag=_PEEKED), _TIME_TO_PEEK):
             read, seen = message.recv()

@@ -13,7 +13,6 @@ that a rank which has returned early is noticed.
 import contextlib
 import contextvars
 import copy
-import ctypes
 import dataclasses
 import functools
 import math
@@ -32,6 +31,7 @@ from ensemble.backends.driver import Job
 from ensemble.backends.mpi_world import poll
 from ensemble.errors import Misuse
 from ensemble.problem.outputs import model_functions
+from ensemble.processes import raise_in
 from ensemble.records import Array
 
 _CALL, _FAILED = 1, 2
@@ -216,7 +216,7 @@ class Group:
             return True
         with self._gating:
             run.given_up = True
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(_GivenUp))
+            raise_in(thread.ident or 0, _GivenUp)
         self._runs.put(None)
         thread.join(_GRACE)
         return not thread.is_alive()

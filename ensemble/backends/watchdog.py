@@ -13,7 +13,6 @@ busy machine changes little. The exception arrives between two lines of Python, 
 cannot be stopped. That takes a `timeout`. No signal is used, and SIGALRM is left to the user.
 """
 
-import ctypes
 import math
 import statistics
 import sys
@@ -26,6 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import GIVEN_UP
+from ensemble.processes import raise_in
 from ensemble.records import TINY, Array
 
 _PATIENCE = 1000, 10.0  # for the first point that is given up: times the usual run, and the least in seconds
@@ -95,7 +95,7 @@ class Watchdog:
                 self._run = None
                 if self._stopping:  # The exception may be on its way, and must not arrive later.
                     with self._lock:
-                        _raise_in(threading.get_ident(), None)
+                        raise_in(threading.get_ident(), None)
                         self._stopping = False
                     raise _Stop  # If the model has swallowed it, what it gives instead is not its output.
         except _Stop:
@@ -157,7 +157,7 @@ class Watchdog:
             self._message = message
             self._stopping = True
             if self._run is run:
-                _raise_in(run.thread, _Stop)
+                raise_in(run.thread, _Stop)
             else:
                 self._stopping = False
 
@@ -168,11 +168,6 @@ def _nearest(p: Array, ended: list[_Ended]) -> _Ended:
     with np.errstate(all="ignore"):
         shares = (others - p) / np.maximum(np.abs(others) + np.abs(p), TINY)
     return ended[int(np.vecdot(shares, shares).argmin())]
-
-
-def _raise_in(thread: int, exception: type[BaseException] | None) -> None:
-    """None withdraws one that has not arrived yet."""
-    ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), exception and ctypes.py_object(exception))
 
 
 def _processor_time(thread: int) -> float:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ensemble.backends import habits
-from ensemble.backends.beacon import Beacon
+from ensemble.backends import side_effects
 from ensemble.backends.calls import Call, Caller, Cancelled, DirectCaller, Failure, Output, with_retries
 from ensemble.backends.driver import Job, drive
 from ensemble.backends.watchdog import Watchdog
 from ensemble.engine.leg import Leg
 from ensemble.errors import InputError, Misuse, RunError
+from ensemble.heartbeat import Heartbeat
 from ensemble.problem.parameter import is_free
 from ensemble.records import clone
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from ensemble.backends.isolation import IsolatedCaller
 
 LONGEST_PAUSE = 0.05  # seconds that a task may wait for others to begin with it; tuned: a few of Dask's messages
-_KEPT_BYTES = 24 << 20  # above the arrays of a batch, and below the 32 MB beyond which glibc takes no notice
 
 
 class Member(NamedTuple):
@@ -40,7 +39,7 @@ class Task:
     legs: list[Leg] = field(default_factory=list)
     seconds: float = 1.0
     call: Call | None = None
-    watch_from: float | None = None  # If given, the call waits for this time of day, and its habits are noted.
+    watch_from: float | None = None  # If given, the call waits for this time of day, and its side effects are noted.
 
 
 @dataclass
@@ -51,36 +50,37 @@ class Reply:
     error: BaseException | None = None
     worker: str = ""  # its name
     member: Member | None = None  # set by the back end
-    habits: "habits.Habits | None" = None
+    side_effects: "side_effects.SideEffects | None" = None
 
 
 class Worker:
-    """`check` is run before each call of the model, and may raise `Cancelled`. `beacon` is where to keep one."""
+    """`check` is run before each call of the model, and may raise `Cancelled`. `heartbeat` is where to keep one."""
 
     def __init__(
-        self, job: Job, name: str, check: Callable[[], None] = lambda: None, beacon: str | None = None
+        self, job: Job, name: str, check: Callable[[], None] = lambda: None, heartbeat: str | None = None
     ) -> None:
-        _keep_freed_memory()
         objective = job.objective
         self.job = job
         self.name = name
         self.current: Leg | None = None  # in hand
-        self.beacon: Beacon | None = None
+        self.heartbeat: Heartbeat | None = None
         self._isolated: IsolatedCaller | None = None
         self._closing = contextlib.ExitStack()
-        if beacon is not None and not job.is_formula:
-            self.beacon = self._closing.enter_context(contextlib.closing(Beacon(beacon, len(objective.space.names))))
+        if heartbeat is not None and not job.is_formula:
+            self.heartbeat = self._closing.enter_context(
+                contextlib.closing(Heartbeat(heartbeat, len(objective.space.names)))
+            )
         workspace = objective.info.workspace
         lease = None if workspace is None else self._closing.enter_context(workspace.lease())
         watchdog = None
         if job.gives_up and job.is_python and job.timeout is None:
             start = np.array([np.nan if p.start is None or not is_free(p) else p.start for p in objective.parameters])
             watchdog = self._closing.enter_context(contextlib.closing(Watchdog(start)))
-        caller: Caller = DirectCaller(objective, check, self.beacon, watchdog)
+        caller: Caller = DirectCaller(objective, check, self.heartbeat, watchdog)
         if job.timeout is not None:
             from ensemble.backends import isolation
 
-            caller = self._isolated = isolation.IsolatedCaller(job, check, self.beacon, lease)
+            caller = self._isolated = isolation.IsolatedCaller(job, check, self.heartbeat, lease)
             self._closing.callback(caller.close)
         self._call = with_retries(objective, caller, job.retries)
 
@@ -97,15 +97,15 @@ class Worker:
         began = time.monotonic()
         with np.errstate(all="ignore"):
             if task.call is not None and task.watch_from is not None:
-                reply.output, reply.habits = self._watch(task.call)
+                reply.output, reply.side_effects = self._watch(task.call)
             elif task.call is not None:
                 reply.output = self._call(task.call)
             for leg in task.legs:
                 reply.legs.append(self._advance(clone(leg), began + task.seconds))
                 if time.monotonic() >= began + task.seconds:
                     break
-        if self.beacon is not None:
-            self.beacon.rest()
+        if self.heartbeat is not None:
+            self.heartbeat.rest()
         reply.seconds = time.monotonic() - began
         return reply
 
@@ -121,8 +121,11 @@ class Worker:
     def close(self) -> None:
         self._closing.close()
 
-    def _watch(self, call: Call) -> tuple[Output, "habits.Habits"]:
-        with habits.watched() as seen, self._isolated.watched(seen) if self._isolated else contextlib.nullcontext():
+    def _watch(self, call: Call) -> tuple[Output, "side_effects.SideEffects"]:
+        with (
+            side_effects.watched() as seen,
+            self._isolated.watched(seen) if self._isolated else contextlib.nullcontext(),
+        ):
             try:
                 return self._call(call), seen
             except InputError as error:  # Another worker may have spoilt its output. If not, the search will meet it.
@@ -139,14 +142,6 @@ class Worker:
         except StopIteration:
             self.current = None
             return leg
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, and each step's arrays then fault their pages in again.
-
-    Once it has freed a block of some size, it keeps those up to that size (mallopt(3), M_MMAP_THRESHOLD).
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def portable(error: BaseException, place: str) -> BaseException:

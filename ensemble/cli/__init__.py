@@ -2,12 +2,13 @@
 
 import sys
 
-from ensemble import streams
+from ensemble import processes, streams
 from ensemble.cli import supervisor
 from ensemble.errors import Interrupted
 
 
 def main() -> None:
+    processes.keep_freed_memory()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

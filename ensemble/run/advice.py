@@ -2,7 +2,7 @@
 
 import time
 
-from ensemble.backends import beacon
+from ensemble import heartbeat
 from ensemble.backends.base import Backend
 from ensemble.run.dispatch import Dispatcher
 from ensemble.run.progress import Display
@@ -43,20 +43,20 @@ class Adviser:
             return
         self._look_due = now + _LOOK
         if not backend.workers:
-            if (waited := now - self._had_workers) > max(beacon.patience(0), beacon.AGAIN * self._told_of_none):
+            if (waited := now - self._had_workers) > max(heartbeat.patience(0), heartbeat.AGAIN * self._told_of_none):
                 self._told_of_none = waited
-                self._display.note(f"Still waiting: there has been no worker for {beacon.duration(waited)}.", True)
+                self._display.note(f"Still waiting: there has been no worker for {heartbeat.duration(waited)}.", True)
             return
-        patience = max(beacon.patience(backend.usual), beacon.AGAIN * self._told)
+        patience = max(heartbeat.patience(backend.usual), heartbeat.AGAIN * self._told)
         stall = backend.stall(patience)
         if stall is None or stall.seconds < patience:
             return
         self._told = stall.seconds
         if stall.worker is None:
-            text = f"Still waiting: no worker has taken up a task in {beacon.duration(stall.seconds)}."
+            text = f"Still waiting: no worker has taken up a task in {heartbeat.duration(stall.seconds)}."
         else:
-            text = beacon.words(f"on {stall.worker}", stall.seconds, backend.usual, self._names, stall.point)
-            text += "" if self._has_timeout else f" {beacon.ADVICE}"
+            text = heartbeat.words(f"on {stall.worker}", stall.seconds, backend.usual, self._names, stall.point)
+            text += "" if self._has_timeout else f" {heartbeat.ADVICE}"
         self._display.note(f"{text} {stall.advice}".strip(), always=True)
 
     def say(self, topic: str, advice: str, always: bool = False) -> None:

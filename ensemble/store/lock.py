@@ -18,9 +18,8 @@ from typing import Any
 
 import psutil
 
-from ensemble import processes
+from ensemble import heartbeat, processes
 from ensemble.errors import InputError, RunError
-from ensemble.store import heartbeat
 from ensemble.store.sharing import patiently
 
 # In seconds, all tuned.
@@ -105,7 +104,7 @@ class Lock:
         threading.Thread(target=self._beat, daemon=True).start()
         self._helpers = contextlib.ExitStack()
         self._helpers.enter_context(
-            processes.helper(heartbeat.__file__, str(self._path), str(_BEAT), stdin=subprocess.PIPE)
+            processes.helper(heartbeat.__file__, "touch", str(self._path), str(_BEAT), stdin=subprocess.PIPE)
         )
 
     def check(self) -> None:

@@ -1,7 +1,7 @@
 """Sampling a posterior by Metropolis–Hastings steps, with parallel tempering.
 
 Chains sit on ladders of temperature. Each samples exp(−E), where E is its `Density`'s energy at its temperature, and
-neighbours swap states by the same Metropolis rule. The coldest chain of each ladder gives the draws. Ladders share
+neighbours swap states (`numerics/tempering.py`). The coldest chain of each ladder gives the draws. Ladders share
 nothing, so that R̂ can compare them.
 
 Each chain learns a mean and a covariance while it warms up, and then holds them. Its steps take turns:
@@ -11,7 +11,7 @@ Each chain learns a mean and a covariance while it warms up, and then holds them
 - now and then, a jump by the difference between two known minima.
 
 The mean and the covariance are of the offset from the nearest minimum, so that they fit one basin, and not the gap
-between several. `methods/annealing/exchange.py` has the swap rule for a plain ladder, and its source.
+between several.
 """
 
 from dataclasses import field
@@ -21,6 +21,7 @@ import numpy as np
 from ensemble.engine.protocol import Chains, StepContext, Steps
 from ensemble.numerics.evaluation import feasible_costs
 from ensemble.numerics.linear_algebra import times
+from ensemble.numerics.tempering import swap
 from ensemble.records import Array, record
 
 # The textbook optimum for a random walk on a Gaussian: steps of 2.4σ/√n, of which 44% are accepted if n = 1.
@@ -173,15 +174,9 @@ class ParallelTempering(Chains):
         """Even and odd pairs in turn."""
         rung = np.arange(len(self.u)) % self.rungs
         cold = np.flatnonzero((rung % 2 == self.clock % 2) & (rung < self.rungs - 1))
-        pair = np.array([cold, cold + 1])
-        cost = self.cost[pair]
-        temperature = self.temperature[pair]
-        change = (self.density.energy(cost[::-1], temperature) - self.density.energy(cost, temperature)).sum(axis=0)
-        pair = pair[:, change < rng.standard_exponential(cold.size)]
-        self.u[pair] = self.u[pair[::-1]]
-        self.cost[pair] = self.cost[pair[::-1]]
+        _, made = swap(self, cold, self, cold + 1, rng, self.density.energy)
         if self.clock > self.warm_up:
-            self.swaps[pair[0]] += 1
+            self.swaps[cold[made]] += 1
 
     def _learn(self) -> None:
         """The window's covariance is found in the old one's terms, and drawn toward it after few moves."""

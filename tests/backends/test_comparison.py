@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ensemble.backends.comparison import HOME, Comparison, Mismatch, Round, Seen, Trial
-from ensemble.backends.habits import Habits
 from ensemble.backends.roster import Roster
+from ensemble.backends.side_effects import SideEffects
 from ensemble.backends.worker import Member
 from ensemble.errors import InputError
 
@@ -18,7 +18,7 @@ def truth(point, size=5):
     return np.cos(point + np.arange(size)) + 2
 
 
-def compare(model, crew=CREW[:2], late=(), home=False, habits=lambda trial: Habits()):
+def compare(model, crew=CREW[:2], late=(), home=False, side_effects=lambda trial: SideEffects()):
     """`model` is given the trial, and those that run beside it. The number of model runs is returned."""
     comparison = Comparison(str, lambda: [*crew, *late])
     stages = [lambda: comparison.opening(crew, lambda seen: Round([Trial(HOME, seen.point)]) if home else None)]
@@ -32,7 +32,8 @@ def compare(model, crew=CREW[:2], late=(), home=False, habits=lambda trial: Habi
             except StopIteration:
                 break
             seen = [
-                Seen(t.member, f"on {t.member.number}", t.point, model(t, trials), "no", 0.1, habits(t)) for t in trials
+                Seen(t.member, f"on {t.member.number}", t.point, model(t, trials), "no", 0.1, side_effects(t))
+                for t in trials
             ]
             runs += len(seen)
     return runs
@@ -44,10 +45,10 @@ def test_alike_workers_cost_two_runs_each_and_a_latecomer_one():
 
 @pytest.mark.parametrize(("rounding", "processors"), [(1e-11, lambda m: ""), (1e-6, lambda m: str(m.number))])
 def test_rounding_is_let_pass(rounding, processors):
-    def habits(trial):
-        return Habits(arithmetic=processors(trial.member))
+    def side_effects(trial):
+        return SideEffects(arithmetic=processors(trial.member))
 
-    assert compare(lambda t, _: truth(t.point) * (1 + rounding * t.member.number), habits=habits) == 4
+    assert compare(lambda t, _: truth(t.point) * (1 + rounding * t.member.number), side_effects=side_effects) == 4
 
 
 @pytest.mark.parametrize("size", [1, 5])
@@ -132,11 +133,11 @@ def test_workers_that_disturb_each_other_are_caught(model):
 def test_bursts_that_miss_each_other_are_lengthened_until_they_meet():
     """Each worker begins five runs after the one before."""
 
-    def habits(trial):
-        return Habits({"in.txt"}, began=5 * trial.member.number, ended=5 * trial.member.number + trial.runs)
+    def side_effects(trial):
+        return SideEffects({"in.txt"}, began=5 * trial.member.number, ended=5 * trial.member.number + trial.runs)
 
     with pytest.raises(Mismatch, match=r"disturb each other.* rewrite in\.txt"):
-        compare(lambda t, beside: truth(max(beside).point if t.runs > 5 else t.point), habits=habits)
+        compare(lambda t, beside: truth(max(beside).point if t.runs > 5 else t.point), side_effects=side_effects)
 
 
 def test_a_shared_file_is_named_with_an_error_that_the_search_meets():

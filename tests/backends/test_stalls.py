@@ -14,9 +14,9 @@ import ensemble as en
 SCRIPT = """
     import ctypes, itertools, os, sys
     import distributed, ensemble as en
-    from ensemble.backends import beacon
+    from ensemble import heartbeat
     from ensemble.run import advice
-    beacon._LEAST_SECONDS = advice._LOOK = 1.0
+    heartbeat._LEAST_SECONDS = advice._LOOK = 1.0
     calls, folder = itertools.count(), os.getcwd()
 
     def r(p):
@@ -62,9 +62,9 @@ def test_the_work_of_a_frozen_worker_goes_to_another_and_changes_no_bit(tmp_path
     script = f"""
         import os, signal, time
         import ensemble as en
-        from ensemble.backends import beacon
+        from ensemble import heartbeat
         from ensemble.run import dispatch
-        dispatch._OVERDUE, beacon._LEAST_SECONDS = (4, 1.0), 1.0
+        dispatch._OVERDUE, heartbeat._LEAST_SECONDS = (4, 1.0), 1.0
 
         def r(p):
             time.sleep(0.1)

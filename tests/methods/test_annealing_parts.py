@@ -7,7 +7,8 @@ from support import box, rastrigin
 
 import ensemble as en
 from ensemble.engine.method import method_for
-from ensemble.methods.annealing.exchange import Ladder, broadcast, swap
+from ensemble.methods.annealing.exchange import Ladder, broadcast
+from ensemble.numerics.tempering import swap
 from ensemble.results.result import fit_of
 
 BOWL = en.Problem(box(1, -99, 99), residuals=lambda p: p, vectorized=True)

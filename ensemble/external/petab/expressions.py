@@ -1,4 +1,4 @@
-"""The formulas of the tables. The library parses them, and they are evaluated as trees, never as Python."""
+"""The formulas of the tables. The library parses them into trees, and `problem/formula` evaluates those."""
 
 import functools
 from collections.abc import Mapping
@@ -7,24 +7,19 @@ from typing import Any
 import numpy as np
 
 from ensemble.external.petab.tables import Row
+from ensemble.problem.formula.functions import ALIASES, SLOPES
+from ensemble.problem.formula.graph import Evaluator, Graph
 
 Tree = Any  # a number, a name, or a tuple of an operation and its operands
+_MOST_KEPT = 20_000  # evaluators; more than the formulas of the largest published problem
 _MOST_CHARACTERS = 20_000  # The parser takes seconds at this length.
 TRANSFORMS: dict[str, Any] = {"lin": np.positive, "log": np.log, "log10": np.log10}  # of observables and parameters
 
-# By SymPy's names. Those of the first kind take any number of operands.
-_CHAINED: dict[str, Any] = {
-    "Add": np.add, "Mul": np.multiply, "Min": np.minimum, "Max": np.maximum,
-    "And": np.logical_and, "Or": np.logical_or,
-}  # fmt: skip
-_PLAIN: dict[str, Any] = {
-    "Pow": np.power, "exp": np.exp, "Abs": np.abs, "sign": np.sign, "Not": np.logical_not, "where": np.where,
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    "sin": np.sin, "cos": np.cos, "tan": np.tan, "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
-    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
-    "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
-    "Equality": np.equal, "Unequality": np.not_equal, "LessThan": np.less_equal, "StrictLessThan": np.less,
-    "GreaterThan": np.greater_equal, "StrictGreaterThan": np.greater,
+# By SymPy's names, a formula's functions. Those of the first kind take any number of operands. Truth is 1 or 0.
+_CHAINED = {"Add": "add", "Mul": "multiply", "Min": "minimum", "Max": "maximum", "And": "minimum", "Or": "maximum"}
+_PLAIN = {
+    "Pow": "power", "Abs": "abs", "LessThan": "less_equal", "StrictLessThan": "less", "GreaterThan": "greater_equal",
+    "StrictGreaterThan": "greater",
 }  # fmt: skip
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
@@ -57,16 +52,42 @@ def _tree(node: Any) -> Tree:
         return "Pow", (_RECIPROCALS[kind], *operands), -1.0
     if kind[1:] in _RECIPROCALS:
         return f"a{_RECIPROCALS[kind[1:]]}", ("Pow", *operands, -1.0)
-    if kind not in _CHAINED and kind not in _PLAIN:
+    if kind == "log" and len(operands) == 2:
+        return "Mul", ("log", operands[0]), ("Pow", ("log", operands[1]), -1.0)
+    if kind == "Equality":
+        return "And", ("LessThan", *operands), ("GreaterThan", *operands)
+    if kind == "Unequality":
+        return "Or", ("StrictLessThan", *operands), ("StrictGreaterThan", *operands)
+    if kind == "Not":
+        return "where", *operands, 0.0, 1.0
+    if kind not in _CHAINED and _function(kind) not in SLOPES:
         raise ValueError(f"the function {kind} is not supported.")
     return kind, *operands
+
+
+def _function(kind: str) -> str:
+    return _PLAIN.get(kind) or ALIASES.get(kind, kind)
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else tree
-    operands = [evaluate(branch, values) for branch in tree[1:]]
-    return functools.reduce(_CHAINED[tree[0]], operands) if tree[0] in _CHAINED else _PLAIN[tree[0]](*operands)
+    return _evaluator(tree).first_at(values)
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _evaluator(tree: Tree) -> Evaluator:
+    graph = Graph()
+
+    def node(branch: Tree) -> int:
+        if not isinstance(branch, tuple):
+            return graph.name(branch) if isinstance(branch, str) else graph.number(branch)
+        operands = map(node, branch[1:])
+        if branch[0] in _CHAINED:
+            return functools.reduce(functools.partial(graph.call, _CHAINED[branch[0]]), operands)
+        return graph.call(_function(branch[0]), *operands)
+
+    return Evaluator(graph, [node(tree)], dict.fromkeys(names_in(tree), 0), {})
 
 
 def names_in(tree: Tree) -> list[str]:

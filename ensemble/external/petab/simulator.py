@@ -10,6 +10,7 @@ are in mol/L, the experiment is integrated again on a scale that suits it.
 
 import contextlib
 import math
+import os
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble import processes
 from ensemble.external.petab.expressions import Tree, evaluate, names_in
 from ensemble.external.petab.sbml import Sbml
 from ensemble.external.petab.trajectory import IntegrationError, Setting, Start, Trajectory, compiled
@@ -27,6 +29,8 @@ _FINER = 1e-4  # If all the observed states are below this share of the scale, i
 _FINEST = 1e-40  # down to this.
 _UNRESOLVED = 1e-8  # So it does if those of any one observable are below this share,
 _ROUNDING = 1e-20  # unless they are so small that the others' rounding may be all that they hold.
+# For SUNDIALS. A failure is told of once, by Ensemble.
+_QUIET = {f"SUNLOGGER_{level}_FILENAME": os.devnull for level in ("WARNING", "ERROR")}
 _COARSER = 1e4, 1e8  # the scales on which a run that has failed at a threshold is tried again
 _REMEMBERED = 200  # results of each experiment: more than a Jacobian's runs,
 _MOST_REMEMBERED = 10_000_000  # but at most so many values in all
@@ -85,7 +89,8 @@ class Simulator:
         for number, inputs in enumerate(self._inputs):
             key = number, values[inputs].tobytes()
             if key not in remembered:
-                remembered[key] = self._run_finely(number, values, steady)
+                with processes.with_variables(_QUIET):
+                    remembered[key] = self._run_finely(number, values, steady)
                 if len(remembered) > self._room:
                     remembered.popitem(last=False)
             remembered.move_to_end(key)
@@ -94,7 +99,8 @@ class Simulator:
 
     def compile(self) -> None:
         if not hasattr(self._own, "compiled"):
-            self._own.compiled = compiled(self.sbml, self.outputs)
+            with processes.with_variables(_QUIET):
+                self._own.compiled = compiled(self.sbml, self.outputs)
             start = partial(Start.of, sbml=self.sbml, compiled=self._own.compiled)
             self._own.starts = [(start(one.before or {}), start(one.setting)) for one in self.experiments]
             self._own.remembered = OrderedDict()

@@ -11,7 +11,6 @@ never passes that test. It is set to zero once it is as small as the integrator 
 """
 
 import math
-import os
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
@@ -79,8 +78,6 @@ class Start(NamedTuple):
 
 
 def compiled(sbml: Sbml, outputs: list[str]) -> Compiled:
-    for level in "WARNING", "ERROR":  # A failure is told of once, by Ensemble.
-        os.environ.setdefault(f"SUNLOGGER_{level}_FILENAME", os.devnull)
     import roadrunner
 
     roadrunner.Logger.disableLogging()

@@ -1,8 +1,7 @@
 """Chain exchange on a ladder of temperatures, which is parallel tempering; and the broadcast of the best state.
 
-Neighbours i and j swap states with probability min(1, exp((Sᵢ − Sⱼ)(1/Tᵢ − 1/Tⱼ))), even and odd pairs in turn. The
-gaps of the ladder adapt toward equal swap rates, with its ends held. That is after Vousden, Farr and Mandel (MNRAS 455,
-1919, 2016), whose gain also falls as 1/(t + t₀).
+Neighbours swap states as in `numerics/tempering.py`, even and odd pairs in turn. The gaps of the ladder adapt toward
+equal swap rates, with its ends held. That is after Vousden, Farr and Mandel, whose gain also falls as 1/(t + t₀).
 """
 
 import numpy as np
@@ -40,21 +39,6 @@ class Ladder:
         self.gaps[pairs] *= np.exp(_GAIN / (round_number + _GAIN_LAG) * (self.rates[pairs] - self.rates.mean()))
         if total > 0:
             self.gaps *= total / self.gaps.sum()
-
-
-def swap(
-    cold: AnnealingChains, i: Array, hot: AnnealingChains, j: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Offers a swap to each pair of rows. Returns its chance, and whether it was made."""
-    exponent = (cold.cost[i] - hot.cost[j]) * (1 / cold.temperature[i] - 1 / hot.temperature[j])
-    downhill = np.where(cold.cost[i] > hot.cost[j], 0.0, -np.inf)  # the limit at zero temperature or infinite cost
-    chance = np.exp(np.minimum(np.where(np.isnan(exponent), downhill, exponent), 0.0))
-    made = rng.random(len(i)) < chance
-    i = i[made]
-    j = j[made]
-    cold.u[i], hot.u[j] = hot.u[j], cold.u[i]
-    cold.cost[i], hot.cost[j] = hot.cost[j], cold.cost[i]
-    return chance, made
 
 
 def broadcast(chains: AnnealingChains, best: Point, patience: int) -> Array:

@@ -19,10 +19,11 @@ from ensemble.engine.leg import NO_CHAIN, Leg
 from ensemble.engine.past import Past
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.methods.annealing.chains import AnnealingChains, Schedule
-from ensemble.methods.annealing.exchange import Ladder, broadcast, event_rows, swap
+from ensemble.methods.annealing.exchange import Ladder, broadcast, event_rows
 from ensemble.methods.annealing.hybrid import HybridChains
 from ensemble.methods.local.assembly import start_descents
 from ensemble.numerics import draws
+from ensemble.numerics.tempering import swap
 from ensemble.records import Array, clone, join, record
 
 MOST_TRACED = 50_000  # rows for each cycle, which keeps the file small

@@ -42,7 +42,7 @@ def test_a_known_minimum_is_not_offered_again():
 
 def test_a_smooth_model_has_no_aliases_and_takes_few_evaluations():
     aliases, evaluations = searched(lambda p, t: p[0] * np.log(3 + p[1] + t) + p[2] / (3 + p[3] + t), TRUTH, abs(T))
-    assert (len(aliases.candidates), evaluations, aliases.smoother_at_first) == (0, 5, False)
+    assert (len(aliases.candidates), evaluations, aliases.window_vote) == (0, 5, -1)
 
 
 def test_points_where_the_model_fails_are_passed_over():

@@ -70,7 +70,7 @@ def test_an_l1_fit_matches_a_linear_programme(accurate, error, bounds):
     eye = np.eye(T.size)
     limits = np.block([[DESIGN, -eye], [-DESIGN, -eye]])
     expected = linprog(np.r_[0, 0, 0, T**0], limits, np.r_[SPOILT, -SPOILT], bounds=bounds + [FREE] * T.size)
-    chains = robust_fit("l1", {"central": accurate, "step": {"first": 1e-12}}, bounds)
+    chains = robust_fit("l1", {"central": accurate, "damped": {"first": 1e-12}}, bounds)
     assert chains.cost == pytest.approx(expected.fun, rel=error)
     assert chains.iterations <= 6
 
@@ -91,7 +91,7 @@ def test_a_window_fits_the_leading_residuals_alone(linear):
 def test_the_damping_floor_keeps_a_weak_parameter_from_being_flung_across_the_box():
     def first_move(floor):
         stepper = stepper_for([(0, 9), (0, 100)], residuals=lambda p: [p[0] - 1, 3 - np.exp(-p[1] / 5)])
-        return 80 - stepper.step(at([5, 80], step={"floor": floor}), 2).u[0, 1]
+        return 80 - stepper.step(at([5, 80], damped={"floor": floor}), 2).u[0, 1]
 
     assert first_move(0.0) > 50
     assert 0 < first_move(1.0) < 5
@@ -114,13 +114,13 @@ def test_every_chain_that_presses_on_a_bound_lands_on_it_exactly():
 
 def test_a_step_does_not_strand_a_chain_on_a_bound_where_its_term_vanishes():
     stepper = stepper_for([(0, 9)], residuals=lambda p: np.exp(-1 / p) - np.exp(-1))
-    assert stepper.step(at([8], step={"floor": 0}), 30).u.item() == pytest.approx(1)
+    assert stepper.step(at([8], damped={"floor": 0}), 30).u.item() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("side", [-1, 1])
 def test_no_step_is_longer_than_the_longest(side):
     stepper = stepper_for([(-9, 9)], residuals=lambda p: 30 * (p - 4 * side))
-    path = stepper.path(at([0], step={"longest": 0.5}))
+    path = stepper.path(at([0], damped={"longest": 0.5}))
     assert np.abs(np.diff(path[:, 0])).max() == pytest.approx(0.5)
     assert path[-1] == pytest.approx(4 * side)
 
@@ -187,7 +187,7 @@ def test_a_projected_step_is_kaufmans_with_the_linear_parameters_undamped():
         return np.column_stack([np.exp(-p[1] * T), -p[0] * T * np.exp(-p[1] * T)])
 
     stepper = stepper_for([FREE, (0, 9)], residuals=decay)
-    chains = stepper.step(at([1, 1.3], linear=(0,), step={"first": 1.0}))
+    chains = stepper.step(at([1, 1.3], linear=(0,), damped={"first": 1.0}))
     start = chains.u[0].copy()
     basis, slope = jacobian(start).T
     across = slope - basis * (basis @ slope) / (basis @ basis)
@@ -312,14 +312,14 @@ def test_a_chain_that_is_trapped_is_abandoned_before_any_trial():
 
 def test_a_chain_that_crawls_is_abandoned_however_much_its_model_promises():
     stepper = stepper_for([(0, 200)], residuals=lambda p: p)
-    chains = stepper.finish(at([100], abandon_above=1.0, step={"longest": 1.0}))
+    chains = stepper.finish(at([100], abandon_above=1.0, damped={"longest": 1.0}))
     assert chains.status == ABANDONED
     assert chains.iterations < 5
 
 
 def test_a_slow_chain_that_is_speeding_up_is_kept():
     stepper = stepper_for([(0, 200)], residuals=lambda p: p - 1)
-    chains = stepper.finish(at([100], abandon_above=1.0, step={"first": 1e7}))
+    chains = stepper.finish(at([100], abandon_above=1.0, damped={"first": 1e7}))
     assert chains.u.item() == pytest.approx(1)
 
 

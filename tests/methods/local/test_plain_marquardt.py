@@ -30,7 +30,7 @@ def line(p):
 
 
 def plain(*starts, damping=1e-2, accurate=False, **termination):
-    return marquardt(starts, central=accurate, refinements=[], step={"first": damping, "floor": 0}, **termination)
+    return marquardt(starts, central=accurate, refinements=[], damped={"first": damping, "floor": 0}, **termination)
 
 
 @pytest.mark.parametrize("starts", [[[1, 3]], [[1, 3], [5, 0.2], [0.5, 0.5]]])

@@ -19,7 +19,7 @@ def brown_dennis(p):
 def descent(model, start, bounds, steps=None, secant=False, **step):
     stepper = stepper_for([bounds] * len(start), residuals=model)
     refinements = usual_refinements() + [broyden.Secant(), second_order.SecondOrder()] * secant
-    chains = marquardt([start], refinements=refinements, step=step, iterations=2000)
+    chains = marquardt([start], refinements=refinements, damped=step, iterations=2000)
     return stepper.step(chains, steps) if steps else stepper.finish(chains), stepper.evaluations
 
 

@@ -1,9 +1,13 @@
-"""Where a worker is: the point that its model is at, and since when, in a small file that is mapped into memory.
+"""Signs of life that do not depend on the interpreter, whose lock a model may hold.
 
-Another process can read it while the model is stuck, even in code that holds the interpreter's lock. The coordinator
-does so for its workers. A serial run has nobody to, so it starts this file as a script, with only the standard library:
+A worker keeps the point that its model is at, and since when, in a small file that is mapped into memory. Another
+process can read that while the model is stuck, and the coordinator does so for its workers.
 
-    python beacon.py OWNER FILE NAME...
+What a process cannot do for itself meanwhile, it has this file do, as a script with only the standard library. The
+script ends with its owner.
+
+    python heartbeat.py OWNER stalls FILE NAME...   tells of a model run that has lasted long, for a serial run
+    python heartbeat.py OWNER touch LOCK SECONDS    keeps a lock fresh
 """
 
 import array
@@ -13,6 +17,7 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Iterator
 
 # A model run is worth a word once it has lasted so many usual ones, and so many seconds. All are tuned.
 _USUAL_RUNS = 10
@@ -28,7 +33,7 @@ _DOUBLE = 8  # bytes
 _PRIVATE = 0o600  # The file lies in a shared folder.
 
 
-class Beacon:
+class Heartbeat:
     def __init__(self, path: str, parameters: int) -> None:
         self.path = path
         size = _DOUBLE * (_POINT + parameters)
@@ -93,21 +98,34 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
-def _watch(owner: int, path: str, names: list[str]) -> None:
+def _beats(owner: int, seconds: float) -> Iterator[None]:
     """The owner holds the standard input open. Processes that it has forked may too, so its number is watched."""
     reader = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     reader.start()
-    told = 0.0
+    reader.join(seconds)
     while reader.is_alive() and (sys.platform == "win32" or os.getppid() == owner):
+        yield
+        reader.join(seconds)
+
+
+def _tell_of_stalls(owner: int, path: str, *names: str) -> None:
+    told = 0.0
+    for _ in _beats(owner, _POLL):
         seen = read(path)
         if seen and (numbers := _numbers(path)) and seen[0] > max(patience(numbers[_USUAL]), AGAIN * told):
             told = seen[0]
-            text = words("in this process", told, numbers[_USUAL], names, seen[1])
+            text = words("in this process", told, numbers[_USUAL], list(names), seen[1])
             print(text, ADVICE, file=sys.stderr, flush=True)
-        reader.join(_POLL)
     with contextlib.suppress(OSError):
         os.unlink(path)
 
 
+def _touch(owner: int, lock: str, seconds: str) -> None:
+    for _ in _beats(owner, float(seconds)):
+        with contextlib.suppress(OSError):
+            os.utime(lock)
+
+
 if __name__ == "__main__":
-    _watch(int(sys.argv[1]), sys.argv[2], sys.argv[3:])
+    _, owner, duty, *arguments = sys.argv
+    (_tell_of_stalls if duty == "stalls" else _touch)(int(owner), *arguments)

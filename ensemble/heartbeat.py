@@ -36,14 +36,19 @@ _PRIVATE = 0o600  # The file lies in a shared folder.
 class Heartbeat:
     def __init__(self, path: str, parameters: int) -> None:
         self.path = path
-        size = _DOUBLE * (_POINT + parameters)
-        try:
-            with open(path, "x+b", buffering=0, opener=lambda name, flags: os.open(name, flags, _PRIVATE)) as file:
-                file.write(bytes(size))
-                self._memory = mmap.mmap(file.fileno(), size)
-        except (OSError, ValueError):  # With nowhere to write, a stall is told of without its point.
-            self._memory = mmap.mmap(-1, size)
-        self._numbers = memoryview(self._memory).cast("d")
+        self._numbers = memoryview(bytearray(_DOUBLE * (_POINT + parameters))).cast("d")
+        self._memory: mmap.mmap | None = None
+
+    def start(self) -> None:
+        """Moves it to its file. Another thread may be marking it meanwhile."""
+        before = self._numbers
+        # With nowhere to write, a stall is told of without its point.
+        with contextlib.suppress(OSError, ValueError), open(self.path, "x+b", buffering=0, opener=_privately) as file:
+            file.write(bytes(before.nbytes))
+            self._memory = mmap.mmap(file.fileno(), before.nbytes)
+            self._numbers = memoryview(self._memory).cast("d")
+            if not self._numbers[_SINCE]:
+                self._numbers[:] = before
 
     def mark(self, point: object) -> None:
         """`point` is a contiguous array of doubles."""
@@ -58,9 +63,14 @@ class Heartbeat:
 
     def close(self) -> None:
         self._numbers.release()
-        self._memory.close()
-        with contextlib.suppress(OSError):
-            os.unlink(self.path)
+        if self._memory is not None:
+            self._memory.close()
+            with contextlib.suppress(OSError):
+                os.unlink(self.path)
+
+
+def _privately(path: str, flags: int) -> int:
+    return os.open(path, flags, _PRIVATE)
 
 
 def _numbers(path: str) -> list[float]:

@@ -1,5 +1,6 @@
 """Starting, changing, watching and ending processes, on Linux, macOS and Windows."""
 
+import _thread
 import contextlib
 import ctypes
 import os
@@ -71,6 +72,28 @@ def keep_freed_memory() -> None:
 def raise_in(thread: int, exception: type[BaseException] | None) -> None:
     """Between two of its lines of Python. None withdraws one that has not arrived yet."""
     ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), exception and ctypes.py_object(exception))
+
+
+@contextlib.contextmanager
+def unless_over_within(seconds: float, action: Callable[[], None]) -> Iterator[None]:
+    """Has another thread do it then. `threading.Timer` waits for its thread at both ends, which a small fit notices."""
+    over = threading.Lock()
+    acting = threading.Lock()  # Whichever takes it first decides.
+
+    def wait() -> None:
+        if not over.acquire(timeout=seconds) and acting.acquire(blocking=False):
+            try:
+                action()
+            finally:
+                acting.release()
+
+    over.acquire()
+    _thread.start_new_thread(wait, ())
+    try:
+        yield
+    finally:
+        acting.acquire()
+        over.release()
 
 
 def apart() -> dict[str, Any]:

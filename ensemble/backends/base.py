@@ -5,9 +5,7 @@ import math
 import os
 import subprocess
 import tempfile
-import threading
 import time
-import uuid
 from typing import NamedTuple
 
 from ensemble import heartbeat, processes, signals
@@ -86,7 +84,7 @@ class Backend:
 
 
 def heartbeat_path() -> str:
-    return os.path.join(tempfile.gettempdir(), f"ensemble-{uuid.uuid4().hex[:12]}.heartbeat")
+    return os.path.join(tempfile.gettempdir(), f"ensemble-{os.urandom(6).hex()}.heartbeat")
 
 
 def point_of(task: Task) -> list[float] | None:
@@ -98,17 +96,19 @@ class Serial(Backend):
     name = "serial"
 
     def __init__(self, job: Job) -> None:
-        self._worker = Worker(job, "serial", self._check, heartbeat_path())
+        self._worker = Worker(job, "serial", self._check, heartbeat_path(), watched=False)
         self._tasks: list[tuple[int, Task]] = []
         self._broken: list[Leg] = []
-        self._watcher = contextlib.ExitStack()
-        self._timer = None
-        if self._worker.heartbeat is not None and job.recorded:
-            self._watch(self._worker.heartbeat.path)
-        elif self._worker.heartbeat is not None:
-            self._timer = threading.Timer(_WATCH_AFTER, self._watch, [self._worker.heartbeat.path])
-            self._timer.daemon = True
-            self._timer.start()
+        self._timer = contextlib.ExitStack()
+        self._helper = contextlib.ExitStack()
+        if self._worker.heartbeat is None:
+            return
+        if job.recorded or job.timeout is not None:
+            self._worker.watch()
+        if job.recorded:
+            self._tell_of_stalls()
+        else:
+            self._timer.enter_context(processes.unless_over_within(_WATCH_AFTER, self._watch))
 
     @property
     def workers(self) -> int:
@@ -136,17 +136,22 @@ class Serial(Backend):
         return self._broken
 
     def close(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer.join()
-        self._watcher.close()
+        self._timer.close()
+        self._helper.close()
         self._worker.close()
 
     def _check(self) -> None:
         if time.monotonic() > self.deadline:
             raise Cancelled
 
-    def _watch(self, path: str) -> None:
-        """This process cannot tell of a stall while it is in the model, so another does."""
+    def _watch(self) -> None:
+        if self._worker.job.timeout is None:
+            self._worker.watch()
+        self._tell_of_stalls()
+
+    def _tell_of_stalls(self) -> None:
+        """This process cannot while it is in the model, so another does."""
+        assert self._worker.heartbeat is not None
         names = map(printable, self._worker.job.objective.space.names[: heartbeat.MOST_NAMED])
-        self._watcher.enter_context(processes.helper(heartbeat.__file__, "stalls", path, *names, stdin=subprocess.PIPE))
+        arguments = "stalls", self._worker.heartbeat.path, *names
+        self._helper.enter_context(processes.helper(heartbeat.__file__, *arguments, stdin=subprocess.PIPE))

@@ -107,6 +107,11 @@ class DirectCaller:
                     raise
                 failures[i] = Failure(str(error))
                 continue
+            is_usual = type(returned) is np.ndarray and returned.shape == (size,) and returned.dtype.kind == "f"
+            if is_usual and call.kind == "values":
+                values = np.empty((len(p), returned.size)) if values is None else values
+                values[i] = returned
+                continue
             try:
                 row = self._numbers(call, returned, call.p[i])
             except InputError as error:

@@ -18,7 +18,7 @@ from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Ask, StepContext
 from ensemble.errors import GIVEN_UP
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, join
+from ensemble.records import Array, join, some
 
 _MOST_FAILURES_KEPT = 10_000  # by one leg: as many as the file keeps
 _MOST_FAILED_VALUES = 2_000_000  # of their parameters
@@ -73,7 +73,10 @@ def drive(
     while not leg.finished:
         leg.cut = not chains.done and context.remaining < chains.evaluations_needed(context)
         if not (chains.done or leg.cut):
+            before = leg.best
             yield from _step(job.objective, leg, context)
+            if chains.shows_path and leg.best is not before and leg.best is not None and not leg.best.violation:
+                leg.gains.append((leg.evaluations, leg.best.cost, leg.best.u))
             requests.let_go(job.objective, chains)
             leg.steps -= 1
         reached = leg.best is not None and leg.best.rank <= (0, leg.target)
@@ -108,6 +111,7 @@ def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Cal
         output = (yield needed.call) if k else Output(None, {})
         output = requests.answer(context.objective, leg.chains, ask, p, needed, output)
         context.spend(k)
+        leg.evaluations += k
         leg.spent += np.bincount(needed.chain, minlength=leg.spent.size)
         reply_to = _values if ask.kind == "values" else _derivatives
         reply = reply_to(objective, leg, ask, p, output)
@@ -136,7 +140,7 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
             _note_samples(leg, ask.u, values.cost)
         if objective.space.n == 2 and leg.stream_key[0] < _LANDSCAPE_LEGS:
             _note_landscape(leg, ask.u, values.cost)
-        if values.cost.max() == np.inf:  # A sum of squares that merely overflows is no failure of the model.
+        if some(np.isinf(values.cost)):  # A sum of squares that merely overflows is no failure of the model.
             bad = np.flatnonzero(np.isinf(values.cost))
             _record_failures(objective, leg, p, bad[~np.isfinite(rows[bad]).all(axis=1)], output)
     if objective.unpenalised:
@@ -159,9 +163,12 @@ def _derivatives(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Out
 def _note_samples(leg: Leg, u: Array, cost: Array) -> None:
     """With every amplitude at zero, a point says nothing of the model."""
     linear = leg.properties.linear
-    rows = np.flatnonzero(np.isfinite(cost) & (u[:, linear].any(axis=1) | (not linear.any())))
+    telling = np.isfinite(cost)
+    if some(linear):
+        telling &= (u != 0) @ linear
+    (rows,) = telling.nonzero()
     rows = rows[:: 1 + rows.size // _SAMPLES_OF_AN_ASK]
-    new = np.concatenate([u[rows], cost[rows, None]], axis=1)
+    new = np.concatenate([u, cost[:, None]], axis=1).take(rows, 0)
     leg.samples = new if leg.samples is None else np.concatenate([leg.samples, new])
 
 

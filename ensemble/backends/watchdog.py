@@ -77,13 +77,12 @@ class Watchdog:
         self._message = ""
         self._lock = threading.Lock()
         self._closed = threading.Event()
-        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        threading.Thread(target=self._watch, name="ensemble-watchdog", daemon=True).start()
 
     def call(self, kind: str, function: Callable[[Array], Any], p: Array) -> Any:
         """`p` is one point, or the rows of a vectorised call."""
-        if self._thread is None:
-            self._thread = threading.Thread(target=self._watch, name="ensemble-watchdog", daemon=True)
-            self._thread.start()
         self._calls += 1
         timed = self._calls <= _MEMORY or self._calls % _TIMED_ONE_IN == 0 or self._given_up > 0
         began = time.thread_time() if timed else 0.0
@@ -103,8 +102,8 @@ class Watchdog:
             self._given_up += 1
             raise GivenUp(self._message) from None
         if timed:
-            rows = np.atleast_2d(p)
-            ended = _Ended(rows[0].copy(), (time.thread_time() - began) / len(rows))
+            seconds = time.thread_time() - began
+            ended = _Ended(p.copy(), seconds) if p.ndim == 1 else _Ended(p[0].copy(), seconds / len(p))
             self._ended[kind].append(ended)
             if ended.seconds * _TIMES_THE_NEAREST > _LEAST_SECONDS:
                 self._slow.append(ended)

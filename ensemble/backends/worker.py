@@ -54,10 +54,18 @@ class Reply:
 
 
 class Worker:
-    """`check` is run before each call of the model, and may raise `Cancelled`. `heartbeat` is where to keep one."""
+    """`check` is run before each call of the model, and may raise `Cancelled`. `heartbeat` is where to keep one.
+
+    Unless it is `watched` from the outset, its heartbeat and its watchdog wait for `watch`.
+    """
 
     def __init__(
-        self, job: Job, name: str, check: Callable[[], None] = lambda: None, heartbeat: str | None = None
+        self,
+        job: Job,
+        name: str,
+        check: Callable[[], None] = lambda: None,
+        heartbeat: str | None = None,
+        watched: bool = True,
     ) -> None:
         objective = job.objective
         self.job = job
@@ -72,17 +80,23 @@ class Worker:
             )
         workspace = objective.info.workspace
         lease = None if workspace is None else self._closing.enter_context(workspace.lease())
-        watchdog = None
+        self._watchdog = None
         if job.gives_up and job.is_python and job.timeout is None:
             start = np.array([np.nan if p.start is None or not is_free(p) else p.start for p in objective.parameters])
-            watchdog = self._closing.enter_context(contextlib.closing(Watchdog(start)))
-        caller: Caller = DirectCaller(objective, check, self.heartbeat, watchdog)
+            self._watchdog = self._closing.enter_context(contextlib.closing(Watchdog(start)))
+        if watched:
+            self.watch()
+        caller: Caller = DirectCaller(objective, check, self.heartbeat, self._watchdog)
         if job.timeout is not None:
             from ensemble.backends import isolation
 
             caller = self._isolated = isolation.IsolatedCaller(job, check, self.heartbeat, lease)
             self._closing.callback(caller.close)
         self._call = with_retries(objective, caller, job.retries)
+
+    def watch(self) -> None:
+        for watcher in filter(None, [self.heartbeat, self._watchdog]):
+            watcher.start()
 
     def run(self, task: Task) -> Reply:
         try:
@@ -97,7 +111,7 @@ class Worker:
         began = time.monotonic()
         with np.errstate(all="ignore"):
             if task.call is not None and task.watch_from is not None:
-                reply.output, reply.side_effects = self._watch(task.call)
+                reply.output, reply.side_effects = self._observed(task.call)
             elif task.call is not None:
                 reply.output = self._call(task.call)
             for leg in task.legs:
@@ -121,7 +135,7 @@ class Worker:
     def close(self) -> None:
         self._closing.close()
 
-    def _watch(self, call: Call) -> tuple[Output, "side_effects.SideEffects"]:
+    def _observed(self, call: Call) -> tuple[Output, "side_effects.SideEffects"]:
         with (
             side_effects.watched() as seen,
             self._isolated.watched(seen) if self._isolated else contextlib.nullcontext(),

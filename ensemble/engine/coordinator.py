@@ -49,6 +49,7 @@ class Coordinator:
     Attributes:
         fresh: Legs that have been planned, and not yet handed out.
         rows: For the file's tables, in search coordinates.
+        is_watched: Whether a callback or a file follows the run. That may shorten its legs, but changes no result.
     """
 
     def __init__(self, objective: Objective, method: Method[Any], close: Close, state: CoordinatorState) -> None:
@@ -56,6 +57,7 @@ class Coordinator:
         self.method = method
         self.state = state
         self._close = close
+        self.is_watched = True
         self.fresh: list[Leg] = self.open_legs()
         self.rows: dict[str, list[Table]] = defaultdict(list)
 
@@ -129,6 +131,8 @@ class Coordinator:
         state.learn(plan, leg)
         self._tabulate(plan, leg)
         before = state.best
+        for evaluations, cost, u in leg.gains[:-1]:
+            self._note_gain(state.spent - leg.evaluations + evaluations, cost, u)
         # The closing leg may put a tidier point in the place of an equally good one.
         if leg.best is not None and (before is None or leg.best.rank < before.rank or plan is state.closing):
             self._take_best(leg.best)
@@ -326,6 +330,7 @@ class Coordinator:
             key=(state.seed, key, purpose),
             rows=self.rows,
             rehearsed=state.rehearsed,
+            is_watched=self.is_watched,
         )
 
     def _take_best(self, best: Point) -> None:
@@ -338,18 +343,17 @@ class Coordinator:
         if not best.violation:
             state.catalogue.note_best(best, self.objective)
         if gained and not best.violation:
-            row = {"evaluations": np.array([state.spent]), "cost": np.array([best.cost]), "x": best.u[None].copy()}
-            self.rows["history"].append(row)
+            self._note_gain(state.spent, best.cost, best.u)
 
     def _take_answer(self, answer: Answer) -> None:
         state = self.state
         state.best, state.covariance, state.converged = answer
-        row = {
-            "evaluations": np.array([state.spent]),
-            "cost": np.array([state.best.cost]),
-            "x": state.best.u[None].copy(),
-        }
-        self.rows["history"].append(row)
+        self._note_gain(state.spent, state.best.cost, state.best.u)
+
+    def _note_gain(self, evaluations: int, cost: float, u: Array) -> None:
+        self.rows["history"].append(
+            {"evaluations": np.array([evaluations]), "cost": np.array([cost]), "x": u[None].copy()}
+        )
 
     def _take_probe(self, leg: Leg) -> None:
         state = self.state

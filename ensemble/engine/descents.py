@@ -68,6 +68,10 @@ class Descents(Chains, ByChain):
         """Where it is, with the residuals there, if it has kept them."""
         return None
 
+    def take_jacobian(self) -> Array | None:
+        """That at its end, (1, n, m), if it has kept one."""
+        return None
+
     def start_from(self, context: StepContext, known: Points) -> None:
         """Before its first step. It need not evaluate its start again, if it has any use for the residuals."""
 

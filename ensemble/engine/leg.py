@@ -67,10 +67,12 @@ class Leg:
 
     # What has come of it.
     spent: Array  # evaluations, by each chain
+    evaluations: int = 0  # by them all
     stream: dict[str, Any] | None = None  # the state of its random generator, once it has been paused
     finished: bool = False
     cut: bool = False  # its budget ran out
     best: Point | None = None  # only if it is better than `best_known`
+    gains: list[tuple[int, float, Array]] = field(default_factory=list)  # evaluations, cost and point, on the way
     trace: list[Table] = field(default_factory=list)
     failures: list[Table] = field(default_factory=list)
     failed: int = 0
@@ -97,10 +99,6 @@ class Leg:
         if self.stream is not None:
             rng.bit_generator.state = self.stream
         return rng
-
-    @property
-    def evaluations(self) -> int:
-        return int(self.spent.sum())
 
 
 class Purpose(IntEnum):

@@ -34,6 +34,11 @@ class Chains:
         """Whether its steps ask for several points at once, which idle workers could share."""
         return True
 
+    @property
+    def shows_path(self) -> bool:
+        """Whether the file's /history has a row for each of its steps that gains, and not one for each leg."""
+        return False
+
     def evaluations_needed(self, context: StepContext) -> int:
         """What the next step usually takes. It is not begun with fewer left in the leg's budget."""
         return 1

@@ -56,6 +56,7 @@ class SearchContext:
     key: tuple[int, Key | int, Purpose]  # of `rng`
     rows: dict[str, list[Table]] = field(default_factory=dict)  # for the file's tables, by name
     rehearsed: bool = False  # the first start is the undoubted best fit to a sample of the rows
+    is_watched: bool = True  # A callback or a file follows the run. No result may depend on that.
 
     @cached_property
     def rng(self) -> np.random.Generator:

@@ -237,7 +237,7 @@ class TwoStageStrategy(Strategy):
 
     def plan(self, search: SearchContext) -> Plan | None:
         if self.second is None and self.first.exhausted:
-            self.second = SingleDescent(start_descents(search, search.best.u[None]))
+            self.second = SingleDescent.of(start_descents(search, search.best.u[None]), search)
         return (self.second or self.first).plan(search)
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:

@@ -62,4 +62,4 @@ def slopes(space: Space, u: Array, columns: Array) -> Array:
 
 def over_slopes(space: Space, u: Array) -> Array:
     """Each value over its slope: what its column of the Jacobian is multiplied by, to give its term."""
-    return np.where(space.log, 1 / np.log(10), u)
+    return np.where(space.log, 1 / np.log(10), u) if space.has_logs else u

@@ -13,7 +13,7 @@ solves the same problem one at a time, and the tests compare with it.
 import numpy as np
 
 from ensemble.numerics.linear_algebra import times
-from ensemble.records import Array
+from ensemble.records import Array, every, some
 
 _PRIMAL_DUAL_PASSES = 4  # tuned: few programmes that do not cycle need more
 _MOST_PRIMAL_PASSES = 30  # A step need only be downhill, so a large programme is not solved to the end.
@@ -21,10 +21,12 @@ _MOST_PRIMAL_PASSES = 30  # A step need only be downhill, so a large programme i
 
 def solve_in_box(H: Array, g: Array, low: Array, high: Array) -> Array:
     """The minimum within the box, which must hold z = 0."""
-    held = _presses_on_bound(0.0, g, low, high)
+    is_inside = every(low < 0) and every(high > 0)
+    held = np.zeros(g.shape, bool) if is_inside else _presses_on_bound(0.0, g, low, high)
     z = solve_held(H, g, held)
-    if not (held.any() or ((z < low) | (z > high)).any()):
+    if not (some(z < low) or some(z > high) or some(held)):
         return z
+
     whole = H, g, low, high
     result = np.empty_like(z)
     unsolved = np.arange(len(z))
@@ -49,14 +51,16 @@ def solve_held(H: Array, g: Array, held: Array, values: Array | float = 0.0) -> 
     k, n = g.shape
     if k > 3 * n**2 + 20:  # Measured: from here on, elimination across the stack beats a LAPACK call for each matrix.
         return _eliminate(H, g, held, values)
-    if held.any():
-        H = np.where(held[:, :, None], np.eye(n), H)
-        g = np.where(held, -values, g)
+    if not some(held):
+        return _solved(H, g)
+    return np.where(held, values, _solved(np.where(held[:, :, None], np.eye(n), H), np.where(held, -values, g)))
+
+
+def _solved(H: Array, g: Array) -> Array:
     try:
-        z = -np.linalg.solve(H, g[:, :, None])[:, :, 0]
+        return -np.linalg.solve(H, g[:, :, None])[:, :, 0]
     except np.linalg.LinAlgError:  # One singular matrix fails the whole stack.
-        z = -times(np.linalg.pinv(np.nan_to_num(H, posinf=0, neginf=0)), g)
-    return np.where(held, values, z)
+        return -times(np.linalg.pinv(np.nan_to_num(H, posinf=0, neginf=0)), g)
 
 
 def _eliminate(H: Array, g: Array, held: Array, values: Array | float) -> Array:

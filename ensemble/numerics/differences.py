@@ -14,7 +14,7 @@ import numpy as np
 from ensemble.numerics.evaluation import Ask, StepContext, Steps
 from ensemble.problem.objective import Objective
 from ensemble.problem.space import Space
-from ensemble.records import Array
+from ensemble.records import Array, every, some
 
 LOG_SIZE = 0.5  # of a log parameter, in decades: about 1/ln 10, which changes the parameter by its own size
 ROWS_OF_A_JUMP = 2  # the most residuals that change as a step in the model passes a datum or two
@@ -36,8 +36,9 @@ def sizes(space: Space, u: Array, least: Array) -> Array:
     """The lengths that difference steps are a fraction of: each parameter's magnitude, but at least `least`."""
     magnitude = np.abs(u)
     # Far from zero in a narrow box, as a date is, the box says more of the scale than the value does.
-    own = np.sqrt(magnitude) * np.sqrt(np.minimum(magnitude, space.width))
-    own = np.where(space.log, LOG_SIZE, own)
+    own = magnitude if space.is_open else np.sqrt(magnitude) * np.sqrt(np.minimum(magnitude, space.width))
+    if space.has_logs:
+        own = np.where(space.log, LOG_SIZE, own)
     if space.scales.far:
         position = np.maximum(space.scales.range_around(u), _LEAST_SHARE_OF_POSITION * magnitude)
         own = np.minimum(own * space.scales.narrowing, position)
@@ -46,7 +47,7 @@ def sizes(space: Space, u: Array, least: Array) -> Array:
 
 def magnitudes(space: Space, u: Array) -> Array:
     """Of the parameters. A position on a far axis is subtracted from it exactly, so only the range counts."""
-    own = np.where(space.log, LOG_SIZE, np.abs(u))
+    own = np.where(space.log, LOG_SIZE, np.abs(u)) if space.has_logs else np.abs(u)
     return np.minimum(own, space.scales.range_around(u)) if space.scales.far else own
 
 
@@ -55,28 +56,30 @@ def least_sizes(context: StepContext, u: Array, norms: Array, magnitude: Array) 
     space = context.space
     signal = _NOISY_SIGNAL if context.properties.noisy else _SMOOTH_SIGNAL
     wanted = signal * magnitude[:, None] / norms
-    most = np.where(space.bounded, space.width, np.maximum(_MOST_GROWTH * np.abs(u), 1.0))
+    most = space.width if space.is_closed else space.width_or(np.maximum(_MOST_GROWTH * np.abs(u), 1.0))
     return np.fmin(wanted, np.minimum(most, space.scales.range_around(u)) if space.scales.far else most)
 
 
 def inward(space: Space, u: Array, h: Array) -> Array:
     """Coordinates a step `h` from `u`: upward if there is room, else toward the farther bound."""
     low, high = space.walls(u)
-    upward = (u + h <= high) | (high - u >= u - low)
-    return space.clip(np.where(upward, u + h, u - h))
+    up = u + h
+    if every(has_room := up <= high):
+        return np.asarray(up)
+    return space.clip(np.where(has_room | (high - u >= u - low), up, u - h))
 
 
 def shifted(u: Array, moved: Array, columns: Array) -> Array:
     """(k, len(columns), n): each point with one coordinate after another taken from `moved`."""
-    points = np.repeat(u[:, None, :], len(columns), axis=1)
-    points[:, np.arange(len(columns)), columns] = moved[:, columns]
+    points = u[:, None, :].repeat(len(columns), 1)
+    points[:, np.arange(len(columns)), columns] = moved.take(columns, 1)
     return points
 
 
 def evaluate(context: StepContext, points: Array, chain: Array) -> Steps[Array]:
     """Residuals (k, j, m) at points (k, j, n). For a plain cost, that is the one residual."""
     k, j, n = points.shape
-    r, cost = yield Ask(points.reshape(k * j, n), np.repeat(chain, j))
+    r, cost = yield Ask(points.reshape(k * j, n), chain.repeat(j))
     rows = r if context.objective.least_squares else cost[:, None]
     return rows.reshape(k, j, rows.shape[1])  # If every parameter is linear, there may be no points.
 
@@ -100,17 +103,22 @@ def forward(
     moved = space.snap(inward(space, u, h))
     r, slopes = yield from evaluate_around(context, u, r, chain, shifted(u, moved, columns))
     slopes -= r[:, None, :]
-    slopes /= (moved - u)[:, columns, None]
+    slopes /= (moved - u).take(columns, 1)[:, :, None]
 
-    # Beside a region where the model fails, the other side may serve.
-    back = space.snap(space.clip(2 * u - moved))
-    failed = ~np.isfinite(slopes.sum(axis=2))
+    failed = _has_failed(slopes)
+    if not some(failed):
+        return r, slopes
+    back = space.snap(space.clip(2 * u - moved))  # Beside a region where the model fails, the other side may serve.
     i, j = np.nonzero(failed & (back != u)[:, columns] & np.isfinite(r[:, :1]))
     if i.size and context.remaining > i.size:
         others = shifted(u, back, columns)[i, j]
         rows = yield from evaluate(context, others[:, None, :], chain[i])
         slopes[i, j] = (rows[:, 0] - r[i]) / (back - u)[i, columns[j], None]
     return r, slopes
+
+
+def _has_failed(columns: Array) -> Array:
+    return np.asarray(~np.isfinite(np.add.reduce(columns, 2)))
 
 
 def central(context: StepContext, u: Array, r: Array, chain: Array, size: Array) -> Steps[Array]:
@@ -134,13 +142,13 @@ def central(context: StepContext, u: Array, r: Array, chain: Array, size: Array)
     rows = yield from evaluate(context, points, chain)
     # The arithmetic is done in place, since a Jacobian may fill much of the memory.
     rows -= r[:, None, :]
-    s1, s2 = np.split(rows, 2, axis=1)
+    s1, s2 = rows[:, : columns.size], rows[:, columns.size :]
     s1 /= a
     s2 /= b
-    first_failed = ~np.isfinite(s1.sum(axis=2))
-    second_failed = ~np.isfinite(s2.sum(axis=2))
-    s1[first_failed] = s2[first_failed]
-    s2[second_failed] = s1[second_failed]
+    if some(failed := _has_failed(rows)):
+        first_failed, second_failed = np.split(failed, 2, axis=1)
+        s1[first_failed] = s2[first_failed]
+        s2[second_failed] = s1[second_failed]
     s2 -= s1
     s2 *= np.where(a == b, 0.0, a / (a - b))  # A program's input file may round both steps to one.
     return np.asarray(s1 + s2)
@@ -150,22 +158,24 @@ def jacobian(
     context: StepContext, u: Array, r: Array, chain: Array, size: Array, accurate: bool = False
 ) -> Steps[Array]:
     """(k, n, m): from the model's own derivatives where it has finite ones, and otherwise by differences."""
-    n = u.shape[1]
-
-    def by_differences(rows: Array | slice) -> Steps[Array]:
-        if accurate:
-            return (yield from central(context, u[rows], r[rows], chain[rows], size[rows]))
-        _, slopes = yield from forward(context, u[rows], r[rows], chain[rows], size[rows], np.arange(n))
-        return slopes
-
     if not context.objective.has_jacobian:
-        return (yield from by_differences(slice(None)))
+        return (yield from _by_differences(context, u, r, chain, size, accurate))
     J = yield Ask(u, chain, "jacobian")
-    bad = ~np.isfinite(J.sum(axis=2))
-    rows = np.flatnonzero(bad.any(axis=1))
-    if rows.size and context.remaining > rows.size * n * (1 + accurate):
-        J[rows] = np.where(bad[rows, :, None], (yield from by_differences(rows)), J[rows])
+    if some(bad := _has_failed(J)):
+        i = np.flatnonzero(bad.any(axis=1))
+        if context.remaining > i.size * u.shape[1] * (1 + accurate):
+            slopes = yield from _by_differences(context, u[i], r[i], chain[i], size[i], accurate)
+            J[i] = np.where(bad[i, :, None], slopes, J[i])
     return J
+
+
+def _by_differences(
+    context: StepContext, u: Array, r: Array, chain: Array, size: Array, accurate: bool
+) -> Steps[Array]:
+    if accurate:
+        return (yield from central(context, u, r, chain, size))
+    _, slopes = yield from forward(context, u, r, chain, size, np.arange(u.shape[1]))
+    return slopes
 
 
 def jacobian_evaluations(objective: Objective, accurate: bool) -> int:

@@ -9,6 +9,7 @@ With several axes, a **place** is a position on each of them at once. Chance wou
 Reference, for the designs: `scipy.stats.qmc`. The rest is our own, and its constants are tuned on unbounded fits.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def from_cube(objective: Objective, rng: np.random.Generator, cube: Array) -> Ar
     """Maps the unit cube onto the box. Coordinates with an open side are drawn by order of magnitude instead."""
     space = objective.space
     u = space.low + cube * np.where(space.bounded, space.width, 0.0)
-    if not space.bounded.all():
+    if not space.is_closed:
         u = np.where(space.bounded, u, _open_draws(objective, rng, len(cube)))
     return space.clip(u)
 
@@ -188,8 +189,7 @@ def _open_draws(objective: Objective, rng: np.random.Generator, k: int) -> Array
     value = size * np.where(rng.random(shape) < _POSITIVE_SHARE, 1, -1)
     scales = objective.scales
     if scales.axes:
-        in_units = np.array([_in_units_of(axis, value, rng) for axis in scales.axes])
-        value = np.take_along_axis(in_units, rng.integers(len(in_units), size=(1, *shape)), axis=0)[0]
+        value = _any_of([_in_units_of(axis, value, rng) for axis in scales.axes], rng)
     if scales.odd:
         value = np.where(rng.random(shape) < _DATA_SHARE, value * scales.data ** rng.choice(_DATA_POWERS, shape), value)
     if has_places(objective):
@@ -200,11 +200,18 @@ def _open_draws(objective: Objective, rng: np.random.Generator, k: int) -> Array
     from_start = np.isfinite(space.start) & (rng.random(shape) < _NEAR_START_SHARE)
     near_start = space.start + np.where(space.log, 1.0, np.abs(space.start)) * np.log10(size) / 2
     u = np.where(from_start & (near_start != 0), near_start, u)  # A start of zero says nothing of the size.
-    u = np.nan_to_num(u, nan=1.0)
+    u[np.isnan(u)] = 1.0
 
     # A draw on the wrong side of a lone bound becomes a distance from it.
     mirrored = np.where(u > space.high, space.high - np.abs(u), u)
     return np.where(u < space.low, space.low + np.abs(u), mirrored)
+
+
+def _any_of(arrays: Sequence[Array], rng: np.random.Generator) -> Array:
+    """Each entry is from one of them."""
+    if len(arrays) == 1:
+        return arrays[0]
+    return np.take_along_axis(np.array(arrays), rng.integers(len(arrays), size=(1, *arrays[0].shape)), axis=0)[0]
 
 
 def _in_units_of(axis: Array, value: Array, rng: np.random.Generator) -> Array:
@@ -212,14 +219,14 @@ def _in_units_of(axis: Array, value: Array, rng: np.random.Generator) -> Array:
     position, width = _positions_and_widths(axis, shape, rng)
     sign = np.sign(value)
     choices = [value, position, sign * width, sign / width, value / np.abs(position), value * np.abs(position)]
-    return np.asarray(np.choose(rng.choice(len(choices), shape, p=_UNIT_SHARES), choices))
+    return np.asarray(np.choose(np.cumsum(_UNIT_SHARES[:-1]).searchsorted(rng.random(shape)), choices))
 
 
 def _with_a_place(axes: list[Array], value: Array, rng: np.random.Generator) -> Array:
     """In each row, neighbouring values become a position on each axis, and most of the rest become widths."""
     k, n = value.shape
     positions, widths = zip(*(_positions_and_widths(axis, value.shape, rng) for axis in axes), strict=True)
-    width = np.take_along_axis(np.array(widths), rng.integers(len(axes), size=(1, k, n)), axis=0)[0]
+    width = _any_of(widths, rng)
     value = np.where(rng.random((k, n)) < _WIDTH_BESIDE_PLACE_SHARE, width, value)
     first = rng.integers(n, size=k)
     stride = rng.choice(_PLACE_STRIDES, k)

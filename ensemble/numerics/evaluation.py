@@ -180,6 +180,10 @@ class StepContext:
         """A view with other coordinates. Whoever uses it must translate its requests."""
         return self._view(objective=self.objective.within(space), space=space, foreseen=None)
 
+    def drawing_from(self, make_rng: Callable[[], np.random.Generator]) -> "StepContext":
+        """A view with other random numbers."""
+        return self._view(_make_rng=make_rng, _rng=[])
+
     def _view(self, **changed: Any) -> "StepContext":
         fields = vars(self) | changed
         fields.pop("misfit", None)

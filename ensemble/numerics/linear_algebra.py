@@ -20,19 +20,19 @@ def normal_equations(columns: Array, r: Array) -> tuple[Array, Array, Array]:
     """JᵀJ and Jᵀr for `columns` (k, n, m) scaled to unit length, and the lengths. A dead column has length 0."""
     gram = columns @ columns.swapaxes(1, 2)
     g = np.vecdot(columns, r[:, None, :])
-    norms = np.sqrt(gram.diagonal(axis1=1, axis2=2))
+    norms = np.sqrt(gram.diagonal(0, 1, 2))
     usual = (norms > _SHORTEST) & (norms < _LONGEST)
-    unit: Array | float = 1.0
-    if not usual.all():
-        unit = np.where(usual, 1.0, largest_entries(columns))
-        alive = (unit > 0)[:, :, None]
-        if (unit != usual).any():
-            columns = np.where(alive, columns / nonzero(unit)[:, :, None], 0.0)
-            gram = columns @ columns.swapaxes(1, 2)
-            g = np.vecdot(columns, r[:, None, :])
-        gram = np.where(alive & alive.swapaxes(1, 2), gram, 0.0)
-        g = np.where(unit > 0, g, 0.0)
-        norms = np.sqrt(gram.diagonal(axis1=1, axis2=2))
+    if every(usual):
+        return gram / (norms[:, :, None] * norms[:, None, :]), g / norms, norms
+    unit = np.where(usual, 1.0, largest_entries(columns))
+    alive = (unit > 0)[:, :, None]
+    if (unit != usual).any():
+        columns = np.where(alive, columns / nonzero(unit)[:, :, None], 0.0)
+        gram = columns @ columns.swapaxes(1, 2)
+        g = np.vecdot(columns, r[:, None, :])
+    gram = np.where(alive & alive.swapaxes(1, 2), gram, 0.0)
+    g = np.where(unit > 0, g, 0.0)
+    norms = np.sqrt(gram.diagonal(0, 1, 2))
     inverse = 1 / nonzero(norms)
     return gram * inverse[:, :, None] * inverse[:, None, :], g * inverse, norms * unit
 
@@ -45,7 +45,8 @@ def largest_entries(columns: Array) -> Array:
 
 def nonzero(norms: Array) -> Array:
     """Column lengths that can be divided by: a dead column's is taken for 1."""
-    return np.where(norms > 0, norms, 1.0)
+    alive = norms > 0
+    return norms if every(alive) else np.where(alive, norms, 1.0)
 
 
 def without_nan(z: Array) -> Array:

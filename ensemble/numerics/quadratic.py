@@ -35,9 +35,11 @@ class Quadratic(ByChain):
         size: Of the parameters, as their difference steps took it.
         room_below, room_above: The steps z to the bounds.
         low, high: The limits on this iteration's step.
-        D: The diagonal that the damping μ multiplies.
+        D: The diagonal that the damping μ multiplies. Whoever damps it sets that.
         magnitude: Of the model's output, roughly.
     """
+
+    D: Array
 
     def __init__(self, context: StepContext, at: Points, J: Array, size: Array) -> None:
         self._context = context
@@ -49,7 +51,6 @@ class Quadratic(ByChain):
         low, high = context.space.walls(at.u)
         self.low = self.room_below = (low - at.u) * self.norms
         self.high = self.room_above = (high - at.u) * self.norms
-        self.D = np.ones(at.u.shape)
         self.magnitude = np.maximum(self.largest_term(at.u), self.length)
 
     def _least_squares(self, J: Array) -> tuple[Array, Array]:

@@ -65,20 +65,24 @@ def basis_at(
 ) -> Steps[tuple[Array, Array]]:
     """The residuals at `u`, evaluated here if `r` is None, and the basis of the linear parameters."""
     space = context.space
-    if space.log[columns].any():
+    if context.space.has_logs and some(context.space.log[columns]):
         return (yield from Unlogged(context, columns).run(lambda view, a: basis_at(view, a, r, chain, columns), u))
     if context.objective.has_jacobian:
         if r is None:
             r, _ = yield Ask(u, chain)
         assert r is not None
         return r, (yield Ask(u, chain, "jacobian"))[:, columns]
-    size = np.where(np.abs(u) <= 10.0**VANISHED, max(space.scales.data, 1.0), np.abs(u))
-    moved = differences.inward(space, u, np.where(space.bounded, space.width / 2, _LONG_STEP * size))
+    step = space.width / 2
+    if is_open := not every(space.bounded[columns]):
+        size = np.abs(u)
+        size[size <= 10.0**VANISHED] = max(space.scales.data, 1.0)
+        step = space.width_or(2 * _LONG_STEP * size) / 2
+    moved = differences.inward(space, u, step)
     r, change = yield from differences.evaluate_around(context, u, r, chain, differences.shifted(u, moved, columns))
     change = change - r[:, None, :]
-    if not space.bounded[columns].all():
+    if is_open and not every(np.vecdot(change, change) > _LOST_CHANGE**2 * r.shape[1] * np.vecdot(r, r)[:, None]):
         yield from _lengthen_lost_steps(context, u, r, chain, columns, moved, change)
-    return r, change / (moved - u)[:, columns, None]
+    return r, change / (moved - u).take(columns, 1)[:, :, None]
 
 
 def _lengthen_lost_steps(
@@ -103,7 +107,8 @@ def _lengthen_lost_steps(
 
 def unchanged(basis: Array, before: Array) -> Array:
     """Flags the columns that are the same in two bases, and not zero."""
-    return np.asarray(np.abs(basis - before).max(axis=-1) < _SAME_COLUMN * np.abs(before).max(axis=-1))
+    change = np.maximum.reduce(np.abs(basis - before), -1)
+    return np.asarray(change < _SAME_COLUMN * np.maximum.reduce(np.abs(before), -1))
 
 
 def solved_at(
@@ -124,16 +129,16 @@ def solved_at(
 
 def project(context: StepContext, u: Array, r: Array, basis: Array, columns: Array) -> Solved:
     """The best linear parameters within their bounds."""
-    if some(context.space.log[columns]):
+    if context.space.has_logs and some(context.space.log[columns]):
         view = Unlogged(context, columns)
         solved = project(view.context, view.values(u), r, basis, columns)
         solved.u = view.coordinates(solved.u, u)
         return solved
     misfit = context.misfit
-    before = u[:, columns]
+    before = u.take(columns, 1)
     rough = misfit.differences(r)
     after, norms = _least_squares(context, before, rough, basis[:, :, : rough.shape[1]], columns)
-    if not every(norms):  # A dead column may hold NaN, which would spread.
+    if not every(norms > 0):  # A dead column may hold NaN, which would spread.
         basis = np.where(norms[:, :, None] > 0, basis, 0.0)
     if not misfit.is_squares:
         kept = misfit.cost(r) <= misfit.cost(r + _along(after - before, basis))
@@ -183,8 +188,8 @@ def _scored(context: StepContext, a: Array, r: Array, basis: Array, columns: Arr
 
 def _least_squares(context: StepContext, before: Array, r: Array, basis: Array, columns: Array) -> tuple[Array, Array]:
     """The best values of the linear parameters, and the lengths of their columns."""
-    failed = ~np.isfinite(r.sum(axis=1))
-    r = np.where(failed[:, None], 0.0, r)
+    if not every(np.isfinite(r)):
+        r = np.where(np.isfinite(r).all(axis=1, keepdims=True), r, 0.0)
     gram, g, norms = normal_equations(basis, r)
     low = context.space.low[columns]
     high = context.space.high[columns]
@@ -195,9 +200,10 @@ def _least_squares(context: StepContext, before: Array, r: Array, basis: Array, 
         exact = _by_singular_values(np.where(norms[:, :, None] > 0, basis, 0.0), norms, r)
         z = np.where(((exact >= room_below) & (exact <= room_above)).all(axis=1, keepdims=True), exact, z)
     after = np.minimum(np.maximum(before + z / nonzero(norms), low), high)
-    # Scaling there and back would leave a parameter a rounding error short of its bound.
-    after = np.where((z == room_above) & (z > 0), high, after)
-    return np.where((z == room_below) & (z < 0), low, after), norms
+    if some(z == room_above) or some(z == room_below):  # Scaling there and back would leave it short of its bound.
+        after = np.where((z == room_above) & (z > 0), high, after)
+        after = np.where((z == room_below) & (z < 0), low, after)
+    return after, norms
 
 
 def _by_singular_values(basis: Array, norms: Array, r: Array) -> Array:

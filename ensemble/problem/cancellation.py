@@ -12,10 +12,11 @@ Data without noise may be fitted as exactly, but seldom by such parameters, and 
 import numpy as np
 
 from ensemble.problem.space import Space
-from ensemble.records import Array
+from ensemble.records import Array, some
 
 _VAST = 1e10  # times the spread; rounding at that size is a millionth of it, which the noise of data seldom is
 _CANCELLING = 2  # parameters
+_NONE = np.empty(0, int)
 
 
 class Cancellation:
@@ -27,11 +28,12 @@ class Cancellation:
         vast = _VAST * (max(spreads) or 1.0)
         self._high = np.where(space.bounded, np.inf, np.where(space.log, np.log10(vast), vast))
         self._low = np.where(space.bounded | space.log, -np.inf, -vast)
+        self._least = self._high.min()
         self._is_possible = np.count_nonzero(~space.bounded) >= _CANCELLING
 
     def rows(self, u: Array, predicted: Array) -> Array:
         """Those of the points `u` that are such fits."""
-        if not self._is_possible:
-            return np.empty(0, int)
+        if not (self._is_possible and some(np.abs(u) > self._least)):
+            return _NONE
         rows = np.flatnonzero(((u > self._high) | (u < self._low)).sum(axis=1) >= _CANCELLING)
         return rows[(predicted[rows] == self._observed).mean(axis=1) > 0.5] if rows.size else rows

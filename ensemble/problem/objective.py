@@ -29,7 +29,7 @@ from ensemble.problem.sets import Packing
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
 from ensemble.problem.transforms.penalties import Penalty
-from ensemble.records import TINY, Array
+from ensemble.records import TINY, Array, every
 
 _ASIDE = 0.05, 0.2  # of each span, from the first point to one at which no slope vanishes by chance
 _STEP = 1e-5  # of each span, for central differences
@@ -288,7 +288,8 @@ class Objective:
             cost += preference_constant * np.linalg.norm(self.offset(u), axis=1)
         if self.appended:
             cost[~np.isfinite(constraints).all(axis=1)] = np.inf
-        cost[~np.isfinite(cost)] = np.inf
+        if not every(worked := np.isfinite(cost)):
+            cost[~worked] = np.inf
         return Values(r, cost, output, constraints)
 
     def cost_of(self, r: Array) -> Array:

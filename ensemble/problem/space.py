@@ -12,7 +12,7 @@ import numpy as np
 from ensemble.problem.parameter import Parameter, is_free
 from ensemble.problem.scales import Scales
 from ensemble.problem.ties import Ties
-from ensemble.records import Array
+from ensemble.records import Array, every, some
 
 # An open side is put at the edge of floating point, so that a point can always be clipped and stays finite.
 _MOST_DECADES = 300.0
@@ -45,7 +45,7 @@ class Space:
         start: The user's start; NaN where none was given.
         low, high: The bounds. Both are finite, and `has_low` and `has_high` say which the user gave.
         bounded, width: Whether there are both bounds, and their distance, which is infinite if not.
-        is_closed: Whether all are bounded.
+        is_closed, is_open, has_logs: Whether all are bounded, whether none is, and whether any is `log`.
     """
 
     def __init__(
@@ -80,8 +80,17 @@ class Space:
             self.low = np.where(self.has_low, self._coordinates(self._natural_low), -edge)
             self.high = np.where(self.has_high, self._coordinates(self._natural_high), edge)
         self.width = np.where(self.bounded, self.high - self.low, np.inf)
-        self.is_closed = bool(self.bounded.all())
+        self._summarise()
         self.tiles: tuple[Array, Array] | None = None  # made by `walls`
+
+    def _summarise(self) -> None:
+        self.is_closed = every(self.bounded)
+        self.is_open = not some(self.bounded)
+        self.has_logs = some(self.log)
+
+    def width_or(self, length: Array) -> Array:
+        """The width where there is a box, and elsewhere that length."""
+        return length if self.is_open else np.where(self.bounded, self.width, length)
 
     def sub_box(self, columns: Array, low: Array, high: Array) -> "Space":
         """Some of the coordinates, between other bounds. It serves a search, and cannot give natural units."""
@@ -94,7 +103,7 @@ class Space:
         box.high = high
         box.bounded = self.bounded[columns] | (high - low < _MOST_DECADES)
         box.width = np.where(box.bounded, high - low, np.inf)
-        box.is_closed = bool(box.bounded.all())
+        box._summarise()  # noqa: SLF001
         box.integer = self.integer[columns]
         box._integers = self._integers[:0]  # noqa: SLF001
         box.written = None
@@ -111,7 +120,7 @@ class Space:
         box.log = self.log & ~chosen
         box.start = np.where(chosen, np.nan, self.start)
         box.bounded = self.bounded
-        box.is_closed = self.is_closed
+        box._summarise()  # noqa: SLF001
         box.width = np.where(self.bounded, box.high - box.low, np.inf)
         return box
 
@@ -166,8 +175,7 @@ class Space:
 
     def walls(self, u: Array) -> tuple[Array, Array]:
         """The bounds, tiled to match a tall `u`, on which NumPy would otherwise broadcast them slowly."""
-        most_rows = _MOST_TILED // self.n
-        if u.ndim != 2 or not _FEW_ROWS < len(u) <= most_rows:
+        if len(u) <= _FEW_ROWS or u.ndim != 2 or len(u) > (most_rows := _MOST_TILED // self.n):
             return self.low, self.high
         if self.tiles is None:
             self.tiles = np.tile(self.low, (most_rows, 1)), np.tile(self.high, (most_rows, 1))
@@ -200,8 +208,8 @@ class Space:
 
         For a position on a far axis, it is no more than the range of that axis.
         """
-        size = np.where(self.log, _OPEN_LOG_SPAN, np.where(u == 0, 1.0, 2 * np.abs(u)))
-        span = np.where(self.bounded, self.width, size)
+        size = 2 * np.abs(u) + (u == 0)
+        span = self.width_or(np.where(self.log, _OPEN_LOG_SPAN, size) if self.has_logs else size)
         return np.minimum(span, self.scales.range_around(u)) if self.scales.far else span
 
     def _coordinates(self, free: Array) -> Array:

@@ -119,6 +119,10 @@ class Dispatcher:
         If this process could not feed every worker so, and there are legs enough for all, those travel whole.
         """
         workers = self.backend.workers
+        if not (
+            self.timing.runs or workers > 1 or self.job.recorded
+        ):  # There is nothing to share them or keep them for.
+            return False
         return self.timing.run_seconds >= SLOW and not self._most_fed() < workers <= self._planned
 
     def _most_fed(self) -> float:

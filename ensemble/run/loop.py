@@ -66,6 +66,7 @@ class Run:
         self.request = request
         self.job = job
         self.coordinator = coordinator
+        coordinator.is_watched = request.callback is not None or writer is not None
         self.state = coordinator.state
         self.unused = unused
         self.writer = writer

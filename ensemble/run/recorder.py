@@ -47,6 +47,8 @@ class Recorder:
         self._runs: list[bytes] = []  # likewise
         self._news = False
         self._began = self._flush_due = self._fold_due = time.monotonic()
+        if writer is None:  # Nobody can look yet.
+            self._flush_due += _FLUSH
 
     def keep(self, leg: Leg) -> None:
         self._news = True

@@ -89,6 +89,11 @@ class Polish(Closing):
             and context.remaining >= accurate + descent.evaluations_needed(context) + _SPARE
         ):
             yield from self._descend(context, descent)
+            J = descent.take_jacobian()
+            if J is None or descent is not self.descent or not objective.unpenalised:
+                return
+            yield from self._find_covariance(context, accurate=True, J=J[0])
+            self.finished = True
             return
         if objective.least_squares and context.remaining >= differences.jacobian_evaluations(objective, accurate=False):
             yield from self._find_covariance(context, accurate=context.remaining >= accurate)
@@ -128,7 +133,8 @@ class Polish(Closing):
         if descent.done and isinstance(descent, QuasiNewton) and may_have_kinks:
             self.descent = Simplices.at(self.u, context.properties.linear, _SIMPLEX)
 
-    def _find_covariance(self, context: StepContext, accurate: bool) -> Steps[None]:
+    def _find_covariance(self, context: StepContext, accurate: bool, J: Array | None = None) -> Steps[None]:
+        """`J` is the Jacobian, if that is at hand."""
         objective = context.objective
         penalty = context.properties.penalty
         raw = context.properties.raw_penalty
@@ -137,7 +143,7 @@ class Polish(Closing):
         if not objective.unpenalised or integers.any():  # The last added residuals give the constraints' normals.
             r, _ = yield Ask(self.u, one_chain(1), penalty=raw)
             self.r = r[:, : self.r.shape[1]] if integers.any() else self.r
-        J = yield from amended(self._jacobian(context, r, accurate), lambda ask: ask._replace(penalty=raw))
+        J = yield from amended(self._jacobian(context, r, accurate, J), lambda ask: ask._replace(penalty=raw))
 
         (z,), (weighted,) = objective.likelihood.scoring(r, J[None])
         gradient = np.nan_to_num(weighted @ z) * ~integers
@@ -176,14 +182,16 @@ class Polish(Closing):
         variances = relaxed.covariance.diagonal() * context.objective.variance(self.r[0])
         return np.asarray(space.integer & (np.sqrt(variances) * space.slope(space.natural(self.u[0])) < _SHARP))
 
-    def _jacobian(self, context: StepContext, r: Array, accurate: bool) -> Steps[Array]:
+    def _jacobian(self, context: StepContext, r: Array, accurate: bool, J: Array | None) -> Steps[Array]:
         """A column whose points have failed would pass for a parameter with no effect, so it gets other tries."""
         size = differences.first_sizes(context.space, self.u)
         if self.descent is not None:
             size = self.descent.difference_sizes(context)
         if context.properties.linear.all() and not context.properties.noisy:
             size = np.where(context.space.log, size, _LONGER_IF_LINEAR * size / context.space.scales.narrowing)
-        (J,) = yield from differences.jacobian(context, self.u, r, one_chain(1), size, accurate)
+            J = None if context.remaining >= differences.jacobian_evaluations(context.objective, accurate) else J
+        if J is None:
+            (J,) = yield from differences.jacobian(context, self.u, r, one_chain(1), size, accurate)
         for factor in _OTHER_STEPS:
             failed = np.flatnonzero(~np.isfinite(J.sum(axis=1)))
             if failed.size and context.remaining > 2 * failed.size:

@@ -100,7 +100,8 @@ class BoundFunction:
 
     def _joined(self, returned: Sequence[Any]) -> Any:
         if self.parts[0][0] is None and self.kept is None:
-            return np.full(self.size, returned[0]) if np.isscalar(returned[0]) else returned[0]
+            (values,) = returned
+            return values if type(values) is np.ndarray or not np.isscalar(values) else np.full(self.size, values)
         if unit := unit_of(returned):
             raise BadOutput(f"The model returned values in {unit}, and not plain numbers. {ADVICE}")
         whole = np.empty(self.size, complex if any(map(np.iscomplexobj, returned)) else float)

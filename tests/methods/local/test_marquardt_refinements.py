@@ -257,6 +257,7 @@ def corrected(x):
         return Points(u[None], valley(u)[None], np.array([valley(u) @ valley(u)]))
 
     model = Quadratic(context, points(start), J, np.ones((1, 2)))
+    model.D = np.ones((1, 2))
     undamped = np.zeros((1, 2))
     z = model.step(undamped, model.low, model.high)
     bend, worth = geodesic.correction(model, undamped, z, points(start + (z / model.norms)[0]), model.reduction(z))

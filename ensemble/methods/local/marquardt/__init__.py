@@ -71,9 +71,11 @@ class MarquardtMethod(LocalMethod[Marquardt]):
     def strategy(self, search: SearchContext) -> Strategy:
         """Alone, it has workers to spare. As another method's `local` it has not."""
         if self._goes_by_blocks(search.objective):
-            return SingleDescent(BlockDescent.at(search.origin[None]))
+            return SingleDescent.of(BlockDescent.at(search.origin[None]), search)
         make = partial(self._descents, at_trial=True)
-        return SingleDescent(assembled(search.objective, make, search.origin[None], search.properties.linear))
+        return SingleDescent.of(
+            assembled(search.objective, make, search.origin[None], search.properties.linear), search
+        )
 
     @property
     def polishes(self) -> bool:

@@ -63,7 +63,7 @@ class Damped(ByChain):
         """Sets the model's D, and the limits of its step."""
         span = space.width
         if not space.is_closed:
-            span = np.where(space.bounded, span, np.maximum(space.span(model.at.u), least_size))
+            span = space.width_or(np.maximum(space.span(model.at.u), least_size))
         floor = (self.floor * model.length[:, None] / (span * model.norms)) ** 2
         model.D = np.minimum(np.fmax(floor, 1.0), _MOST_WEIGHT)
         share = _APPROACH.take(self.presses)
@@ -94,14 +94,13 @@ class Damped(ByChain):
 
     def learn(self, model: Quadratic, z: Array, ratio: Array, shorter: float) -> None:
         """From the gain ratio of a trial. One that has failed is to be so many times `shorter`."""
-        better = ratio > 0
         if every(ratio > _POOR):
             self.mu = np.maximum(self.mu * _FACTORS.take(_GRADES.searchsorted(ratio)), _DAMPING_RANGE[0])
         else:
-            self.mu = next_damping(self.mu, ratio, model.curvature(z), np.where(better, SHORTER_AFTER_POOR, shorter))
-        is_cut = model.at_limit(z)
-        if some(is_cut) or some(self.presses):
-            self.presses = np.where(better[:, None], np.minimum((self.presses + 1) * is_cut, LANDING), self.presses)
+            self.mu = next_damping(self.mu, ratio, model.curvature(z), np.where(ratio > 0, SHORTER_AFTER_POOR, shorter))
+        if some(z == model.low) or some(z == model.high) or some(self.presses):
+            presses = np.minimum((self.presses + 1) * model.at_limit(z), LANDING)
+            self.presses = np.where(ratio[:, None] > 0, presses, self.presses)
 
 
 def next_damping(mu: Array, ratio: Array, curvature: Array, shorter: Array | float) -> Array:

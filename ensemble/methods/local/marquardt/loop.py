@@ -32,6 +32,7 @@ from ensemble.numerics.quadratic import Quadratic
 from ensemble.records import TINY, Array, every, rebuild, record, some
 
 _SHORTER_AFTER_FAILURE = 3.0  # divides the length of the step, and doubles at each further failure
+_SAME_PLACE = 1e-8  # of a parameter's size: over so short a move, a Jacobian keeps as many digits
 _MOST_TRIALS = 10  # in one iteration, by when the step has shrunk by 1e18
 _SHORTER_TRIALS = 0.25, 0.1, 0.04  # the rough chances that the first, the second and the third of them is wanted
 
@@ -47,6 +48,7 @@ class MarquardtDescents(Descents):
     refinements: list[Refinement]
     keeps_end: bool = False  # A lone chain keeps its front, for its `points`.
     has_begun: bool = False
+    last_jacobian: Array | None = None  # kept likewise, if it is by central differences and was taken at the end
 
     @classmethod
     def at(
@@ -67,6 +69,10 @@ class MarquardtDescents(Descents):
     @property
     def points(self) -> Points | None:
         return self.front.at if self.front is not None and self.has_begun else None
+
+    def take_jacobian(self) -> Array | None:
+        J, self.last_jacobian = self.last_jacobian, None
+        return J
 
     def difference_sizes(self, context: StepContext) -> Array:
         if self.front is None or not self.iterations[0]:
@@ -126,6 +132,9 @@ class MarquardtDescents(Descents):
                 self._restart(front, iteration, (yield from steps))
         if some(iteration.status):
             yield from self._conclude(context, front, iteration)
+            if self.keeps_end and front.jacobian.central and every(iteration.status):
+                is_there = every(np.abs(front.at.u - iteration.model.at.u) <= _SAME_PLACE * size)
+                self.last_jacobian = J if is_there else None
         self._move_on(front, iteration.status)
 
     def _step_downhill(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[None]:

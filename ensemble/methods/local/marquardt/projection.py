@@ -15,7 +15,6 @@ only a small share, they are taken at the trial itself. Idle workers can then ru
 needs no run of its own.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -134,13 +133,13 @@ class Projected(Direct):
     ) -> Steps[tuple[Points, Array]]:
         assert isinstance(at, Solved)
         if context.objective.has_jacobian or not every(at.separable):
-            if context.objective.has_jacobian and context.foreseen is not None and some(at.slack):
+            if context.objective.has_jacobian and context.foreseen is not None and some(at.slack > 0):
                 context.foresee(_VERIFIED, source.whole(context, at, chain, size))
             at, _ = yield from self.verified(context, at, chain)
             return at, (yield from source.whole(context, at, chain, size))
         J = np.empty((*at.u.shape, at.r.shape[1]))
         J[:, self.columns] = at.basis
-        if some(context.space.log[self.columns]):
+        if context.space.has_logs and some(context.space.log[self.columns]):
             J[:, self.columns] *= amplitudes.slopes(context.space, at.u, self.columns)[:, :, None]
         if at.before is not None:
             _, J[:, self.others] = yield from self._columns_at(context, *at.before, chain, source)
@@ -171,7 +170,7 @@ class Projected(Direct):
         assert isinstance(at, Solved)
         solved = np.zeros(at.u.shape, bool)
         solved[:, self.columns] = at.separable[:, None]
-        if some(context.space.log[self.columns]):
+        if context.space.has_logs and some(context.space.log[self.columns]):
             vanished = solved & context.space.log & (at.u <= amplitudes.VANISHED)
             model.room_below = np.where(vanished, 0.0, model.room_below)
             model.low = np.where(vanished, 0.0, model.low)
@@ -184,7 +183,7 @@ class Projected(Direct):
         assert isinstance(at, Solved)
         space = context.space
         u = super().moved(context, model, at, z)
-        for j in self.columns[space.log[self.columns]]:
+        for j in self.columns[space.log[self.columns]] if space.has_logs else ():
             factor = 1 + np.log(10) * z[:, j] / nonzero(model.norms[:, j])
             moved = np.maximum(at.u[:, j] + np.log10(np.maximum(factor, TINY)), amplitudes.VANISHED)
             u[:, j] = np.where(at.separable, np.clip(moved, space.low[j], space.high[j]), u[:, j])
@@ -214,4 +213,4 @@ class Projected(Direct):
         cost = cost_of(context, r)
         if some(failed := np.isinf(cost)):
             r = np.where(failed[:, None], 0.0, r)
-        return replace(at, r=r, cost=cost, slack=np.zeros(len(r)), separable=separable, before=None), refuted
+        return Solved(at.u, r, cost, at.basis, np.zeros(len(r)), separable), refuted

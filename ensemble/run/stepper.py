@@ -93,8 +93,9 @@ class Stepper:
     def so_far(self) -> Leg:
         """The leg, with the finished runs of the call that it waits for counted too."""
         spent = self.leg.spent.copy()
-        spent[0] += sum(run.output is not None for run in self._runs)
-        return rebuild(Leg, vars(placed(self.leg, self._work.plan)) | {"spent": spent})
+        finished = sum(run.output is not None for run in self._runs)
+        spent[0] += finished
+        return rebuild(Leg, vars(placed(self.leg, self._work.plan)) | {"spent": spent, "evaluations": self.leg.evaluations + finished})
 
     def withdraw(self) -> None:
         """Takes its points out of the queue. The next `advance` puts them back, at its priority then."""

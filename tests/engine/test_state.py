@@ -26,7 +26,7 @@ def learnt(known, *found, given=None, chains=None):
 def test_the_counts_of_legs_add_up_and_the_first_failure_is_kept():
     counted = state()
     for failure in "", "first", "second":
-        counted.count(leg(spent=np.array([3, 4]), failed=2, faults=1, first_failure=failure))
+        counted.count(leg(evaluations=7, failed=2, faults=1, first_failure=failure))
     assert (counted.absorbed, counted.spent, counted.failed, counted.faults) == (3, 21, 6, 3)
     assert counted.first_failure == "first"
 

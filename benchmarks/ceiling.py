@@ -14,7 +14,7 @@ from parallel import BOX, wave
 
 import ensemble as en
 from ensemble.results.result import fit_of
-from ensemble.run import dispatch
+from ensemble.run.scheduling import dispatch
 
 
 def rate(backend, unit):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cholesky
 
 import ensemble as en
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 from ensemble.problem.problem import definition_of
 
 SIZE = 1000.0

@@ -17,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import ensemble as en
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 from ensemble.problem.problem import definition_of
 
 LAUNCH = Path(__file__).resolve().parent.parent / "launch"

@@ -17,7 +17,7 @@ import ensemble as en
 from ensemble.backends import choice
 from ensemble.backends.base import Backend
 from ensemble.backends.worker import Worker
-from ensemble.run import recorder
+from ensemble.run.recording import recorder
 
 RUN = 60.0  # seconds, on average
 SPREAD = 0.25  # of the logarithm of a run's length

@@ -97,7 +97,7 @@ def annealing():
 def ribbon():
     import lmfit
 
-    from ensemble.inputs.campaign import read_campaign
+    from ensemble.formats.campaign.reading import read_campaign
 
     campaign = read_campaign(ROOT / "launch/ribbon/campaign.toml")
     problem, rng, costs = campaign.problem, np.random.default_rng(0), []
@@ -193,7 +193,7 @@ def command():
 
 
 def recording():
-    from ensemble.run.recorder import Recorder
+    from ensemble.run.recording.recorder import Recorder
 
     def busy(p):
         until = time.perf_counter() + 1e-3
@@ -226,8 +226,8 @@ def sensitivities():
 
 
 def table():
-    from ensemble.inputs.tables.columns import Columns
-    from ensemble.inputs.tables.reader import read_table
+    from ensemble.formats.tables.columns import Columns
+    from ensemble.formats.tables.reader import read_table
 
     values = np.random.default_rng(0).normal(size=(1_000_000, 3))
     for name, form, delimiter, change in [

@@ -7,7 +7,7 @@ private. Names are imported on first use, so that the command answers `--help` a
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ensemble.backends.launcher import end_job_on_error as _end_job_on_error
+from ensemble.backends.mpi.launcher import end_job_on_error as _end_job_on_error
 from ensemble.version import __version__
 
 if TYPE_CHECKING:
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from ensemble.api import fit, load, petab, profile, sample, solve
     from ensemble.engine.stopping import Stop
     from ensemble.errors import InputError, RunError
-    from ensemble.external.program import Program
-    from ensemble.identity import worker
+    from ensemble.formats.programs.program import Program
+    from ensemble.host.identity import worker
     from ensemble.methods.annealing import Annealing, Hybrid
     from ensemble.methods.auto import Auto
     from ensemble.methods.inversion import Regularized, Smoother
@@ -36,9 +36,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("fit", "load", "petab", "profile", "sample", "solve"),
     "errors": ("InputError", "RunError"),
-    "external.program": ("Program",),
+    "formats.programs.program": ("Program",),
     "engine.stopping": ("Stop",),
-    "identity": ("worker",),
+    "host.identity": ("worker",),
     "methods.annealing": ("Annealing", "Hybrid"),
     "methods.auto": ("Auto",),
     "methods.inversion": ("Regularized", "Smoother"),

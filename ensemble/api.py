@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ensemble.backends import choice
-from ensemble.backends.mpi_world import agree
+from ensemble.backends.mpi.world import agree
 from ensemble.engine.method import Settings
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_keywords, checks_keywords
@@ -244,7 +244,7 @@ def sample(
 
 def petab(path: str | os.PathLike[str]) -> Problem:
     """The problem of a PEtab YAML file. Its cost is −2 log(likelihood), with all its constants."""
-    from ensemble.inputs.petab_file import read_petab_file
+    from ensemble.formats.petab_file import read_petab_file
 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"petab needs the path of a YAML file, not {type(path).__name__}.")

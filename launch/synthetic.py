@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 from ensemble.problem.problem import definition_of
 
 

@@ -4,7 +4,7 @@ import libsbml
 import numpy as np
 import yaml
 
-from ensemble.external.petab.case import read_case
+from ensemble.formats.petab.case import read_case
 
 formula = libsbml.parseL3Formula
 

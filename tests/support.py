@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 import ensemble as en
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"

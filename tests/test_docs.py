@@ -12,7 +12,7 @@ from support import ROOT, builtin, command, launch, mpirun
 
 import ensemble as en
 from ensemble import models
-from ensemble.inputs import schema
+from ensemble.formats.campaign import schema
 from ensemble.methods import all_methods
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,13 +7,13 @@ if the model has a scratch file that they share.
 import math
 import threading
 
-from ensemble.backends import clusters
 from ensemble.backends.base import Backend, Serial, Stall
-from ensemble.backends.comparison import Mismatch
+from ensemble.backends.comparing.comparison import Mismatch
+from ensemble.backends.comparing.cross_check import CrossCheck
 from ensemble.backends.cores import cores
-from ensemble.backends.cross_check import CrossCheck
+from ensemble.backends.dask import clusters
 from ensemble.backends.driver import Job
-from ensemble.backends.worker import Member, Reply, Task
+from ensemble.backends.worker import Reply, Task, WorkerId
 from ensemble.records import Array
 
 _WORTH = 4.0  # seconds of work still to come that repay the start-up of workers
@@ -37,10 +37,10 @@ class Automatic(Serial):
     def workers(self) -> int:
         return 1 if self._parallel is None else self._parallel.workers
 
-    def members(self) -> list[Member]:
+    def members(self) -> list[WorkerId]:
         return [] if self._parallel is None else self._parallel.members()
 
-    def submit_to(self, member: Member, ticket: int, task: Task) -> None:
+    def submit_to(self, member: WorkerId, ticket: int, task: Task) -> None:
         assert self._parallel is not None
         self._parallel.submit_to(member, ticket, task)
 

@@ -8,13 +8,13 @@ import tempfile
 import time
 from typing import NamedTuple
 
-from ensemble import heartbeat, processes, signals
-from ensemble.backends.calls import Cancelled
 from ensemble.backends.driver import Job
-from ensemble.backends.worker import Member, Reply, Task, Worker
+from ensemble.backends.worker import Reply, Task, Worker, WorkerId
+from ensemble.engine.calls import Cancelled
 from ensemble.engine.leg import Leg
-from ensemble.plain import printable
+from ensemble.host import heartbeat, processes, signals
 from ensemble.records import Array
+from ensemble.text.plain import printable
 
 _WATCH_AFTER = 0.3  # seconds; tuned: a fit that is over by then would notice the cost of starting a process
 
@@ -53,11 +53,11 @@ class Backend:
         """The replies that are in, after waiting about `seconds` for the first."""
         raise NotImplementedError
 
-    def members(self) -> list[Member]:
+    def members(self) -> list[WorkerId]:
         """The workers that have copies of the model, which must be compared."""
         return []
 
-    def submit_to(self, member: Member, ticket: int, task: Task) -> None:
+    def submit_to(self, member: WorkerId, ticket: int, task: Task) -> None:
         """As the next task of one of the `members`."""
         raise NotImplementedError
 

@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ensemble.backends import clusters, jobqueue
 from ensemble.backends.base import Backend, Serial
+from ensemble.backends.dask import clusters, jobqueue
 from ensemble.backends.driver import Job
-from ensemble.backends.launcher import launched
-from ensemble.backends.mpi_world import world
+from ensemble.backends.mpi.launcher import launched
+from ensemble.backends.mpi.world import world
 from ensemble.errors import InputError, check_choice, check_count
 
 if TYPE_CHECKING:
-    from ensemble.backends.mpi_team import Team
+    from ensemble.backends.mpi.team import Team
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Scheduler:
 
 
 @dataclass(frozen=True)
-class Queue:
+class BatchQueue:
     """A file of dask-jobqueue settings."""
 
     path: Path
@@ -53,7 +53,7 @@ def communicator(backend: Any) -> Any:
 def team(comm: Any, ranks_per_worker: int | None) -> "contextlib.AbstractContextManager[Team | None]":
     """Within it, the ranks of `comm` have their places. There is no team without MPI."""
     if comm is not None:
-        from ensemble.backends.mpi_team import formed
+        from ensemble.backends.mpi.team import formed
 
         return formed(comm, ranks_per_worker)
     if ranks_per_worker is not None and (size := check_count("ranks_per_worker", ranks_per_worker)) > 1:
@@ -66,7 +66,7 @@ def team(comm: Any, ranks_per_worker: int | None) -> "contextlib.AbstractContext
 
 def opener(backend: Any, workers: int | None) -> Callable[[Job], Backend]:
     """Checks the choice now, and returns what will start it. With MPI this serves only a lone rank."""
-    if isinstance(backend, Queue):
+    if isinstance(backend, BatchQueue):
         workers = None if workers is None else check_count("workers", workers)
         return partial(jobqueue.queued, path=backend.path, workers=workers)
     if workers is not None:
@@ -78,7 +78,7 @@ def opener(backend: Any, workers: int | None) -> Callable[[Job], Backend]:
     if isinstance(backend, Scheduler):
         return partial(clusters.remote, scheduler=backend.place)
     if _is_instance(backend, "distributed", "Client"):
-        from ensemble.backends.dask import Dask
+        from ensemble.backends.dask.backend import Dask
 
         if backend.asynchronous:
             raise InputError(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.backends import requests
-from ensemble.backends.calls import Call, Failure, Output
+from ensemble.engine.calls import Call, Failure, Output
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Ask, StepContext
 from ensemble.errors import GIVEN_UP
@@ -59,17 +59,17 @@ class Job:
 
 
 def drive(
-    job: Job, leg: Leg, deadline: float, foreseen: list[tuple[float, Ask]] | None = None
+    job: Job, leg: Leg, deadline: float, speculative: list[tuple[float, Ask]] | None = None
 ) -> Generator[Call, Output, None]:
     """Advances the leg in place until it is finished or, at the end of a step, the monotonic `deadline` has passed.
 
-    Given a list, the method adds to it the requests that it has `foreseen`.
+    Given a list, the method adds to it the requests that it has `speculative`.
     """
     began = time.monotonic()
     chains = leg.chains
     budget = leg.budget - leg.evaluations
     context = StepContext(job.objective, leg.properties, leg.generator, budget, job.user_function)
-    context.foreseen = foreseen
+    context.speculative = speculative
     while not leg.finished:
         leg.cut = not chains.done and context.remaining < chains.evaluations_needed(context)
         if not (chains.done or leg.cut):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ensemble.backends.calls import Call, Failure, Output
+from ensemble.engine.calls import Call, Failure, Output
 from ensemble.engine.protocol import Ask, Chains
 from ensemble.problem.objective import Objective
 from ensemble.problem.outputs import BOTH
@@ -34,7 +34,7 @@ def needed_for(objective: Objective, chains: Chains, ask: Ask, p: Array, size: i
         kept = _kept(chains)
         unknown = np.array([row.tobytes() not in kept for row in p], bool)
         return Needed(Call(BOTH, p[unknown], size), ask.chain[unknown])
-    if objective.packing is not None and ask.kind == "values" and (packed := objective.packing.pack(p)):
+    if objective.grouping is not None and ask.kind == "values" and (packed := objective.grouping.pack(p)):
         return Needed(Call(ask.kind, packed.p, size), ask.chain[packed.first], packed)
     return Needed(Call(ask.kind, p, size), ask.chain)
 
@@ -45,8 +45,8 @@ def answer(objective: Objective, chains: Chains, ask: Ask, p: Array, needed: Nee
         return _separated(objective, chains, ask, p, needed.call, output)
     if needed.packed is None:
         return output
-    assert objective.packing is not None
-    values = None if output.values is None else objective.packing.unpack(needed.packed, output.values)
+    assert objective.grouping is not None
+    values = None if output.values is None else objective.grouping.unpack(needed.packed, output.values)
     failures: dict[int, Failure] = {}
     for run, failure in output.failures.items():
         failures |= dict.fromkeys(np.flatnonzero((needed.packed.run_of == run).any(axis=1)).tolist(), failure)

@@ -2,8 +2,8 @@
 
 import itertools
 
-from ensemble.backends.worker import Member
-from ensemble.identity import Identity
+from ensemble.backends.worker import WorkerId
+from ensemble.host.identity import Identity
 
 
 class Roster:
@@ -17,7 +17,7 @@ class Roster:
     def __init__(self) -> None:
         self.identities: dict[str, list[Identity]] = {}
         self.introductions: dict[str, list[Identity]] = {}
-        self.addresses: dict[Member, str] = {}
+        self.addresses: dict[WorkerId, str] = {}
 
     def update(self, threads: dict[str, int]) -> list[str]:
         """From the number of threads at each address. Returns the addresses that are new."""
@@ -36,7 +36,7 @@ class Roster:
                 local = next(i for i in itertools.count() if (machine, i) not in taken_on)
                 taken_on.add((machine, local))
                 self.identities[address].append(Identity(index, local))
-                self.addresses[Member(index, machine)] = address
+                self.addresses[WorkerId(index, machine)] = address
         return newcomers
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble import identity, processes
+from ensemble.host import identity, processes
 
 _GPUS = "/dev/nvidia", "/dev/kfd", "/dev/dri"  # NVIDIA's, AMD's and Intel's
 

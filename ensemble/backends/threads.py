@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-from ensemble import processes
+from ensemble.host import processes
 
 VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
 

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ensemble.backends import side_effects
-from ensemble.backends.calls import Call, Caller, Cancelled, DirectCaller, Failure, Output, with_retries
 from ensemble.backends.driver import Job, drive
-from ensemble.backends.watchdog import Watchdog
+from ensemble.engine.calls import Call, Caller, Cancelled, DirectCaller, Failure, Output, with_retries
 from ensemble.engine.leg import Leg
 from ensemble.errors import InputError, Misuse, RunError
-from ensemble.heartbeat import Heartbeat
+from ensemble.host.heartbeat import Heartbeat
+from ensemble.host.watchdog import Watchdog
 from ensemble.problem.parameter import is_free
 from ensemble.records import clone
 
 if TYPE_CHECKING:
-    from ensemble.backends.isolation import IsolatedCaller
+    from ensemble.backends.model_process.isolation import IsolatedCaller
 
 LONGEST_PAUSE = 0.05  # seconds that a task may wait for others to begin with it; tuned: a few of Dask's messages
 
 
-class Member(NamedTuple):
+class WorkerId(NamedTuple):
     """One of a back end's workers."""
 
     number: int  # its `Identity.index`
@@ -49,7 +49,7 @@ class Reply:
     seconds: float = 0.0
     error: BaseException | None = None
     worker: str = ""  # its name
-    member: Member | None = None  # set by the back end
+    member: WorkerId | None = None  # set by the back end
     side_effects: "side_effects.SideEffects | None" = None
 
 
@@ -88,7 +88,7 @@ class Worker:
             self.watch()
         caller: Caller = DirectCaller(objective, check, self.heartbeat, self._watchdog)
         if job.timeout is not None:
-            from ensemble.backends import isolation
+            from ensemble.backends.model_process import isolation
 
             caller = self._isolated = isolation.IsolatedCaller(job, check, self.heartbeat, lease)
             self._closing.callback(caller.close)

@@ -2,9 +2,9 @@
 
 import sys
 
-from ensemble import processes, streams
 from ensemble.cli import supervisor
 from ensemble.errors import Interrupted
+from ensemble.host import processes, streams
 
 
 def main() -> None:

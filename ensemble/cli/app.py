@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from ensemble.backends.launcher import bring_down, running_world
+from ensemble.backends.mpi.launcher import bring_down, running_world
 from ensemble.cli import check, fit, report, run, show, studies, supervisor
 from ensemble.cli.ranks import is_first_rank
 from ensemble.errors import InputError, RunError
-from ensemble.plain import printable
+from ensemble.text.plain import printable
 from ensemble.version import __version__
 
 # Exit statuses. One above `_BY_SIGNAL` is that plus the number of a signal, as in a shell.

@@ -8,11 +8,11 @@ from typer import Argument, Exit, Option
 from ensemble.cli.options import Machine
 from ensemble.cli.running import output_kept_clear, ranks_per_worker, read_any
 from ensemble.errors import InputError
-from ensemble.plain import printable
 from ensemble.store.replacing import write_output
+from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
-    from ensemble.inputs.campaign import Campaign
+    from ensemble.formats.campaign.reading import Campaign
 
 
 def check(
@@ -31,7 +31,7 @@ def check(
     ensemble check case.pst --jacobian case.jco --workers 8
     """
     from ensemble.backends import choice
-    from ensemble.backends.mpi_world import alone
+    from ensemble.backends.mpi.world import alone
 
     ranks = ranks_per_worker(campaign, Machine())
     with choice.team(None if ranks is None else alone(), ranks and 1):  # A parallel model is tried on one rank.
@@ -60,7 +60,7 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
         verdict = f"{campaign} can be read, but its model has a fault."
     elif is_refused:
         verdict = f"{campaign} can be read, and its model works, but --method {read.method} is refused."
-        lines.pop()  # the forecast of that run
+        lines.pop()  # the expected time of that run
     print(printable("\n".join(filter(None, [verdict, read.account, *lines]))), flush=True)
     if not model_works:
         raise Exit(1)
@@ -71,7 +71,7 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
 def _write_jacobian(read: "Campaign", from_run: Path | None, path: Path, workers: int | None) -> str:
     from ensemble import api
     from ensemble.engine.stopping import Stop
-    from ensemble.external.pest.listing import jacobian_file
+    from ensemble.formats.pest.listing import jacobian_file
     from ensemble.methods.inversion.jacobian import Jacobian, JacobianMethod
     from ensemble.results.result import fit_of
     from ensemble.run.request import Request

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ensemble.cli.options import Options, with_options
+from ensemble.cli.options import RunOptions, with_options
 from ensemble.cli.ranks import rank_count
 from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
 from ensemble.problem.likelihoods import LOSSES
 
 if TYPE_CHECKING:
-    from ensemble.inputs.campaign import Campaign
-    from ensemble.inputs.tables.data import Data
+    from ensemble.formats.campaign.reading import Campaign
+    from ensemble.formats.tables.data import Data
     from ensemble.problem.parameter import Parameter
 
 _FORM = "NAME=[LOW:HIGH][:log][:int][@START]"
@@ -25,7 +25,7 @@ _NUMERAL = r"[-+−]?[0-9.,]+([eE][-+]?[0-9]+)?"
 def fit(
     data: Annotated[list[Path], Argument(metavar="DATA...")],
     formula: Annotated[str, Argument(metavar="FORMULA")],
-    options: Options,
+    options: RunOptions,
     parameter: Annotated[
         list[str] | None, Option("--parameter", "-p", metavar=_FORM, help="Bounds or a start.")
     ] = None,
@@ -73,10 +73,10 @@ def fit(
     """
 
     def read() -> "Campaign":
-        from ensemble.inputs.campaign import Campaign
-        from ensemble.inputs.tables.columns import Columns
-        from ensemble.inputs.tables.hints import Hints
-        from ensemble.inputs.tables.reader import read_table
+        from ensemble.formats.campaign.reading import Campaign
+        from ensemble.formats.tables.columns import Columns
+        from ensemble.formats.tables.hints import Hints
+        from ensemble.formats.tables.reader import read_table
         from ensemble.problem.formula import Formula
 
         if Path("-") in data and rank_count() > 1:
@@ -96,8 +96,8 @@ def fit(
         if len(data) == 1:
             selected = select(Columns(read_table(data[0], hints), renamed, of_rows))
         else:
-            from ensemble.inputs.groups import read_groups
-            from ensemble.inputs.schema import DataSection
+            from ensemble.formats.campaign.groups import read_groups
+            from ensemble.formats.campaign.schema import DataSection
 
             keys = {key: value for key, value in vars(hints).items() if value is not None and key != "names"}
             sections = [DataSection(file=str(path), columns=renamed, **keys, **of_rows) for path in data]

@@ -28,7 +28,7 @@ class Machine:
 
 
 @dataclass
-class Options(Machine):
+class RunOptions(Machine):
     """Of `run` and `fit`."""
 
     method: Annotated[str | None, Option(metavar="NAME", help="auto, multistart, annealing, marquardt...")] = None

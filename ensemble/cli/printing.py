@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ensemble.plain import printable
+from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
     from ensemble.results.fit import Fit

@@ -1,6 +1,6 @@
 """This process's place among those that an MPI launcher started. Without one, it is rank 0 of 1."""
 
-from ensemble.backends.launcher import launched
+from ensemble.backends.mpi.launcher import launched
 
 
 def rank() -> int:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ensemble.plain import printable
+from ensemble.text.plain import printable
 
 
 def report(

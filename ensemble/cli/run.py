@@ -5,12 +5,12 @@ from typing import Annotated
 
 from typer import Argument
 
-from ensemble.cli.options import Options, with_options
+from ensemble.cli.options import RunOptions, with_options
 from ensemble.cli.running import carry_out, ranks_per_worker, read_any
 
 
 @with_options
-def run(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")], options: Options) -> None:
+def run(campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")], options: RunOptions) -> None:
     """Run a campaign file, a PEST control file (.pst) or a PEtab problem (.yaml).
 
     \b

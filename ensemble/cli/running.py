@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 from typer import Exit
 
 from ensemble.cli import supervisor
-from ensemble.cli.options import Machine, Options
+from ensemble.cli.options import Machine, RunOptions
 from ensemble.cli.printing import print_result
 from ensemble.cli.ranks import is_first_rank, rank_count
 from ensemble.errors import InputError, check_choice
-from ensemble.plain import printable
+from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
-    from ensemble.inputs.campaign import Campaign
+    from ensemble.formats.campaign.reading import Campaign
     from ensemble.run.request import Request, Witness
 
 _OF_PETAB = ".yaml", ".yml"
@@ -28,14 +28,14 @@ _OF_PETAB = ".yaml", ".yml"
 def read_any(path: Path) -> "Campaign":
     """A campaign, a PEST control file, or a PEtab problem."""
     if path.suffix.lower() in _OF_PETAB:
-        from ensemble.inputs.petab_file import read_petab_file
+        from ensemble.formats.petab_file import read_petab_file
 
         return read_petab_file(path)
     if path.suffix.lower() == ".pst":
-        from ensemble.inputs.control_file import read_control_file
+        from ensemble.formats.control_file import read_control_file
 
         return read_control_file(path)
-    from ensemble.inputs.campaign import read_campaign
+    from ensemble.formats.campaign.reading import read_campaign
 
     return read_campaign(path)
 
@@ -43,12 +43,12 @@ def read_any(path: Path) -> "Campaign":
 def ranks_per_worker(campaign: Path | None, options: Machine) -> int | None:
     if options.ranks_per_worker is not None or campaign is None or campaign.suffix.lower() in (".pst", *_OF_PETAB):
         return options.ranks_per_worker
-    from ensemble.inputs.campaign import ranks_per_worker
+    from ensemble.formats.campaign.reading import ranks_per_worker
 
     return ranks_per_worker(campaign) if campaign.is_file() else None  # A pipe can be read only once.
 
 
-def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) -> None:
+def carry_out(read: Callable[[], "Campaign"], source: Path, options: RunOptions) -> None:
     """Runs the campaign that `read` makes from the file `source`, and prints its result."""
     from ensemble import api
     from ensemble.results.result import fit_of
@@ -80,7 +80,7 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: Options) ->
 
 def backend(options: Machine) -> Any:
     """What the options ask for, as the `backend` argument of `solve`."""
-    from ensemble.backends.choice import Queue, Scheduler
+    from ensemble.backends.choice import BatchQueue, Scheduler
 
     check_choice("back end", options.backend, ["auto", "serial", "dask", "mpi"])
     remote = [f"--{name}" for name in ("scheduler", "cluster") if getattr(options, name) is not None]
@@ -93,7 +93,7 @@ def backend(options: Machine) -> Any:
         raise InputError(f"{rank_count()} ranks would each do the whole run. Use --backend mpi, or start only one.")
     if options.scheduler is not None:
         return Scheduler(options.scheduler)
-    return options.backend if options.cluster is None else Queue(options.cluster)
+    return options.backend if options.cluster is None else BatchQueue(options.cluster)
 
 
 def limits(options: Machine) -> dict[str, Any]:
@@ -132,7 +132,7 @@ def _provenance(campaign: "Campaign", source: Path) -> dict[str, str]:
     return {key: text.encode(errors="replace").decode() for key, text in texts.items()}
 
 
-def _request(campaign: "Campaign", source: Path, options: Options) -> "Request":
+def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Request":
     from ensemble.methods import make_settings
     from ensemble.run.request import Request
 

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from ensemble.cli.printing import print_result
 from ensemble.errors import InputError
-from ensemble.plain import printable
+from ensemble.text.plain import printable
 
 
 def show(
@@ -32,8 +32,8 @@ def show(
     ensemble show run.h5 --minima minima.csv --trace trace.csv
     """
     from ensemble.api import load
-    from ensemble.results import blocks, full_summary
     from ensemble.results.result import fit_of
+    from ensemble.results.text import blocks, full_summary
 
     given = {"minima": minima, "trace": trace, "failures": failures, "profiles": profiles, "posterior": posterior}
     exports = {name: path for name, path in (given | {"map": geojson}).items() if path is not None}

@@ -18,11 +18,11 @@ import time
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ensemble import processes
 from ensemble.cli.ranks import is_first_rank, rank, rank_count
 from ensemble.errors import InputError, Interrupted
-from ensemble.plain import without_option
-from ensemble.signals import STOPPING, hush_finalisers
+from ensemble.host import processes
+from ensemble.host.signals import STOPPING, hush_finalisers
+from ensemble.text.plain import without_option
 
 # In seconds, all tuned.
 _TIME_TO_ANSWER = 2.0  # for the child to begin saving, after a signal

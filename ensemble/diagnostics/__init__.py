@@ -7,5 +7,5 @@
     minimum.py     how far the polished point is from its minimum
     verdict.py     which of the findings keeps a search from being confident
 
-`results/checks.py` adds the findings that need a finished fit's tables, such as a parameter on its bound.
+`results/text/checks.py` adds the findings that need a finished fit's tables, such as a parameter on its bound.
 """

@@ -7,5 +7,6 @@ method.py       `Settings`, which a user gives, and `Method`, which makes a stra
 coordinator.py  the state machine that joins these, and `state.py`, all that it remembers
 probe.py        the opening leg of every run, with `calibration.py`
 descents.py     what local methods share, and `catalogue.py`, the minima that they have found
+calls.py        the one place that calls the user's functions
 stopping.py     `Stop`
 """

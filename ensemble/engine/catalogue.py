@@ -52,7 +52,7 @@ def same_place(space: Space, a: Array, b: Array) -> Array:
 
 
 @record("minimum")
-class Minimum:
+class KnownMinimum:
     """The fields are those of the lowest descent that has ended in it."""
 
     u: Array
@@ -64,7 +64,7 @@ class Minimum:
     is_listed: bool = False  # It is known only from a file's list, so its cost is all that can tell it.
 
     @classmethod
-    def listed(cls, u: Array, cost: float, hits: int) -> "Minimum":
+    def listed(cls, u: Array, cost: float, hits: int) -> "KnownMinimum":
         return cls(u, cost, 0.0, Descents.first_fields(u[None])["signature"][0], False, hits, is_listed=True)
 
     def matches(self, space: Space, chains: Descents, rows: Array, scale: float) -> Array:
@@ -88,7 +88,7 @@ class Minimum:
 class Catalogue:
     """The lowest `MOST_MINIMA` minima, best first."""
 
-    minima: list[Minimum] = field(default_factory=list)
+    minima: list[KnownMinimum] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)  # theirs, to search by bisection
     descents: int = 0  # that converged
     distinct: int = 0  # minima seen, with those that have since been dropped
@@ -97,7 +97,7 @@ class Catalogue:
     data_cost: float = np.inf  # of a model that gives zero; or zero itself, where a small cost is only a small σ
     least_cost_scale: float = np.inf  # the scale of the lowest cost, if that cost is no smaller
 
-    def take_over(self, minima: list[Minimum]) -> None:
+    def take_over(self, minima: list[KnownMinimum]) -> None:
         """Those that another release has found."""
         for minimum in minima:
             self._insert(minimum)
@@ -132,7 +132,7 @@ class Catalogue:
         """What a difference from this cost is measured against."""
         return min(abs(cost), max(cost - self.lowest, 0) + max(self.least_cost_scale, _LEAST_SCALE * abs(cost)))
 
-    def tolerance(self, minimum: Minimum) -> float:
+    def tolerance(self, minimum: KnownMinimum) -> float:
         """By how much a cost may differ from that of a minimum, and be level with it."""
         return LEVEL * self.scale(minimum.cost) + minimum.cost_noise
 
@@ -166,7 +166,7 @@ class Catalogue:
             return max(margin, 2 * abs(cost - lowest))  # It is the best minimum, whatever the costs say.
         return margin
 
-    def home(self, space: Space, u: Array, cost: float) -> Minimum | None:
+    def home(self, space: Space, u: Array, cost: float) -> KnownMinimum | None:
         """The known minimum that the best point belongs to: the nearest of those level with it."""
         lowest = self.minima[:_MOST_COMPARED]
         level = [
@@ -174,7 +174,7 @@ class Catalogue:
         ]
         return min(level, key=lambda known: np.abs((known.u - u) / space.span(u)).max(), default=None)
 
-    def improve(self, minimum: Minimum, u: Array, cost: float) -> None:
+    def improve(self, minimum: KnownMinimum, u: Array, cost: float) -> None:
         """Moves a minimum to a lower point of its basin."""
         at = self.minima.index(minimum, bisect_left(self.costs, minimum.cost))
         del self.minima[at]
@@ -183,9 +183,9 @@ class Catalogue:
         minimum.cost = cost
         self._insert(minimum)
 
-    def _entry(self, space: Space, chains: Descents, row: int) -> Minimum:
+    def _entry(self, space: Space, chains: Descents, row: int) -> KnownMinimum:
         """The known minimum that one descent has reached, or a new one."""
-        new = Minimum(
+        new = KnownMinimum(
             u=chains.u[row].copy(),
             cost=float(chains.cost[row]),
             cost_noise=float(chains.cost_noise[row]),
@@ -206,7 +206,7 @@ class Catalogue:
         self._insert(new)
         return new
 
-    def _level_with(self, new: Minimum) -> list[Minimum]:
+    def _level_with(self, new: KnownMinimum) -> list[KnownMinimum]:
         first = bisect_left(self.costs, new.cost - self.tolerance(new))
         last = bisect_right(self.costs, new.cost + self.tolerance(new))
         if last - first > _MOST_COMPARED:
@@ -215,7 +215,7 @@ class Catalogue:
             last = min(last, middle + _MOST_COMPARED)
         return self.minima[first:last]
 
-    def _insert(self, minimum: Minimum) -> None:
+    def _insert(self, minimum: KnownMinimum) -> None:
         at = bisect_right(self.costs, minimum.cost)
         self.minima.insert(at, minimum)
         self.costs.insert(at, minimum.cost)

@@ -40,7 +40,7 @@ _CLOSING_TRIALS = 25
 _CLOSING_PARTS = 20
 _ACCURATE_PARTS = 10  # A budget of fewer accurate Jacobians than this keeps back only a rough one.
 
-_NEAR = 0.1  # of each span. Farther off, a closing leg only tries for a tidier form of the same fit.
+_NEAR = 0.1  # of each span. Farther off, a closing leg only tries for the canonical form of the same fit.
 
 
 class Coordinator:
@@ -133,7 +133,7 @@ class Coordinator:
         before = state.best
         for evaluations, cost, u in leg.gains[:-1]:
             self._note_gain(state.spent - leg.evaluations + evaluations, cost, u)
-        # The closing leg may put a tidier point in the place of an equally good one.
+        # The closing leg may put the canonical point in the place of an equally good one.
         if leg.best is not None and (before is None or leg.best.rank < before.rank or plan is state.closing):
             self._take_best(leg.best)
         if plan is state.closing:
@@ -152,18 +152,18 @@ class Coordinator:
         self.decide()
 
     def copy(self) -> "Coordinator":
-        """One to make a forecast with. It shares the pending plans, which taking in outcomes does not alter."""
+        """One to speculate with. It shares the pending plans, which taking in outcomes does not alter."""
         state = rebuild(CoordinatorState, clone(vars(self.state) | {"pending": {}}))
         state.pending = dict(self.state.pending)
         return Coordinator(self.objective, self.method, self._close, state)
 
-    def suppose(self) -> None:
-        """In a forecast, passes over the awaited leg as though it had found nothing."""
+    def pass_over(self) -> None:
+        """In a speculation, passes over the awaited leg as though it had found nothing."""
         state = self.state
         assert state.strategy is not None
         plan = state.pending.pop(self.awaited)
         state.reserved -= plan.budget
-        state.spent += min(state.strategy.suppose(plan, self._context()), plan.budget)
+        state.spent += min(state.strategy.pass_over(plan, self._context()), plan.budget)
         self.decide()
 
     def decide(self) -> None:
@@ -290,7 +290,7 @@ class Coordinator:
     def _leg(self, index: int, plan: Plan) -> Leg:
         state = self.state
         properties = clone(state.properties)
-        if plan.key is not None:  # The tallies change with every outcome, so no forecast could match them.
+        if plan.key is not None:  # The tallies change with every outcome, so no speculation could match them.
             properties.confirmed = min(properties.confirmed, 1)
             properties.refuted = 0
         return Leg(
@@ -329,7 +329,7 @@ class Coordinator:
             pending=len(state.pending),
             key=(state.seed, key, purpose),
             rows=self.rows,
-            rehearsed=state.rehearsed,
+            subsample_is_conclusive=state.subsample_is_conclusive,
             is_watched=self.is_watched,
         )
 

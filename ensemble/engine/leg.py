@@ -87,7 +87,7 @@ class Leg:
 
     # For running it ahead of its turn.
     key: Key | None = None  # that of its plan
-    fingerprint: str = ""  # of its plan, for as long as it is only forecast
+    fingerprint: str = ""  # of its plan, for as long as it is only speculative
 
     @property
     def stream_key(self) -> Key:

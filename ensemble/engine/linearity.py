@@ -49,7 +49,7 @@ def find_linear(context: StepContext, u: Array, r: Array) -> Steps[None]:
         return rows - r
 
     alone: Array = np.eye(space.n, dtype=bool)[columns]
-    context.foresee(_UNTESTED, changes(alone, fraction))
+    context.speculate(_UNTESTED, changes(alone, fraction))
     change = yield from changes(alone)
     faint = (np.abs(change).max(axis=1) <= _FAINT * np.abs(r).max()) & ~space.bounded[columns]
     if faint.any():

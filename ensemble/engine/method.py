@@ -75,19 +75,19 @@ class Method(Generic[S]):
         return False
 
     @property
-    def forecasts(self) -> bool:
-        """Whether its strategy gives its plans keys and can `suppose` their outcomes, so that they can be run ahead."""
+    def speculates(self) -> bool:
+        """Whether its strategy gives its plans keys and can `pass_over` them, so that they can be run ahead."""
         return False
 
     @property
-    def rehearses(self) -> bool:
+    def starts_on_subsample(self) -> bool:
         """Whether very many rows or data sets are first searched on a sample of them."""
         return False
 
     @property
     def leans_on_ahead(self) -> bool:
         """Whether runs made ahead gain it so much that a part of the user's budget is kept for them."""
-        return self.forecasts
+        return self.speculates
 
     def separable(self, objective: Objective) -> Array | bool:
         """The coordinates that it would solve for, should they prove linear. With False, they are not even probed."""
@@ -101,7 +101,7 @@ class Method(Generic[S]):
         return self.usual_evaluations(objective.space.n)
 
     def usual_evaluations(self, n: int) -> int:
-        """A rough figure for `n` free parameters, from which `ensemble check` forecasts a run's length."""
+        """A rough figure for `n` free parameters, from which `ensemble check` estimates a run's length."""
         return 1000 * (n + 1)
 
     def descents(self, objective: Objective, u: Array, linear: Array) -> Descents:

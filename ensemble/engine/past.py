@@ -1,4 +1,4 @@
-"""What a run had done when another release left it, as its file tells. `run/carry_over.py` reads it from there."""
+"""What a run had done when another release left it. `run/recording/carry_over.py` reads it from the file."""
 
 from typing import Any
 

@@ -70,8 +70,8 @@ class CoordinatorState:
     doubt: str = ""  # why it is "unconfirmed": the code of a finding
     closing_doubt: str = ""  # the one that the closing leg gave cause for
     converged: bool = False  # the best point is a true minimum
-    owes_rehearsal: bool = False  # The limits cut it short, so a resumed run makes it again.
-    rehearsed: bool = False  # the first start is the undoubted best fit to a sample of the rows
+    owes_subsample: bool = False  # The limits cut it short, so a resumed run makes it again.
+    subsample_is_conclusive: bool = False  # the first start is the undoubted best fit to a sample of the rows
 
     def count(self, leg: Leg) -> None:
         self.absorbed += 1

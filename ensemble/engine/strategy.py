@@ -55,7 +55,7 @@ class SearchContext:
     pending: int  # legs planned and not yet taken in
     key: tuple[int, Key | int, Purpose]  # of `rng`
     rows: dict[str, list[Table]] = field(default_factory=dict)  # for the file's tables, by name
-    rehearsed: bool = False  # the first start is the undoubted best fit to a sample of the rows
+    subsample_is_conclusive: bool = False  # the first start is the undoubted best fit to a sample of the rows
     is_watched: bool = True  # A callback or a file follows the run. No result may depend on that.
 
     @cached_property
@@ -101,7 +101,7 @@ class Strategy:
 
     @property
     def basis(self) -> int:
-        """Changes when later plans come to depend on the outcomes so far. A forecast past that is less sure."""
+        """Changes when later plans come to depend on the outcomes so far. A speculation past that is less sure."""
         return 0
 
     def answer(self, search: SearchContext) -> Answer | None:
@@ -112,7 +112,7 @@ class Strategy:
         """Takes what it can from a run that another release began, so as not to do that work again."""
 
     def add_starts(self, starts: Array) -> None:
-        """Those of a rehearsal that was made late. Only a strategy that cannot do without one gets any."""
+        """Those of a subsampled start that was made late. Only a strategy that cannot do without one gets any."""
 
     def labelled(self, cost: float) -> Array | None:
         """A minimum as low as this cost, if it knows one that is labelled as the user's start is."""
@@ -130,8 +130,8 @@ class Strategy:
         """Takes in the outcome of a leg. Legs come in the order in which they were planned."""
         raise NotImplementedError
 
-    def suppose(self, leg: Leg, search: SearchContext) -> int:
-        """In a forecast, passes over a planned leg as though it had found nothing. Returns its likely evaluations.
+    def pass_over(self, leg: Leg, search: SearchContext) -> int:
+        """In a speculation, passes over a planned leg as though it had found nothing. Returns its likely evaluations.
 
         It is needed only by a strategy that gives its plans keys.
         """

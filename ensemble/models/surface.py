@@ -20,13 +20,13 @@ from typing import Literal
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.fortran_numbers import read_number
 from ensemble.models.base import Setup
-from ensemble.plain import excerpt
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.records import Array
 from ensemble.schemas import Section
+from ensemble.text.fortran_numbers import read_number
+from ensemble.text.plain import excerpt
 
 # The nodes around a cell, and each term of the formulas as weights on them.
 _STENCIL = np.array([-1, 0, 1, 2])

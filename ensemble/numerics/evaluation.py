@@ -6,8 +6,8 @@ So nothing here or in a method ever calls the model. Whoever drives the generato
 the evaluations, and deals with failures. A function that needs evaluations returns `Steps[T]`, and is called with
 `yield from`.
 
-Before an `Ask`, code may also `foresee` what it will probably ask for after it. Idle workers then run those points at
-the same time. A guess that is wrong, by a single bit, wastes their time and changes nothing else.
+Before an `Ask`, code may also `speculate` on what it will probably ask for after it. Idle workers then run those points
+at the same time. A guess that is wrong, by a single bit, wastes their time and changes nothing else.
 """
 
 from collections.abc import Callable, Generator
@@ -79,7 +79,7 @@ class ModelProperties:
     output_size: int | None = None
     difference_step: float = SMOOTH_STEP  # relative; its square is about the relative noise in the output
     remeasure_below: float = np.inf  # the noise may be measured again at any cost below this
-    confirmed: int = 0  # how often the model has borne out a linear solve
+    confirmed: int = 0  # how often the model has verified a linear solve
     refuted: int = 0
     preference_constant: float = 0.0
     penalty: Penalty | None = None  # for methods that have none of their own
@@ -125,7 +125,7 @@ class StepContext:
         window: If it is not None, the `misfit` is that of only so many leading residuals.
         user_function: A function that the user gave to the method, such as an annealing move.
         trace: Rows for the file's /trace, made by `trace_rows`.
-        foreseen: Likely requests, each with its chance. None if there is no worker to spare for them.
+        speculative: Likely requests, each with its chance. None if there is no worker to spare for them.
     """
 
     def __init__(
@@ -142,7 +142,7 @@ class StepContext:
         self.user_function = user_function
         self.window: int | None = None
         self.trace: list[Table] = []
-        self.foreseen: list[tuple[float, Ask]] | None = None
+        self.speculative: list[tuple[float, Ask]] | None = None
         self._make_rng = make_rng
         self._rng: list[np.random.Generator] = []  # once it is wanted, since many legs draw nothing
         self._budget = [remaining]  # Both are lists, so that its views share them.
@@ -178,7 +178,7 @@ class StepContext:
 
     def within(self, space: Space) -> "StepContext":
         """A view with other coordinates. Whoever uses it must translate its requests."""
-        return self._view(objective=self.objective.within(space), space=space, foreseen=None)
+        return self._view(objective=self.objective.within(space), space=space, speculative=None)
 
     def drawing_from(self, make_rng: Callable[[], np.random.Generator]) -> "StepContext":
         """A view with other random numbers."""
@@ -189,10 +189,10 @@ class StepContext:
         fields.pop("misfit", None)
         return rebuild(StepContext, fields)
 
-    def foresee(self, chance: float, steps: Steps[Any]) -> None:
+    def speculate(self, chance: float, steps: Steps[Any]) -> None:
         """Names the first request of `steps` as a likely one. Up to there, they must change nothing."""
-        if self.foreseen is not None:
-            self.foreseen.append((chance, next(steps)))
+        if self.speculative is not None:
+            self.speculative.append((chance, next(steps)))
 
     @property
     def linear(self) -> Array:

@@ -1,8 +1,8 @@
 """The model of the cost under a robust loss L. A step minimises ΣL(r + Jz) + μ·zᵀDz.
 
-That is done by iterative reweighting (see `problem/losses.py`). Reweighting converges slowly, so it is repeated here,
-on the linearised residuals, where it takes no evaluations. An L1 fit then ends in a few iterations, as a sum of squares
-does.
+That is done by iterative reweighting (see `problem/transforms/losses.py`). Reweighting converges slowly, so it is
+repeated here, on the linearised residuals, where it takes no evaluations. An L1 fit then ends in a few iterations, as a
+sum of squares does.
 """
 
 import numpy as np

@@ -13,7 +13,7 @@ from ensemble.problem.definition import Definition
 from ensemble.problem.formula import Formula
 from ensemble.problem.observations import NoiseFormula, noise_of
 from ensemble.problem.parameter import Parameter, is_free
-from ensemble.problem.sets import Packing
+from ensemble.problem.sets import ColumnGrouping
 from ensemble.records import Array
 
 MANY_SETS = 50  # With no more, a dense Jacobian is as quick, and the search has all its proposals.
@@ -40,21 +40,21 @@ class Blocks(NamedTuple):
 
 
 def blocks_of(
-    definition: Definition, parameters: Sequence[Parameter], packing: Packing | None, own: Array
+    definition: Definition, parameters: Sequence[Parameter], grouping: ColumnGrouping | None, own: Array
 ) -> Blocks | None:
     """None if the sets are few, or if anything joins one to another. `own` holds their coordinates."""
     count = len(own)
-    if packing is None or count <= MANY_SETS or (own < 0).all() or _is_joined(definition):
+    if grouping is None or count <= MANY_SETS or (own < 0).all() or _is_joined(definition):
         return None
     set_of = np.full(len(parameters), count)
-    set_of[packing.own] = np.arange(count)[:, None]
+    set_of[grouping.own] = np.arange(count)[:, None]
     by_name = {p.name: number for p, number in zip(parameters, set_of, strict=True)}
     for p in parameters:
         if p.integer or (
             p.expr and any(by_name[used] not in (count, by_name[p.name]) for used in Formula(p.expr).names)
         ):
             return None
-    of_data = packing.set_of_output[: sum(group.values.size for group in definition.groups)]
+    of_data = grouping.set_of_output[: sum(group.values.size for group in definition.groups)]
     of_priors = [by_name[p.name] for p in parameters if p.prior and not p.fixed]
     shared = np.flatnonzero([by_name[p.name] == count for p in parameters if is_free(p)])
     return Blocks(shared, own[:, (own >= 0).any(axis=0)], np.append(of_data, of_priors).astype(int))

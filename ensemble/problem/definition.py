@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ensemble.problem.constraints import Constraints
-from ensemble.problem.losses import Loss
 from ensemble.problem.observations import Observations
 from ensemble.problem.priors import Preference, Prior, Priors
 from ensemble.problem.sets import Sets
+from ensemble.problem.transforms.losses import Loss
 from ensemble.records import Array
 
 Model = Callable[[Array], Any]
@@ -86,7 +86,7 @@ class ModelInfo:
     # Of an external program:
     written: Callable[[Array], Array] | None = None  # parameters (..., n), as rounded in its input files
     least_steps: Callable[[Array], Array] | None = None  # for differences, in natural units
-    workspace: Any = None  # has `lease`, for a worker's life, and `sweep` and `kept`, for the run's end
+    workspace: Any = None  # has `lease`, for a worker's life; `clear_away` and `kept`, for the run's end
 
 
 @dataclass(kw_only=True)

@@ -25,7 +25,7 @@ from ensemble.problem.parameter import Parameter, is_free
 from ensemble.problem.priors import Priors, locate
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.scales import Scales
-from ensemble.problem.sets import Packing
+from ensemble.problem.sets import ColumnGrouping
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
 from ensemble.problem.transforms.penalties import Penalty
@@ -57,7 +57,7 @@ class Objective:
         parameters, definition: The same, after that elimination.
         eliminated: The constraints that have become ties.
         scored: Whether the cost is a likelihood that is no plain sum of squares.
-        packing: For several data sets, lets points share model runs.
+        grouping: For several data sets, lets points share model runs.
         blocks: Their structure, if they are so many that the fit is solved by it.
         leaders: For each coordinate, the first that stands for the same name in any data set. Usually that is itself.
         space: The box, in search coordinates.
@@ -111,8 +111,8 @@ class Objective:
         self.appended = 0 if self.constraints is None else self.constraints.width
         self.is_of_noise = (self.space.free[:, None] == self.likelihood.inputs).any(axis=1)
         self.linear, self.undecided = self._linearity()
-        self.packing = self._packing()
-        self.blocks = blocks_of(definition, self.parameters, self.packing, self.own_columns)
+        self.grouping = self._grouping()
+        self.blocks = blocks_of(definition, self.parameters, self.grouping, self.own_columns)
         self.leaders = self._leaders()
         self._cancellation = Cancellation(self.space, self.observed)
         self._preferred = locate("The preference", self.preference.point if self.preference else {}, self.parameters)
@@ -132,12 +132,12 @@ class Objective:
         undecided = np.array([known is None and p.linear is None for p in free])
         return allowed & linear, allowed & undecided
 
-    def _packing(self) -> Packing | None:
+    def _grouping(self) -> ColumnGrouping | None:
         """A constraint may join the parameters of any sets."""
         sets = self.info.sets
         if sets is None or not sets.each or self.constraints is not None:
             return None
-        return Packing(sets, self.space.names, np.resize(sets.of_row, self.output_size or 0))
+        return ColumnGrouping(sets, self.space.names, np.resize(sets.of_row, self.output_size or 0))
 
     def _leaders(self) -> Array:
         leaders = np.arange(self.space.n)
@@ -150,7 +150,7 @@ class Objective:
         """(data sets, names): the coordinates of the parameters that each set has; −1 for one that is not free."""
         column_of = np.full(len(self.space.names), -1)
         column_of[self.space.free] = np.arange(self.space.free.size)
-        return np.empty((0, 0), int) if self.packing is None else np.asarray(column_of[self.packing.own])
+        return np.empty((0, 0), int) if self.grouping is None else np.asarray(column_of[self.grouping.own])
 
     @property
     def output_size(self) -> int | None:
@@ -162,7 +162,7 @@ class Objective:
     @property
     def breadth(self) -> int:
         """The model runs that one Jacobian takes by forward differences. It measures the size of the problem."""
-        return self.space.n if self.packing is None else np.unique(self.leaders).size
+        return self.space.n if self.grouping is None else np.unique(self.leaders).size
 
     @property
     def together(self) -> bool:

@@ -12,12 +12,12 @@ from ensemble.problem.definition import Definition, Model
 from ensemble.problem.formula.parser import renamed
 from ensemble.problem.likelihoods import REGISTERED
 from ensemble.problem.likelihoods.choice import chosen_by, likelihood_of
-from ensemble.problem.losses import make_loss
 from ensemble.problem.observations import ESTIMATE, Observations, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter, check_distinct, is_free
 from ensemble.problem.priors import Preference, Prior, Priors, locate
 from ensemble.problem.space import Space
 from ensemble.problem.ties import Quantity, Ties
+from ensemble.problem.transforms.losses import make_loss
 from ensemble.problem.transforms.penalties import KINDS
 
 MOST_PARAMETERS = 200_000  # for the smoother, whose ensemble then takes 480 MB

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError, suggestion
-from ensemble.plain import as_seen, printable
 from ensemble.problem.formula.parser import renamed
 from ensemble.records import Array
+from ensemble.text.plain import as_seen, printable
 
 MOST_SETS = 1000
 
@@ -74,7 +74,7 @@ class Packed(NamedTuple):
     run_of: Array  # (points asked for, sets): the run that has that set's rows
 
 
-class Packing:
+class ColumnGrouping:
     """
     Attributes:
         own: (sets, names): the indices of each set's parameters.

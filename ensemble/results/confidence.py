@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ensemble.problem.losses import Loss
+from ensemble.problem.transforms.losses import Loss
 from ensemble.records import Array, Table
 from ensemble.store.contents import Contents
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ensemble.records import Array
 from ensemble.results.derived import derived_values
 from ensemble.store.contents import Contents
-from ensemble.uncertainty import convergence
+from ensemble.studies import convergence
 
 
 @dataclass(frozen=True, eq=False)

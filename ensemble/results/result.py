@@ -8,13 +8,14 @@ from typing import Any
 from ensemble.diagnostics.findings import Finding, Severity
 from ensemble.errors import InputError, checks_keywords
 from ensemble.records import Array
-from ensemble.results import blocks, chain_statistics, checks
+from ensemble.results import chain_statistics
 from ensemble.results.chain_statistics import Statistics
 from ensemble.results.derived import Estimate
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.posterior import Posterior
 from ensemble.results.profiles import Profile
-from ensemble.results.summary import short_summary
+from ensemble.results.text import blocks, checks
+from ensemble.results.text.summary import short_summary
 from ensemble.store.contents import Contents
 
 
@@ -132,25 +133,25 @@ class Result:
         """The text that it prints as. The full one adds minima, correlations, chains, failures and settings."""
         if not full:
             return blocks.as_text(short_summary(self._fit))
-        from ensemble.results.full_summary import full_summary
+        from ensemble.results.text.full_summary import full_summary
 
         return blocks.as_text(full_summary(self._fit))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Writes the full summary and the plots as one HTML file, which needs no network."""
-        from ensemble.results.report import write_report
+        from ensemble.results.export.report import write_report
 
         write_report(self._fit, path)
 
     def to_csv(self, path: str | os.PathLike[str], table: str = "minima") -> None:
         """Writes the "minima", "trace", "failures", "profiles" or "posterior", with a column for each parameter."""
-        from ensemble.results.csv_export import write_csv
+        from ensemble.results.export.tables import write_csv
 
         write_csv(self._fit, path, table)
 
     def to_geojson(self, path: str | os.PathLike[str], crs: str | None = None) -> None:
         """Writes the map of an aquifer, plume or source fit. `crs`, such as "EPSG:32631", names its coordinates."""
-        from ensemble.results.geojson_export import write_geojson
+        from ensemble.results.export.geojson import write_geojson
 
         write_geojson(self._fit, path, crs)
 

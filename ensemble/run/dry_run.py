@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 
 from ensemble.backends import threads
-from ensemble.backends.calls import Call
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Task, Worker
+from ensemble.engine.calls import Call
 from ensemble.engine.stopping import budget_of
 from ensemble.numerics import differences
 from ensemble.problem.objective import Objective
@@ -55,7 +55,7 @@ def dry_run(request: Request) -> tuple[list[str], bool]:
         if "formula" not in objective.info.description and space.n <= MOST_DENSE:
             kinds = [kind for kind in ("jacobian", "gradient") if objective.functions[kind] is not None]
             verdicts = [_compare(worker, objective, kind, rows.shape[1]) for kind in kinds]
-    return [*lines, *(line for line, _ in verdicts), _forecast(request, seconds)], all(ok for _, ok in verdicts)
+    return [*lines, *(line for line, _ in verdicts), _expected_time(request, seconds)], all(ok for _, ok in verdicts)
 
 
 def _usual_seconds(worker: Worker, task: Task, first: float) -> float:
@@ -103,7 +103,7 @@ def _compare(worker: Worker, objective: Objective, kind: str, size: int) -> tupl
     return f"The {kind} agrees with differences, to {error.max():.0e}.", True
 
 
-def _forecast(request: Request, seconds: float) -> str:
+def _expected_time(request: Request, seconds: float) -> str:
     n = request.objective.space.n
     method = request.method
     stop = request.stop

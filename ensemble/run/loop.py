@@ -12,30 +12,30 @@ import numpy as np
 
 from ensemble.backends import threads
 from ensemble.backends.base import Backend
-from ensemble.backends.calls import Call, Output
-from ensemble.backends.comparison import Mismatch
-from ensemble.backends.cross_check import CrossCheck
+from ensemble.backends.comparing.comparison import Mismatch
+from ensemble.backends.comparing.cross_check import CrossCheck
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import Reply, Task
 from ensemble.diagnostics.findings import OTHER_MODEL
+from ensemble.engine.calls import Call, Output
 from ensemble.engine.coordinator import MOST_FAULTS, Coordinator
 from ensemble.engine.probe import MOST_FAILURES
 from ensemble.engine.protocol import Closing
 from ensemble.errors import InputError
+from ensemble.host.signals import Shield
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
-from ensemble.results.checks import derivatives_warning, given_up, too_few_data
-from ensemble.run import carry_over, file_groups, overwriting, same_model
-from ensemble.run.activity import Activity
-from ensemble.run.advice import Adviser
-from ensemble.run.dispatch import Dispatcher
-from ensemble.run.handout import Handout
+from ensemble.results.text.checks import derivatives_warning, given_up, too_few_data
 from ensemble.run.progress import Display
-from ensemble.run.recorder import DiskError, Recorder
+from ensemble.run.recording import carry_over, file_groups, overwriting, same_model
+from ensemble.run.recording.recorder import DiskError, Recorder
+from ensemble.run.recording.status import Status, wrong_derivatives
 from ensemble.run.request import Request
-from ensemble.run.status import Status, wrong_derivatives
-from ensemble.run.unused import Unused
-from ensemble.signals import Shield
+from ensemble.run.scheduling.activity import Activity
+from ensemble.run.scheduling.advice import Adviser
+from ensemble.run.scheduling.dispatch import Dispatcher
+from ensemble.run.scheduling.handout import Handout
+from ensemble.run.scheduling.unused import Unused
 from ensemble.store.contents import Contents
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ class Run:
                 raise
             else:
                 self._save()
-                if self.state.reason == "failed" and not self.request.is_rehearsal:
+                if self.state.reason == "failed" and not self.request.is_subsample:
                     cause = self.state.first_failure or "The sum of squares overflowed."
                     cause = "" if "failing" in self.adviser.said else f" {cause}"
                     self.display.note(f"The model failed at all {self.state.spent:,} points tried.{cause}", always=True)

@@ -6,8 +6,8 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from ensemble.plain import printable
 from ensemble.records import Array
+from ensemble.text.plain import printable
 
 # Seconds before the first line, and between lines.
 _TERMINAL_DELAY = 0.5

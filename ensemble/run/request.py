@@ -14,7 +14,7 @@ from ensemble.methods import default_method, make_settings
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
-from ensemble.run.same_model import Anchor
+from ensemble.run.recording.same_model import Anchor
 from ensemble.run.warm_start import earlier_starts
 
 
@@ -47,7 +47,7 @@ class Request:
     numbered: bool = False  # if the output is taken, use the next free name
     witness: Witness = field(default_factory=Witness)
     provenance: dict[str, str] = field(default_factory=dict)  # the command and the campaign, for the file's /settings
-    is_rehearsal: bool = False  # The run that it is for will tell of the same failures.
+    is_subsample: bool = False  # The run that it is for will tell of the same failures.
     anchor: Anchor | None = None  # for a study: where the model must give the fit's cost
     from_campaign: bool = False  # as for a `Job`
 

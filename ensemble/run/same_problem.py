@@ -4,10 +4,10 @@ import hashlib
 import pickle
 from typing import Any
 
-from ensemble.backends.mpi_world import agree, from_first
+from ensemble.backends.mpi.world import agree, from_first
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
-from ensemble.run import file_groups, resume
+from ensemble.run.recording import file_groups, resume
 from ensemble.store.contents import Contents
 
 _ROUNDING = 1e-12  # in data that each rank has computed, perhaps on another kind of processor

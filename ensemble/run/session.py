@@ -14,16 +14,17 @@ from ensemble.backends.driver import Job
 from ensemble.engine.coordinator import Coordinator
 from ensemble.errors import InputError
 from ensemble.results.result import Result
-from ensemble.run import carry_over, file_groups, resume, same_problem
+from ensemble.run import same_problem
 from ensemble.run.loop import Run
-from ensemble.run.model_runs import RunQueue
-from ensemble.run.rehearsal import Rehearsal, rehearse
+from ensemble.run.recording import carry_over, file_groups, resume
 from ensemble.run.request import Request
-from ensemble.run.unused import Unused
+from ensemble.run.scheduling.model_runs import RunQueue
+from ensemble.run.scheduling.unused import Unused
+from ensemble.run.subsampled_start import SubsampledStart, search_subsample
 from ensemble.uncertainty.polish import Polish
 
 if TYPE_CHECKING:
-    from ensemble.backends.mpi_team import Team
+    from ensemble.backends.mpi.team import Team
     from ensemble.store.files import Writer
 
 
@@ -37,7 +38,7 @@ def execute(
     with threads.limited(threads.blas_threads()):
         if team is None or not team.leaders:
             return lead(request, job, open_backend)
-        from ensemble.backends.mpi import together
+        from ensemble.backends.mpi.backend import together
 
         same_problem.check(team.comm, request.objective)
         return together(team, job, lambda backend: lead(request, job, lambda _: backend), request.witness.patience)
@@ -49,7 +50,7 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
     path = request.output
     with contextlib.ExitStack() as stack:
         if (workspace := request.objective.info.workspace) is not None:
-            stack.callback(workspace.sweep)
+            stack.callback(workspace.clear_away)
         writer = None if path is None else stack.enter_context(contextlib.closing(_open(request)))
         seed = request.seed
         recorded = None
@@ -79,9 +80,9 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
                 coordinator, unused = resume.restore(path, recorded, objective, method)
             contents = recorded
             goes_on = coordinator.state.reason in (None, "evaluations")
-            if goes_on and coordinator.state.owes_rehearsal and (again := _rehearse(request, seed)):
+            if goes_on and coordinator.state.owes_subsample and (again := _search_subsample(request, seed)):
                 coordinator.add_starts(again.starts)
-                _note_rehearsal(again, coordinator, contents.groups["settings"])
+                _note_subsample(again, coordinator, contents.groups["settings"])
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
         run.complete(open_backend, carried)
         if workspace is not None and (kept := workspace.kept()):
@@ -91,22 +92,22 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:
     """`settings` are the file's."""
-    rehearsal = _rehearse(request, seed)
-    starts = request.earlier if rehearsal is None else rehearsal.starts
+    start = _search_subsample(request, seed)
+    starts = request.earlier if start is None else start.starts
     coordinator = Coordinator.begin(request.objective, request.method, Polish.at, request.stop, seed, starts)
-    if rehearsal is not None:
-        _note_rehearsal(rehearsal, coordinator, settings)
+    if start is not None:
+        _note_subsample(start, coordinator, settings)
     return coordinator
 
 
-def _rehearse(request: Request, seed: int) -> Rehearsal | None:
-    return rehearse(request, seed, lambda part: execute(part, choice.opener("serial", None), None, lead))
+def _search_subsample(request: Request, seed: int) -> SubsampledStart | None:
+    return search_subsample(request, seed, lambda part: execute(part, choice.opener("serial", None), None, lead))
 
 
-def _note_rehearsal(rehearsal: Rehearsal, coordinator: Coordinator, settings: dict[str, Any]) -> None:
-    coordinator.state.rehearsed = rehearsal.is_conclusive
-    coordinator.state.owes_rehearsal = rehearsal.was_cut
-    settings["rehearsal"] = rehearsal.note
+def _note_subsample(start: SubsampledStart, coordinator: Coordinator, settings: dict[str, Any]) -> None:
+    coordinator.state.subsample_is_conclusive = start.is_conclusive
+    coordinator.state.owes_subsample = start.was_cut
+    settings["rehearsal"] = start.note
 
 
 def _open(request: Request) -> "Writer":

@@ -25,13 +25,14 @@ from ensemble.records import Array, join, take
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, fit_of
 from ensemble.results.stored_problem import stored_problem
-from ensemble.run import file_groups, resume, session
+from ensemble.run import session
+from ensemble.run.recording import file_groups, resume
+from ensemble.run.recording.same_model import Anchor
 from ensemble.run.request import Request
-from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
-from ensemble.uncertainty.profiles import ProfileSettings, Profiling
-from ensemble.uncertainty.sampling import SampleSettings, Sampling
-from ensemble.uncertainty.study import Study, StudySettings
+from ensemble.studies.profiles import ProfileSettings, Profiling
+from ensemble.studies.sampling import SampleSettings, Sampling
+from ensemble.studies.study import Study, StudySettings
 
 MOST_SAMPLED = 200  # free parameters
 MOST_VALUES = 50_000_000  # chains × draws × parameters

@@ -18,8 +18,8 @@ from typing import Any
 
 import psutil
 
-from ensemble import heartbeat, processes
 from ensemble.errors import InputError, RunError
+from ensemble.host import heartbeat, processes
 from ensemble.store.sharing import patiently
 
 # In seconds, all tuned.

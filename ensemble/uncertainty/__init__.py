@@ -1,1 +1,1 @@
-"""How well the best fit is known: its covariance, what the data leave undetermined, profiles, and posterior samples."""
+"""The closing leg of a run: the polish, the covariance, and what the data leave undetermined."""

@@ -2,7 +2,7 @@
 
 The search stops each descent as soon as minima can be told apart. The polish goes on from the best with central
 differences: by Levenberg–Marquardt, or for a plain cost by BFGS. Before that, unless the user gave a start, the point
-is put in its tidy form (`tidy.py`).
+is put in its canonical form (`canonical_form.py`).
 """
 
 import numpy as np
@@ -26,10 +26,10 @@ from ensemble.numerics.points import Points
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 from ensemble.uncertainty.block_polish import BlockPolish
+from ensemble.uncertainty.canonical_form import canonical_form
 from ensemble.uncertainty.covariance import Curvature, curvature_of
 from ensemble.uncertainty.identifiability import determined_combinations
 from ensemble.uncertainty.principal_axes import remeasured
-from ensemble.uncertainty.tidy import tidied
 
 # The tolerances are a few times ε. The point is near its minimum, so the damping and the first steps are slight.
 _COST_TOLERANCE = 1e-15
@@ -54,7 +54,7 @@ _MOST_ERROR = 1e-3  # beyond which most real models would seem redundant
 class Polish(Closing):
     r: Array  # at `u`
     descent: Descents | None
-    tidying: bool = False
+    wants_canonical_form: bool = False
 
     @classmethod
     def at(cls, objective: Objective, best: Point, polish: bool) -> Closing:
@@ -66,7 +66,9 @@ class Polish(Closing):
         if polish and objective.constraints is None:
             descent = _descent_from(objective, u)
         closing = cls(u, np.array([best.cost]), covariance=None, combinations=None, r=best.r[None], descent=descent)
-        closing.tidying = polish and objective.least_squares and np.isnan(objective.space.start).all().item()
+        closing.wants_canonical_form = (
+            polish and objective.least_squares and np.isnan(objective.space.start).all().item()
+        )
         return closing
 
     def step(self, context: StepContext) -> Steps[None]:
@@ -79,9 +81,9 @@ class Polish(Closing):
                 yield from self._go_to(context, self.labelled)
             self.labelled = None
             return
-        if self.tidying:
-            self.tidying = False
-            yield from self._tidy(context, spare=2 * accurate + _SPARE)
+        if self.wants_canonical_form:
+            self.wants_canonical_form = False
+            yield from self._make_canonical(context, spare=2 * accurate + _SPARE)
             return
         if (
             descent
@@ -99,8 +101,8 @@ class Polish(Closing):
             yield from self._find_covariance(context, accurate=context.remaining >= accurate)
         self.finished = True
 
-    def _tidy(self, context: StepContext, spare: int) -> Steps[None]:
-        u = yield from tidied(context, self.u[0], spare)
+    def _make_canonical(self, context: StepContext, spare: int) -> Steps[None]:
+        u = yield from canonical_form(context, self.u[0], spare)
         if u is not None and context.remaining:  # One of its trials may have been lower, by rounding.
             yield from self._go_to(context, u)
 

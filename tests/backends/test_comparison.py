@@ -5,13 +5,13 @@ import re
 import numpy as np
 import pytest
 
-from ensemble.backends.comparison import HOME, Comparison, Mismatch, Round, Seen, Trial
+from ensemble.backends.comparing.comparison import HOME, Comparison, Mismatch, Round, Seen, Trial
 from ensemble.backends.roster import Roster
 from ensemble.backends.side_effects import SideEffects
-from ensemble.backends.worker import Member
+from ensemble.backends.worker import WorkerId
 from ensemble.errors import InputError
 
-CREW = [Member(i, "node") for i in range(4)]
+CREW = [WorkerId(i, "node") for i in range(4)]
 
 
 def truth(point, size=5):

@@ -15,7 +15,7 @@ from support import ROOT, WAVE_BOX, box, command_json, is_admitted, launch, runn
 from threadpoolctl import threadpool_info
 
 import ensemble as en
-from ensemble.backends import clusters, jobqueue
+from ensemble.backends.dask import clusters, jobqueue
 from ensemble.backends.driver import Job
 from ensemble.backends.threads import VARIABLES
 from ensemble.problem.objective import Objective

@@ -44,7 +44,7 @@ en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: p), backend="
 def test_a_script_that_exits_on_one_rank_does_not_hang(tmp_path, first):
     script = f"""{RANK}{first}
 import sys, ensemble as en
-sys.modules["ensemble.backends.launcher"]._TIME_TO_LEAVE = 1
+sys.modules["ensemble.backends.mpi.launcher"]._TIME_TO_LEAVE = 1
 try:
     sys.exit(3)
 except SystemExit as caught:

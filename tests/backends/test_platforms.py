@@ -14,8 +14,9 @@ import pytest
 from support import PATIENCE, WAVE_BOX, box, command_json, differing, launch, mpirun, wait_until, wave, write
 
 import ensemble as en
-from ensemble.backends import cores, launcher
-from ensemble.external import commands
+from ensemble.backends import cores
+from ensemble.backends.mpi import launcher
+from ensemble.formats.programs import commands
 from ensemble.results.result import fit_of
 from ensemble.store import lock, sharing
 

@@ -15,8 +15,8 @@ import pytest
 from support import PATIENCE, box, command, is_admitted, running, wait_until, write
 
 import ensemble as en
-from ensemble.backends import jobqueue, queue_keeper
-from ensemble.backends.choice import Queue
+from ensemble.backends.choice import BatchQueue
+from ensemble.backends.dask import jobqueue, queue_keeper
 from ensemble.backends.driver import Job
 from ensemble.problem.objective import Objective
 
@@ -93,7 +93,7 @@ def test_jobs_that_never_connect_end_the_run(tmp_path, queue, monkeypatch):
     monkeypatch.setattr(queue_keeper, "_LOOK", 0.1)
     write(tmp_path, q_yaml=SETTINGS + "        job-script-prologue: [exit 1]\n")
     with pytest.raises(en.RunError, match="3 slurm jobs have ended before any worker connected"):
-        en.solve(en.Problem(box(1, 0, 1), cost=sum), backend=Queue(tmp_path / "q.yaml"))
+        en.solve(en.Problem(box(1, 0, 1), cost=sum), backend=BatchQueue(tmp_path / "q.yaml"))
     assert len(queue()) == 3
 
 

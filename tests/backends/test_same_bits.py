@@ -10,7 +10,7 @@ SCRIPT = f"""
     sys.path.insert(0, {str(ROOT / "tests")!r})
     import numpy as np
     import ensemble as en
-    from ensemble.run import dispatch
+    from ensemble.run.scheduling import dispatch
     from support import WAVE_BOX, T, WAVE, box, rastrigin
     from beside import make
 

@@ -14,8 +14,8 @@ import ensemble as en
 SCRIPT = """
     import ctypes, itertools, os, sys
     import distributed, ensemble as en
-    from ensemble import heartbeat
-    from ensemble.run import advice
+    from ensemble.host import heartbeat
+    from ensemble.run.scheduling import advice
     heartbeat._LEAST_SECONDS = advice._LOOK = 1.0
     calls, folder = itertools.count(), os.getcwd()
 
@@ -62,8 +62,8 @@ def test_the_work_of_a_frozen_worker_goes_to_another_and_changes_no_bit(tmp_path
     script = f"""
         import os, signal, time
         import ensemble as en
-        from ensemble import heartbeat
-        from ensemble.run import dispatch
+        from ensemble.host import heartbeat
+        from ensemble.run.scheduling import dispatch
         dispatch._OVERDUE, heartbeat._LEAST_SECONDS = (4, 1.0), 1.0
 
         def r(p):

@@ -10,7 +10,7 @@ from support import PATIENCE, launch, mpirun, write
 SCRIPT = """
     import os, sys, time
     import ensemble as en
-    from ensemble.backends import cross_check
+    from ensemble.backends.comparing import cross_check
 
     cross_check._STRAGGLER_SECONDS = 5.0
     cross_check._STRAGGLER_RUNS = 0.001

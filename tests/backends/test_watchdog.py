@@ -11,13 +11,13 @@ import pytest
 from support import command, launch, write
 
 import ensemble as en
-from ensemble.backends import watchdog
-from ensemble.backends.watchdog import GivenUp, Watchdog
+from ensemble.host import watchdog
+from ensemble.host.watchdog import GivenUp, Watchdog
 from ensemble.results.result import fit_of
 
 NO_START = np.array([np.nan])
 MODEL = """
-    from ensemble.backends import watchdog
+    from ensemble.host import watchdog
     watchdog._PATIENCE = 1000, 1.0
 
     def r(p):

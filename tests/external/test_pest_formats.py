@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import reference
 
 from ensemble import InputError
-from ensemble.external.instructions import Instructions, OutputError
-from ensemble.external.templates import Template
-from ensemble.fortran_numbers import last_place, read_number, write_number
+from ensemble.formats.programs.instructions import Instructions, OutputError
+from ensemble.formats.programs.templates import Template
+from ensemble.text.fortran_numbers import last_place, read_number, write_number
 
 QUICK = settings(derandomize=True, max_examples=400, deadline=None, database=None)
 

@@ -11,7 +11,7 @@ import pytest
 from support import command, command_json, launch, reference, write
 
 import ensemble as en
-from ensemble.external.pest.case import read_case
+from ensemble.formats.pest.case import read_case
 
 # The model gives a, b and a + b.
 FILES = {

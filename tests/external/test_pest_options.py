@@ -8,8 +8,8 @@ from support import write
 
 import ensemble as en
 from ensemble.cli.check import check
-from ensemble.external.pest.case import read_case
-from ensemble.inputs.control_file import read_control_file
+from ensemble.formats.control_file import read_control_file
+from ensemble.formats.pest.case import read_case
 from ensemble.problem.problem import definition_of
 from ensemble.results.result import fit_of
 

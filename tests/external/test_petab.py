@@ -16,7 +16,7 @@ from scipy import optimize, stats
 from support import ROOT, command, command_json, differing, reference
 
 import ensemble as en
-from ensemble.external.petab.case import read_case
+from ensemble.formats.petab.case import read_case
 from ensemble.problem.problem import definition_of
 
 DATA = pd.read_csv(ROOT / "launch/dosing/measurements.tsv", sep="\t")

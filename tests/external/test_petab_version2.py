@@ -13,7 +13,7 @@ from scipy import stats
 from support import ROOT, command_json, reference
 
 import ensemble as en
-from ensemble.external.petab.case import read_case
+from ensemble.formats.petab.case import read_case
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # The library's converter gives many.
 KA, KE = 10, 0.01

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from support import ROOT, command, command_json, differing, wait_until, write
 
 import ensemble as en
-from ensemble.inputs.control_file import read_control_file
+from ensemble.formats.control_file import read_control_file
 
 T = np.arange(1, 7)
 HEADS = 3 * np.exp(-0.4 * T) + 1 + 0.01 * np.cos(7 * T)

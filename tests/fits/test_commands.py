@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from support import command, command_json, differing, launch, mpirun, write
 
 import ensemble as en
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 
 X = np.tile(np.linspace(0.5, 6, 24), 2)
 RUN = np.repeat(["cold", "hot"], 24)

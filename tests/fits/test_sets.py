@@ -11,7 +11,7 @@ import pytest
 import ensemble as en
 from ensemble.methods.auto import tuning
 from ensemble.problem import blocks
-from ensemble.problem.sets import Packing, Sets
+from ensemble.problem.sets import ColumnGrouping, Sets
 
 T = np.linspace(0, 5, 20)
 
@@ -83,16 +83,16 @@ def test_y_may_be_longer_than_x():
 
 def test_packed_runs_give_each_point_its_own_output():
     sets = Sets.labelled([0, 1, 2, 0, 2], ["a"])
-    packing = Packing(sets, ["a[0]", "a[1]", "a[2]", "c"], sets.of_row)
+    grouping = ColumnGrouping(sets, ["a[0]", "a[1]", "a[2]", "c"], sets.of_row)
     p = np.random.default_rng(0).integers(0, 2, (30, 4)).astype(float)
     p[:, :3] *= np.random.default_rng(1).random((30, 3)) < 0.4
 
     def model(p):
         return p[:, sets.of_row] + 10 * p[:, 3:]
 
-    packed = packing.pack(p)
+    packed = grouping.pack(p)
     assert len(packed.p) < 15
-    assert np.array_equal(packing.unpack(packed, model(packed.p)), model(p))
+    assert np.array_equal(grouping.unpack(packed, model(packed.p)), model(p))
 
 
 @pytest.mark.parametrize(

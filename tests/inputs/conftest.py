@@ -1,8 +1,8 @@
 import pytest
 
-from ensemble.inputs.tables import reader
-from ensemble.inputs.tables.columns import Columns
-from ensemble.inputs.tables.hints import Hints
+from ensemble.formats.tables import reader
+from ensemble.formats.tables.columns import Columns
+from ensemble.formats.tables.hints import Hints
 from ensemble.problem.formula import Formula
 
 

@@ -2,7 +2,7 @@ import pytest
 from support import write
 
 import ensemble as en
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 
 MODEL = """
     import numpy as np

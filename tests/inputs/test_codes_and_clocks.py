@@ -8,7 +8,7 @@ import pytest
 from support import write
 
 from ensemble import InputError
-from ensemble.inputs.campaign import read_campaign
+from ensemble.formats.campaign.reading import read_campaign
 from ensemble.problem.curves.missing_codes import find_code, without_codes
 from ensemble.problem.curves.summer_time import find_clock_change
 from ensemble.problem.problem import definition_of

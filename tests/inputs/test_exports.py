@@ -9,8 +9,8 @@ import pytest
 from support import reference
 
 from ensemble import InputError
-from ensemble.inputs.tables.columns import Columns
-from ensemble.inputs.tables.reader import read_table
+from ensemble.formats.tables.columns import Columns
+from ensemble.formats.tables.reader import read_table
 
 
 @pytest.mark.parametrize(

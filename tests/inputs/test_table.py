@@ -12,7 +12,7 @@ from odf import table as odf_table
 from support import reference
 
 from ensemble import InputError
-from ensemble.inputs.tables import reader
+from ensemble.formats.tables import reader
 
 SEEDED = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 

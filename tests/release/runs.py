@@ -119,7 +119,8 @@ def runs(folder):
 
 def leave(folder):
     """A killed run leaves all its legs in the journal, and an interrupted one leaves them in the file."""
-    from ensemble.run import dispatch, recorder
+    from ensemble.run.recording import recorder
+    from ensemble.run.scheduling import dispatch
 
     dispatch.SLICE = 0.0
     recorder._FLUSH = 0.0

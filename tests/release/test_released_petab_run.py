@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from support import ROOT
 
 import ensemble as en
-from ensemble.external.petab.likelihood import Predictor
+from ensemble.formats.petab.likelihood import Predictor
 from ensemble.results.result import fit_of
 
 FOLDER = ROOT / "tests/release/petab"

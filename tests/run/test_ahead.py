@@ -11,7 +11,7 @@ from support import ROOT, WAVE_BOX, Counted, T, box, differing, rastrigin, rosen
 
 import ensemble as en
 from ensemble.results.result import fit_of
-from ensemble.run import model_runs
+from ensemble.run.scheduling import model_runs
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
 import simulated

@@ -10,7 +10,8 @@ import pytest
 from support import ENSEMBLE, WAVE_BOX, Counted, T, command, differing, launch, mpirun, wait_until, wave, write
 
 import ensemble as en
-from ensemble.run import dispatch, recorder, same_model
+from ensemble.run.recording import recorder, same_model
+from ensemble.run.scheduling import dispatch
 
 PROBLEM = en.Problem(WAVE_BOX, residuals=wave)
 METHODS = ["auto", en.Multistart(starts=30), en.Annealing(chains=3, steps=80), en.Hybrid(steps=15), "marquardt"]
@@ -57,7 +58,8 @@ def test_pausing_at_every_step_and_interrupting_change_no_bit(tmp_path, monkeypa
 KILLER = """
     import os, random, signal, sys, time
     import ensemble as en, ensemble.api, ensemble.store.files
-    from ensemble.run import dispatch, recorder
+    from ensemble.run.scheduling import dispatch
+    from ensemble.run.recording import recorder
     from support import WAVE_BOX, wave
 
     sized = {"annealing": en.Annealing(chains=3, steps=400), "multistart": en.Multistart(starts=60)}

@@ -14,7 +14,7 @@ from support import ROOT, differing, launch, mpirun, wait_until, write
 import ensemble as en
 from ensemble.methods.auto import screening
 from ensemble.results.result import fit_of
-from ensemble.run import dispatch, model_runs
+from ensemble.run.scheduling import dispatch, model_runs
 
 # Every run is taken for a slow one. The model logs each point as it ends, and hangs once the log is long enough.
 # Points that the whole run did not make, such as those at which workers are compared, go to another log.
@@ -22,7 +22,8 @@ SCRIPT = """
     import os, sys, time
     import numpy as np
     import ensemble as en
-    from ensemble.run import dispatch, same_model
+    from ensemble.run.scheduling import dispatch
+    from ensemble.run.recording import same_model
 
     dispatch.SLOW = same_model._QUICK_SECONDS = 0.0
     output, backend, method = sys.argv[1:]

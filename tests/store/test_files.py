@@ -35,7 +35,8 @@ from support import (
 
 import ensemble as en
 from ensemble.results.result import fit_of
-from ensemble.run import dispatch, recorder
+from ensemble.run.recording import recorder
+from ensemble.run.scheduling import dispatch
 from ensemble.store import codec, contents, files, hdf5, lock
 
 FORMATS = Path(__file__).parent / "formats"
@@ -211,7 +212,7 @@ def test_the_trace_is_thinned_to_its_limit(monkeypatch):
 def test_readers_are_welcome_and_a_second_writer_is_not(tmp_path):
     model = """
         import time
-        from ensemble.run import recorder
+        from ensemble.run.recording import recorder
         recorder._SHARE = 1.0  # Otherwise one slow rewrite of the file puts off the next for a hundred times as long.
         def r(p):
             time.sleep(0.003)

@@ -4,7 +4,7 @@ from scipy.optimize import brentq
 from stepping import Stepper, stepper_for
 
 import ensemble as en
-from ensemble.uncertainty.profile_walk import ProfileWalk
+from ensemble.studies.profile_walk import ProfileWalk
 
 T = np.linspace(0, 4, 20)
 FREE = (None, None)

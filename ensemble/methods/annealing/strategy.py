@@ -46,7 +46,7 @@ _MISS_PER_CYCLE = 0.2  # so that four cycles must agree, at the default confiden
 
 
 @record("annealing.group")
-class Group:
+class ChainGroup:
     chains: AnnealingChains
     numbers: Array
     round: int = 0
@@ -69,7 +69,7 @@ class AnnealingStrategy(Strategy):
     polish: bool
 
     phase: str = "idle"  # between phases; or "trial", "rounds", "quench", and at last "over"
-    groups: list[Group] = field(default_factory=list)
+    groups: list[ChainGroup] = field(default_factory=list)
     ready: list[int] = field(default_factory=list)  # the groups whose next round can be planned
     active: int = 0  # groups that have rounds to go
     ladder: Ladder | None = None
@@ -160,7 +160,7 @@ class AnnealingStrategy(Strategy):
         schedule.every = schedule.every or max(schedule.steps // _STAGES, 1)
         schedule.stride = math.ceil(schedule.steps * self.size / MOST_TRACED)
         self.groups = [
-            Group(self._chains(search, u[numbers], schedule, temperature), numbers)
+            ChainGroup(self._chains(search, u[numbers], schedule, temperature), numbers)
             for numbers in np.split(np.arange(self.size), np.arange(self.batch, self.size, self.batch))
         ]
         self.ladder = Ladder.geometric(self.size, self.ladder_ratio if self.exchange else 1.0)
@@ -235,7 +235,7 @@ class AnnealingStrategy(Strategy):
             if not other.neighbours:
                 self._release(neighbour, search)
 
-    def _swap(self, cold: Group, i: Array, hot: Group, j: Array, search: SearchContext) -> None:
+    def _swap(self, cold: ChainGroup, i: Array, hot: ChainGroup, j: Array, search: SearchContext) -> None:
         assert self.ladder is not None
         if not i.size:
             return

@@ -31,9 +31,9 @@ Very many data sets have a search of their own, in `many_sets.py`.
 The code asks these things of the `Objective`:
 
     scored        the cost is a likelihood that is no plain sum of squares
-    packing       there are several data sets, whose own parameters can share model runs
+    grouping      there are several data sets, whose own parameters can share model runs
     leaders       for each coordinate, the first of the same name in any of those sets
-    breadth       the model runs that a Jacobian takes: n, or fewer with packing
+    breadth       the model runs that a Jacobian takes: n, or fewer with column grouping
     scales.odd    the data's units are far from 1, or their axis is far from 0
 
 The tuned constants are in `tuning.py`. Linear parameters are solved for throughout
@@ -66,11 +66,11 @@ class AutoMethod(Method[Auto]):
         return self if objective.blocks is None else _OnManySets(self.settings)
 
     @property
-    def forecasts(self) -> bool:
+    def speculates(self) -> bool:
         return True
 
     @property
-    def rehearses(self) -> bool:
+    def starts_on_subsample(self) -> bool:
         return True
 
 
@@ -87,7 +87,7 @@ class _OnManySets(AutoMethod):
         return False
 
     @property
-    def forecasts(self) -> bool:
+    def speculates(self) -> bool:
         return False
 
     def usual_evaluations_for(self, objective: Objective) -> int:

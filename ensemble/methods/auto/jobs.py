@@ -1,4 +1,4 @@
-"""The jobs of the default search, and the keys by which their legs are known again in a forecast."""
+"""The jobs of the default search, and the keys by which their legs are known again in a speculation."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class Kind(IntEnum):
     DETECTION = 2
 
 
-class Job(NamedTuple):
+class SearchJob(NamedTuple):
     """A local search, the number of the chain that it belongs to, the name of its proposal, and its next leg's key."""
 
     local_search: LocalSearch

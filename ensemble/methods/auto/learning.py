@@ -14,7 +14,7 @@ from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.methods.auto import kinds, tuning
 from ensemble.methods.auto.components import Component, ComponentDetection, components_from_bounds
-from ensemble.methods.auto.jobs import Job, Kind
+from ensemble.methods.auto.jobs import Kind, SearchJob
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.operator_selection import OperatorSelection
 from ensemble.methods.auto.population import Member, Population
@@ -80,10 +80,10 @@ class Learning(Strategy):
             if len(self.components) < 2:
                 self.components = components_from_bounds(search.objective.space, search.properties.linear)
         elif isinstance(leg.chains, LocalSearch):
-            job = Job(leg.chains, int(leg.numbers[0]), leg.note, leg.stream_key)
+            job = SearchJob(leg.chains, int(leg.numbers[0]), leg.note, leg.stream_key)
             self._move_on(leg, new_best=self._take_job(job, leg.evaluations, search))
 
-    def suppose(self, leg: Leg, search: SearchContext) -> int:
+    def pass_over(self, leg: Leg, search: SearchContext) -> int:
         if not isinstance(leg.chains, LocalSearch):
             self.detecting_first = False
             return leg.budget
@@ -121,7 +121,7 @@ class Learning(Strategy):
         )
         return self.snapshot
 
-    def _take_job(self, job: Job, evaluations: int, search: SearchContext) -> bool:
+    def _take_job(self, job: SearchJob, evaluations: int, search: SearchContext) -> bool:
         """Returns whether it has found a new best minimum."""
         statistics = self.operators[job.proposal]
         statistics.evaluations += evaluations
@@ -137,7 +137,7 @@ class Learning(Strategy):
             self.window_costs[window] = [*self.window_costs.get(window, [])[-tuning.MEMORY :], cost]
         return bool(np.isfinite(job.local_search.cost[0])) and self._take_minimum(job, search)
 
-    def _continue_later(self, job: Job, search: SearchContext) -> None:
+    def _continue_later(self, job: SearchJob, search: SearchContext) -> None:
         """A descent on residuals that is slow, and not yet below the best, must not hold up the snapshot."""
         fields = tuple(job._replace(key=job.key and (*job.key[:-1], job.key[-1] + 1)))
         cost = job.local_search.cost[0]
@@ -148,7 +148,7 @@ class Learning(Strategy):
         else:
             self.waiting.append(fields)
 
-    def _take_minimum(self, job: Job, search: SearchContext) -> bool:
+    def _take_minimum(self, job: SearchJob, search: SearchContext) -> bool:
         space = search.objective.space
         population = self.population
         descent = job.local_search.descent
@@ -204,4 +204,4 @@ class Learning(Strategy):
         rule.suspect = bool(
             (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
         )
-        rule.verified = search.rehearsed and rule.searches == 1 and not (found or rule.degenerate)
+        rule.verified = search.subsample_is_conclusive and rule.searches == 1 and not (found or rule.degenerate)

@@ -130,7 +130,7 @@ class LocalSearch(Chains):
         if self.columns is not None or self.refined >= tuning.MOST_REFINEMENTS or np.isinf(self.cost[0]):
             return False
         has_steps = bool(context.properties.stepped(objective).any())
-        return objective.least_squares and objective.unpenalised and (objective.packing is not None or has_steps)
+        return objective.least_squares and objective.unpenalised and (objective.grouping is not None or has_steps)
 
     def _refine(self, context: StepContext) -> Steps[None]:
         better = yield from refinements.bettered(context, self.u[0], float(self.cost[0]))

@@ -1,7 +1,7 @@
 """The default search over very many data sets, whose work grows in proportion to their number.
 
-The shared parameters are searched for on a sample of the sets, in a rehearsal (`run/rehearsal.py`). Each of its good
-minima then starts a search of all the sets, which takes turns at two things:
+The shared parameters are searched for on a sample of the sets, in a subsampled start (`run/subsampled_start.py`). Each
+of its good minima then starts a search of all the sets, which takes turns at two things:
 
 - A **round** of restarts. With the shared parameters held, each set is a fit of its own, with false minima of its own.
   One model run tries a new start in all of them. Each descends from its best candidate, and keeps what gains.
@@ -211,4 +211,4 @@ class ManySets(Strategy):
             return findings.FEATURELESS
         if best is None or best.descent is None or best.descent.status[0] != CONVERGED:
             return findings.UNSETTLED
-        return None if search.rehearsed and best.is_quiet else findings.SELDOM_FOUND
+        return None if search.subsample_is_conclusive and best.is_quiet else findings.SELDOM_FOUND

@@ -6,7 +6,7 @@ It works by probability matching. A proposal's share of the evaluations is in pr
 
 where the reward is for finding better minima. A proposal is then drawn in proportion to its share over the evaluations
 that one of its local searches takes. The draw is a race of exponential waiting times, one for each proposal. A small
-change in the shares seldom changes the winner, so a forecast from slightly wrong ones is usually right.
+change in the shares seldom changes the winner, so a speculation from slightly wrong ones is usually right.
 
 A fresh start seldom beats the best minimum, so it would seldom earn anything. The fresh proposals therefore also have a
 rank score, from how the minima that they reach compare. For the other proposals that score is 1.

@@ -26,7 +26,7 @@ _BATCH = 1_000_000  # numbers at once, to bound the memory
 def bettered(context: StepContext, u: Array, cost: float) -> Steps[Array | None]:
     """A better start than the end `u`, or None."""
     objective = context.objective
-    if objective.packing is not None and (better := (yield from _by_set(context, u))) is not None:
+    if objective.grouping is not None and (better := (yield from _by_set(context, u))) is not None:
         return better
     start = u
     for j in np.flatnonzero(context.properties.stepped(objective)).tolist():
@@ -59,7 +59,7 @@ def with_noise_settled(context: StepContext, u: Array, r: Array) -> Array:
 def _by_set(context: StepContext, u: Array) -> Steps[Array | None]:
     objective = context.objective
     space = context.space
-    assert objective.packing is not None and objective.observed is not None
+    assert objective.grouping is not None and objective.observed is not None
     own = objective.own_columns
     linear = own[(own >= 0) & context.properties.linear[own]]
     searched = (own >= 0) & ~context.properties.linear[own]
@@ -84,7 +84,7 @@ def _by_set(context: StepContext, u: Array) -> Steps[Array | None]:
 
     size = objective.observed.size
     squares = objective.likelihood.differences(r)[:, :size] ** 2
-    costs = np.array([np.bincount(objective.packing.set_of_output[:size], row) for row in squares], float)
+    costs = np.array([np.bincount(objective.grouping.set_of_output[:size], row) for row in squares], float)
     costs[1:] *= 1 + tuning.SAME_COST
     best = np.nan_to_num(costs, nan=np.inf).argmin(axis=0)
     if not best.any():

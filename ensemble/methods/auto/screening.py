@@ -80,7 +80,7 @@ def bases(context: StepContext, u: Array, linear: Array, shared: bool) -> Steps[
         return r, np.empty((len(u), 0, r.shape[1]))
     if len(u) <= 2 or context.objective.has_jacobian or not shared:
         return (yield from basis_at(context, u, None, chain, linear))
-    context.foresee(_COLUMN_CHANGES, basis_at(context, u[2:], None, chain[2:], linear))
+    context.speculate(_COLUMN_CHANGES, basis_at(context, u[2:], None, chain[2:], linear))
     first_r, first_basis = yield from basis_at(context, u[:2], None, chain[:2], linear)
     r = np.repeat(first_r[:1], len(u), axis=0)
     basis = np.repeat(first_basis[:1], len(u), axis=0)

@@ -3,7 +3,8 @@
 If each local search were planned from all that is known, every outcome would change the later plans a little, and none
 could be run ahead of its turn. So a plan depends only on the local search's number, which seeds it, and on a snapshot.
 Until the next snapshot, all the plans are known, however many workers want one. A plan does also read the components,
-and counts of what has been planned and has come back. In a forecast, `Learning.suppose` keeps those counts in step.
+and counts of what has been planned and has come back. In a speculation, `Learning.pass_over` keeps those counts in
+step.
 
 A new best minimum brings a new snapshot at once. Otherwise the gap between snapshots grows with the time since the last
 new best, because there is ever less to learn.

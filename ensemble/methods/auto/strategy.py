@@ -9,7 +9,7 @@ from ensemble.engine.stopping import UNLIMITED
 from ensemble.engine.strategy import Plan, SearchContext
 from ensemble.methods.auto import kinds, proposals, tuning
 from ensemble.methods.auto.components import ComponentDetection, components_from_bounds, families, looks_like_a_sum
-from ensemble.methods.auto.jobs import Job, Kind, first_key
+from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
 from ensemble.methods.auto.learning import Learning
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.proposals import PROPOSALS, Proposal, Situation, by_component, derived, fresh
@@ -38,7 +38,7 @@ class AutoStrategy(Learning):
             return None
         snapshot = self.snapshot or self._take_snapshot(new_best=True)
         if self.waiting:
-            job = Job(*self.waiting.pop(0))
+            job = SearchJob(*self.waiting.pop(0))
         elif plan := self._plan_detection(search):
             return plan
         else:
@@ -60,7 +60,7 @@ class AutoStrategy(Learning):
         at_once = at_once and looks_like_a_sum(search.objective.space, linear)
         if not (at_once or (self.population.members and affordable)):
             return None
-        if search.objective.packing is not None:  # What repeats is the data sets, which have their own refinement.
+        if search.objective.grouping is not None:  # What repeats is the data sets, which have their own refinement.
             self.components = []
             return None
         if linear.sum() < 2 or (~linear).sum() < 2:  # It cannot be a sum of like terms.
@@ -71,7 +71,7 @@ class AutoStrategy(Learning):
         detection = ComponentDetection(search.best.u[None], np.full(1, search.best.cost))
         return Plan(detection, np.full(1, NO_CHAIN), needed, key=first_key(0, Kind.DETECTION))
 
-    def _converging_job(self, search: SearchContext, snapshot: Snapshot) -> Job | None:
+    def _converging_job(self, search: SearchContext, snapshot: Snapshot) -> SearchJob | None:
         """While verifying, a runner-up may be converged between any two proposals."""
         member = self.population.unconverged()
         is_due = snapshot.credible and snapshot.is_quiet(self.planned + 1)
@@ -80,10 +80,10 @@ class AutoStrategy(Learning):
         self.converging_at = self.planned
         member.converged = True  # already, so that it is sent only once
         local_search = derived.converge.make(Situation(search, [], [], member=member))
-        return Job(local_search, member.chain, derived.converge.name, first_key(member.found_by, Kind.CONVERGING))
+        return SearchJob(local_search, member.chain, derived.converge.name, first_key(member.found_by, Kind.CONVERGING))
 
-    def _proposed_job(self, search: SearchContext, snapshot: Snapshot) -> Job:
-        """All that it depends on must be the same in a forecast: so it sees nominal evaluations, not the true ones."""
+    def _proposed_job(self, search: SearchContext, snapshot: Snapshot) -> SearchJob:
+        """It must be the same in a speculation, so it sees nominal evaluations, not the true ones."""
         self.planned += 1
         key = first_key(self.planned, Kind.PROPOSAL)
         earlier = max(self.planned - tuning.LEAST_LOOK_AHEAD, 0)
@@ -94,13 +94,13 @@ class AutoStrategy(Learning):
         now.begun = self.operators[proposal.name].begun
         local_search, chain = (self._afresh if proposal.is_fresh else self._from_parent)(proposal, now, snapshot)
         objective = search.objective
-        if objective.packing and proposal.is_alike_in_sets:
+        if objective.grouping and proposal.is_alike_in_sets:
             local_search.candidates = objective.space.clip(local_search.candidates[:, objective.leaders])
         if proposal is not fresh.start and _fits_roughly_first(search, proposal):
             local_search.windows += (search.data_size,)
         limits = (np.inf if proposal.is_thorough else snapshot.window_limit(size) for size in local_search.windows)
         local_search.window_limits = tuple(limits)
-        return Job(local_search, chain, proposal.name, key)
+        return SearchJob(local_search, chain, proposal.name, key)
 
     def _choose_proposal(self, now: Situation, snapshot: Snapshot) -> Proposal:
         """While verifying, every other one is an unscreened start, until there have been enough.

@@ -38,7 +38,7 @@ from ensemble.methods.inversion.base import (
 )
 from ensemble.methods.inversion.noise import draw_noise
 from ensemble.methods.inversion.prior import GaussianPrior, check_prior
-from ensemble.methods.inversion.update import Past, Update
+from ensemble.methods.inversion.update import Earlier, Update
 from ensemble.problem.definition import BASE, FEWEST_REALIZATIONS, MOST_REALIZATIONS
 from ensemble.problem.objective import Objective
 from ensemble.records import TINY, Array, record
@@ -317,7 +317,7 @@ class Ensemble(Inverting):
             A = np.vstack([A, self.secants[0]])
             D = np.vstack([D, self.secants[1]])
         elif self.secants and self.slopes is not None:
-            past = Past(self.slopes, self.patterns, self.iteration - 1, *self.secants)
+            past = Earlier(self.slopes, self.patterns, self.iteration - 1, *self.secants)
         only_draws = objective.info.inversion.prior_from_draws
         return Update(GaussianPrior(objective), A, D, len(r), draws, only_draws, past)
 

@@ -29,7 +29,7 @@ _SECANT_RIDGE = 0.1  # tuned: each realisation has its own Jacobian, so no G exp
 _CHANCE = 1.3  # A ratio of variances up to this may come of sampling alone.
 
 
-class Past(NamedTuple):
+class Earlier(NamedTuple):
     """What refining steps need of the earlier ones."""
 
     G: Array
@@ -47,7 +47,7 @@ class Update:
     """
 
     def __init__(
-        self, prior: GaussianPrior, A: Array, D: Array, size: int, draws: Array, given: bool, past: Past | None
+        self, prior: GaussianPrior, A: Array, D: Array, size: int, draws: Array, given: bool, past: Earlier | None
     ) -> None:
         self.patterns = np.linalg.svd(D, full_matrices=False)[2][:size].T if D.shape[1] > size else None
         self.G = sensitivities(A / prior.sigma, self._reduced(D)) / prior.sigma

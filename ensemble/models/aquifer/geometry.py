@@ -45,7 +45,7 @@ def _cross(a: Array, b: Array) -> Array:
     return np.asarray(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
 
 
-class Grid:
+class CellGrid:
     """`nodes` are (n, 2), and `triangles` (k, 3) indices of them. Nodes that no triangle uses are dropped."""
 
     def __init__(self, nodes: Array, triangles: Array) -> None:
@@ -64,7 +64,7 @@ class Grid:
             raise InputError(f"The mesh has a triangle of no area at {self.centres[flat][0]}.")
 
     @classmethod
-    def rectangle(cls, origin: list[float], size: list[float], cells: list[int]) -> "Grid":
+    def rectangle(cls, origin: list[float], size: list[float], cells: list[int]) -> "CellGrid":
         if min(size) <= 0 or 2 * cells[0] * cells[1] > _MOST_TRIANGLES:
             raise InputError(f"size must be above zero, and cells may give at most {_MOST_TRIANGLES:,} triangles.")
         x = origin[0] + np.linspace(0, size[0], cells[0] + 1)
@@ -73,7 +73,7 @@ class Grid:
         return cls(mesh.p.T, mesh.t.T)
 
     @classmethod
-    def read(cls, path: Path) -> "Grid":
+    def read(cls, path: Path) -> "CellGrid":
         """Any format that meshio reads. Quadrilaterals are cut in two."""
         import meshio
 

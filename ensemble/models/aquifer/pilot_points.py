@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ensemble.errors import InputError
-from ensemble.models.aquifer.geometry import Grid
+from ensemble.models.aquifer.geometry import CellGrid
 from ensemble.models.aquifer.options import PilotPoints
 from ensemble.models.base import Setup, Slots
 from ensemble.problem.correlated import factor_at, kriging_weights
@@ -33,7 +33,7 @@ _SIGMAS = 6  # on each side of the mean, where the bounds lie: no draw reaches t
 class KrigedConductance:
     """Stands in for the `Terms` of the zones. Its matrix is a sum over the triangles."""
 
-    def __init__(self, setup: Setup, given: PilotPoints, grid: Grid, values: Slots, owner: Array) -> None:
+    def __init__(self, setup: Setup, given: PilotPoints, grid: CellGrid, values: Slots, owner: Array) -> None:
         self.values = values  # of the zones, along x and then along y
         self._owner = owner
         self._given = given
@@ -77,7 +77,7 @@ class KrigedConductance:
         return np.asarray(self._given.sill * np.exp(-t * t if self._given.variogram == "gaussian" else -t))
 
 
-def _places(given: PilotPoints, grid: Grid) -> Array:
+def _places(given: PilotPoints, grid: CellGrid) -> Array:
     """On a grid, they lie at the centres of its cells, over the mesh's bounding box, row by row from the bottom."""
     if (given.grid is None) == (given.points is None):
         raise InputError("pilot_points needs either grid, the numbers along x and y, or points, a list of [x, y].")

@@ -19,10 +19,10 @@ import skfem
 from scipy import sparse
 
 from ensemble.errors import InputError
-from ensemble.models.aquifer.geometry import Grid
+from ensemble.models.aquifer.geometry import CellGrid
 from ensemble.models.aquifer.options import Boundary, Options, Well, Zone
 from ensemble.models.aquifer.pilot_points import KrigedConductance
-from ensemble.models.aquifer.terms import Load, Loads, Terms
+from ensemble.models.aquifer.terms import FlowTerms, Load, Loads
 from ensemble.models.base import Setup, Value
 from ensemble.records import Array
 
@@ -136,12 +136,12 @@ class Site:
         if self.options.pilot_points is not None:
             return KrigedConductance(setup, self.options.pilot_points, self.grid, values, owner), owner
         matrices = self._by_zone(_conductance_x, owner, zones) + self._by_zone(_conductance_y, owner, zones)
-        return Terms(values, matrices, self.node_count), owner
+        return FlowTerms(values, matrices, self.node_count), owner
 
-    def _storage(self, setup: Setup, transient: bool) -> Terms:
+    def _storage(self, setup: Setup, transient: bool) -> FlowTerms:
         zones, owner = self.zones_with("storage", everywhere=transient)
         lumped = [sparse.diags_array(areas) for areas in self._nodal_areas(owner, zones)]
-        return Terms(setup.slots(values_of(zones, "storage"), "storage", least=0), lumped, self.node_count)
+        return FlowTerms(setup.slots(values_of(zones, "storage"), "storage", least=0), lumped, self.node_count)
 
     def _recharge(self) -> list[Load]:
         zones, owner = self.zones_with("recharge", everywhere=False)
@@ -177,7 +177,7 @@ class Site:
         self.head_nodes = (owner == np.arange(len(self.head_boundaries))[:, None]).astype(float)
         self.fixed = owner != _NO_OWNER
         alpha = setup.slots(values_of(self.leak_boundaries, "leakage"), "leakage", least=0)
-        self.leaks = Terms(alpha, leak_matrices, self.node_count)
+        self.leaks = FlowTerms(alpha, leak_matrices, self.node_count)
         self.levels = setup.slots(values_of(self.leak_boundaries, "level"), "level")
         self.leak_lengths = self.leaks.each(np.ones(self.node_count))
         return fluxes
@@ -217,9 +217,9 @@ def values_of(sections: list[Zone] | list[Boundary], key: str) -> list[Value]:
     return [getattr(section, key) for section in sections]
 
 
-def _grid(setup: Setup, options: Options) -> Grid:
+def _grid(setup: Setup, options: Options) -> CellGrid:
     if options.size is not None and options.mesh is None:
-        return Grid.rectangle(options.origin, options.size, options.cells)
+        return CellGrid.rectangle(options.origin, options.size, options.cells)
     if options.mesh is not None and options.size is None:
-        return Grid.read(setup.path(options.mesh))
+        return CellGrid.read(setup.path(options.mesh))
     raise InputError("[setup] needs either size, for a rectangle, or mesh, the name of a file.")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ensemble.errors import InputError
-from ensemble.models.aquifer.geometry import Grid
+from ensemble.models.aquifer.geometry import CellGrid
 from ensemble.models.aquifer.options import Options
 from ensemble.models.base import Rows
 from ensemble.records import Array
@@ -29,7 +29,7 @@ def step_times(options: Options, end: float) -> Array:
     return np.unique(np.concatenate([changes, *within_periods]))
 
 
-def observation_matrix(grid: Grid, times: Array, rows: Rows, observed_at: Array) -> Any:
+def observation_matrix(grid: CellGrid, times: Array, rows: Rows, observed_at: Array) -> Any:
     """The sparse matrix from the nodal values of all the steps, end to end, to the observations.
 
     It interpolates linearly within a triangle, and linearly in time between two steps.

@@ -9,7 +9,7 @@ from ensemble.models.base import Setup, Slots, Value
 from ensemble.records import Array
 
 
-class Terms:
+class FlowTerms:
     """Σ valueᵢ·matrixᵢ. The sum's pattern of entries is worked out once, so that a run only adds numbers into it."""
 
     def __init__(self, values: Slots, matrices: list[Any], node_count: int) -> None:

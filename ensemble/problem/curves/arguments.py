@@ -15,13 +15,13 @@ from ensemble.problem.curves.formulas import formula_problem
 from ensemble.problem.curves.functions import FunctionCurve, argument_names
 from ensemble.problem.curves.given import Arguments, checked_mapping, checked_names, column_or_values, is_noise_formula
 from ensemble.problem.formula import Formula, expression
-from ensemble.problem.losses import make_loss
 from ensemble.problem.observations import (
     finite_array,
     mask_of,
 )
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
+from ensemble.problem.transforms.losses import make_loss
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
 

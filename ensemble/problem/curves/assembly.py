@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.problem.curves.curve import Curve
 from ensemble.problem.curves.orthogonal import Orthogonal, Tangents
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import Formula
@@ -27,15 +28,6 @@ from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.sets import Sets
 from ensemble.records import Array
-
-
-class Curve(Protocol):
-    """A formula or a function. What `bind` gives has `values`, `differentiable` and `jacobian`."""
-
-    arguments: list[str]
-    vectorized: bool
-
-    def bind(self, parameters: Sequence[str], x: Any, size: int, sets: Sets | None, slopes: bool = True) -> Any: ...
 
 
 @dataclass

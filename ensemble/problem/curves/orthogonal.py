@@ -23,19 +23,17 @@ Reference: the documentation of `scipy.odr`, after Boggs and Rogers (1990).
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import Misuse
+from ensemble.problem.curves.curve import Curve
 from ensemble.problem.likelihoods.base import Likelihood
 from ensemble.problem.observations import Observations, order_of_parts
 from ensemble.problem.outputs import BadOutput
 from ensemble.problem.sets import Sets
 from ensemble.records import Array
-
-if TYPE_CHECKING:
-    from ensemble.problem.curves.assembly import Curve
 
 _STEP = 1e-4  # of σₓ, for the slope: the curve may well bend within one σₓ
 _SPREAD_STEP = 1e-2  # the same, where the slope is itself to be differenced
@@ -63,7 +61,7 @@ class _Movable:
 
     def __init__(
         self,
-        curve: "Curve",
+        curve: Curve,
         names: Sequence[str],
         x: Any,
         columns: dict[str, Array],

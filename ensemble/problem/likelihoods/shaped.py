@@ -26,32 +26,32 @@ _SETTLED = 1e-14  # of 1/σ
 _LEAST_SHARE = 0.1  # of 1/σ that a step leaves
 
 
-class Terms(NamedTuple):
+class Rho(NamedTuple):
     rho: Array  # never negative
     slope: Array  # ρ′
     curvature: Array  # ρ″, never negative
 
 
-class Shape(Protocol):
+class NoiseShape(Protocol):
     is_measured: Array  # flags the observations that have a density, and not just a probability
 
-    def __call__(self, z: Array, rows: Array | slice) -> Terms:
+    def __call__(self, z: Array, rows: Array | slice) -> Rho:
         """For z of shape (k, rows), at those rows of the observations."""
 
 
-def shaped(gaussian: Likelihood, shape: Shape) -> Likelihood:
+def shaped(gaussian: Likelihood, shape: NoiseShape) -> Likelihood:
     """With the same σ, be it given, solved for or a formula."""
     if isinstance(gaussian, UnknownNoise):
         return _WithUnknownSigma(gaussian, shape)
     return _WithKnownSigma(gaussian, shape)
 
 
-def _roots(terms: Terms) -> Array:
+def _roots(terms: Rho) -> Array:
     """Residuals whose squares are 2ρ."""
     return np.asarray(np.copysign(np.sqrt(2 * terms.rho), terms.slope))
 
 
-def _newton(terms: Terms) -> tuple[Array, Array]:
+def _newton(terms: Rho) -> tuple[Array, Array]:
     """The working residuals, and their slopes in z."""
     root = np.sqrt(terms.curvature)
     return terms.slope / np.maximum(root, TINY), root
@@ -62,7 +62,7 @@ class _WithKnownSigma(Likelihood):
 
     is_squares = False
 
-    def __init__(self, gaussian: Likelihood, shape: Shape) -> None:
+    def __init__(self, gaussian: Likelihood, shape: NoiseShape) -> None:
         super().__init__(gaussian.groups)
         self._shape = shape
         self._size = self.observed.size
@@ -81,7 +81,7 @@ class _WithKnownSigma(Likelihood):
 
 
 class _WithUnknownSigma(UnknownNoise):
-    def __init__(self, gaussian: UnknownNoise, shape: Shape) -> None:
+    def __init__(self, gaussian: UnknownNoise, shape: NoiseShape) -> None:
         super().__init__(*gaussian.arguments)
         self._is_plain_no_more()
         self._shape = shape

@@ -1,6 +1,6 @@
 """A robust loss of another misfit's residuals. `numerics/reweighting.py` finds its steps."""
 
-from ensemble.problem.losses import Loss
+from ensemble.problem.transforms.losses import Loss
 from ensemble.problem.transforms.misfit import Misfit
 from ensemble.records import Array
 

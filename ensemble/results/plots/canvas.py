@@ -14,9 +14,9 @@ from matplotlib.gridspec import GridSpec
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ensemble.errors import InputError, check_choice
-from ensemble.plain import printable
 from ensemble.records import Array
 from ensemble.results.fit import Fit
+from ensemble.text.plain import printable
 
 Size = tuple[float, float]  # width and height, in inches
 

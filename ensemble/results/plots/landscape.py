@@ -9,7 +9,7 @@ from matplotlib.colors import BoundaryNorm
 from scipy.interpolate import griddata
 from scipy.spatial import QhullError
 
-from ensemble.backends.calls import Call, DirectCaller
+from ensemble.engine.calls import Call, DirectCaller
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem

@@ -37,7 +37,7 @@ _RIDGE = 1e-9  # on columns of unit length, so that a dead or a doubled term can
 _MOST_GRID_VALUES = 4_000_000  # to bound the memory
 
 
-class Line(NamedTuple):
+class AliasLine(NamedTuple):
     column: int
     spacing: float  # of its points
     own: int  # the place of the parent among them
@@ -106,7 +106,7 @@ class Aliases(Finder):
         wanted = context.rng.uniform(*tuning.ALIAS_TURN)
         return np.abs(h) * wanted / turn, np.nan_to_num(r1 / h[:, None], posinf=0, neginf=0)
 
-    def _line(self, context: StepContext, j: int, spacing: float, slopes: Array) -> Steps[Line]:
+    def _line(self, context: StepContext, j: int, spacing: float, slopes: Array) -> Steps[AliasLine]:
         space = context.space
         covering = space.width[j] / self._affordable_points(context)
         if covering < tuning.ALIAS_COARSER * spacing:
@@ -121,9 +121,9 @@ class Aliases(Finder):
         r, basis = yield from screening.bases(context, u, linear, space.is_closed)
         r = context.objective.likelihood.differences(r)
         rows = np.concatenate([np.broadcast_to(slopes, (len(u), *slopes.shape)), basis, r[:, None]], axis=1)
-        return Line(j, spacing, -int(offsets[0]), rows)
+        return AliasLine(j, spacing, -int(offsets[0]), rows)
 
-    def _valleys(self, context: StepContext, lines: Sequence[Line], smooth: Array) -> Array:
+    def _valleys(self, context: StepContext, lines: Sequence[AliasLine], smooth: Array) -> Array:
         """Points at the bottoms of the lowest new valleys, on a grid that has an axis for each line."""
         cost, moves = _relaxed(_products(lines), smooth.size)
         cells, places, depths = _bottoms(cost)
@@ -149,7 +149,7 @@ def _turns(r1: Array, r2: Array) -> Array:
     return np.asarray(2 * np.arctan(np.linalg.norm(r2 - 2 * r1, axis=1) / np.linalg.norm(r2, axis=1)))
 
 
-def _products(lines: Sequence[Line]) -> Array:
+def _products(lines: Sequence[AliasLine]) -> Array:
     """Of the rows with each other, at each point of the grid of one line or two."""
     a = lines[0].rows
     alone = a @ a.swapaxes(1, 2)

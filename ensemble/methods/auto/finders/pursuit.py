@@ -48,7 +48,7 @@ class Terms(NamedTuple):
         return self.rows(np.arange(len(self.shapes)) != i)
 
 
-class Misfit(NamedTuple):
+class Remainder(NamedTuple):
     """Of some terms, at their best amplitudes."""
 
     e: Array
@@ -114,7 +114,7 @@ class Pursuit(Finder):
             terms = terms.without(int(np.argmin(np.vecdot(left, left))))
         return terms
 
-    def _best_term(self, whole: "_Sum", dictionary: Terms, misfit: Misfit) -> Steps[Terms]:
+    def _best_term(self, whole: "_Sum", dictionary: Terms, misfit: Remainder) -> Steps[Terms]:
         """Of the leading entries, once they are fitted. A lone term that was dropped does not simply come back."""
         fitted = dictionary.rows([])
         for i in _leading(whole.gains(misfit, dictionary), dictionary, tuning.PURSUIT_ENTRIES):
@@ -191,23 +191,23 @@ class _Sum:
     def spans(self, shapes: Array) -> Array:
         return np.asarray(self.context.space.span(self._points(shapes))[:, self._place.shape])
 
-    def misfit(self, terms: Terms) -> Misfit:
+    def misfit(self, terms: Terms) -> Remainder:
         e = self.context.objective.likelihood.differences(self._r)
         columns = np.vstack([self._other_columns, *terms.columns])
         if not len(columns):
-            return Misfit(e[0], columns)
+            return Remainder(e[0], columns)
         gram, g, norms = normal_equations(columns[None], e)
         low, high = np.hstack([self._other_room, *[self._room] * len(terms.shapes)])[:, None] * norms
         z = np.nan_to_num(solve_in_box(with_diagonal(gram, RIDGE), g, low, high))
         unit = columns / nonzero(norms).T
         span, _ = np.linalg.qr(unit[((z > low) & (z < high))[0]].T)
-        return Misfit((e + z @ unit)[0], span.T)
+        return Remainder((e + z @ unit)[0], span.T)
 
-    def gains(self, misfit: Misfit, terms: Terms, bounded: bool = True) -> Array:
+    def gains(self, misfit: Remainder, terms: Terms, bounded: bool = True) -> Array:
         """What each of the terms would take from the cost, if it alone were added."""
         return self._added(misfit, terms, bounded)[1]
 
-    def fitted(self, term: Terms, misfit: Misfit) -> Steps[Terms]:
+    def fitted(self, term: Terms, misfit: Remainder) -> Steps[Terms]:
         """One term, with its shape fitted to the misfit of the others."""
         (a,), (gain,) = self._added(misfit, term)
         for _ in range(tuning.PURSUIT_ITERATIONS if gain > 0 else 0):
@@ -224,7 +224,7 @@ class _Sum:
             gain = new_gain
         return term
 
-    def _gauss_newton(self, term: Terms, a: Array, misfit: Misfit) -> Steps[Array]:
+    def _gauss_newton(self, term: Terms, a: Array, misfit: Remainder) -> Steps[Array]:
         """The step in the shape of a term whose amplitudes are `a`."""
         space = self.context.space
         shape = self._place.shape
@@ -239,7 +239,7 @@ class _Sum:
         z = solve_in_box(with_diagonal(gram, tuning.DAMPING), g, -limit, limit)
         return np.nan_to_num(z / nonzero(norms))[:, : shape.size]
 
-    def _added(self, misfit: Misfit, terms: Terms, bounded: bool = True) -> tuple[Array, Array]:
+    def _added(self, misfit: Remainder, terms: Terms, bounded: bool = True) -> tuple[Array, Array]:
         """The best amplitudes of each term, and its gain."""
         lengths = nonzero(np.linalg.norm(terms.columns, axis=2))
         columns = misfit.outside(terms.columns / lengths[:, :, None])

@@ -43,7 +43,7 @@ def hop(now: Situation) -> LocalSearch:
 
 
 # The aliases of one data set among several are left to its own refinement.
-@proposal(Weights(4.0, 5.0, 0.0, 0.2), applies=lambda now: not now.search.objective.packing, favours_best=True)
+@proposal(Weights(4.0, 5.0, 0.0, 0.2), applies=lambda now: not now.search.objective.grouping, favours_best=True)
 def alias(now: Situation) -> LocalSearch:
     """The valleys that lie in a row beside the parent's are searched, as a period has aliases."""
     search = now.search

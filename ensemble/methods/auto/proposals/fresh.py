@@ -60,7 +60,7 @@ def _has_windows(now: Situation) -> bool:
     """A window would leave out the residuals of a penalty or a preference, which come last, or whole data sets."""
     objective = now.search.objective
     has_enough = now.search.data_size >= tuning.WINDOWS_FROM * objective.space.n
-    return has_enough and objective.unpenalised and not objective.packing
+    return has_enough and objective.unpenalised and not objective.grouping
 
 
 @proposal(Weights(5.0, 0.6, 0.0, 1.0), applies=_has_windows, is_fresh=True, is_windowed=True)

@@ -32,7 +32,7 @@ class Secant(Refinement):
     """For a lone chain, whose Jacobian is by differences."""
 
     def after_step(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[None] | None:
-        if iteration.status[0] != RUNNING or context.objective.has_jacobian or context.objective.packing:
+        if iteration.status[0] != RUNNING or context.objective.has_jacobian or context.objective.grouping:
             return None
         return self._step_on(context, front, iteration)
 
@@ -54,9 +54,9 @@ class Secant(Refinement):
             if not predicted[0] > worth * (1 if moved else 1 + solve):
                 break
             u = front.moved(context, model, z)
-            front.foresee_jacobian(context, _LAST, u)
-            if solve and context.foreseen is not None:
-                context.foresee(_LAST, problem.trial(context, u, front.at, front.chain))
+            front.speculate_jacobian(context, _LAST, u)
+            if solve and context.speculative is not None:
+                context.speculate(_LAST, problem.trial(context, u, front.at, front.chain))
             trial = yield from evaluated(context, u, front.chain)
             actual = front.at.cost - trial.cost
             if not actual[0] > 0:

@@ -51,12 +51,12 @@ class Front(ByChain):
 
     def tried(self, context: StepContext, u: Array) -> Steps[Points]:
         """Idle workers take the Jacobian there meanwhile."""
-        self.foresee_jacobian(context, TRIAL_TAKEN, u)
+        self.speculate_jacobian(context, TRIAL_TAKEN, u)
         return self.problem.trial(context, u, self.at, self.chain)
 
-    def foresee_jacobian(self, context: StepContext, chance: float, u: Array) -> None:
-        if context.foreseen is not None:
-            self.problem.foresee_jacobian(context, chance, u, self.at, self.chain, self.jacobian)
+    def speculate_jacobian(self, context: StepContext, chance: float, u: Array) -> None:
+        if context.speculative is not None:
+            self.problem.speculate_jacobian(context, chance, u, self.at, self.chain, self.jacobian)
 
     def accept(self, trial: Points, flags: Array) -> None:
         self.at = better_of(self.at, trial, flags)

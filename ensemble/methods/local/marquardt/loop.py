@@ -161,8 +161,8 @@ class MarquardtDescents(Descents):
     ) -> Steps[Array]:
         """Tries `z`, and then ever shorter steps, until each chain has a lower cost. One with none has converged."""
         shorter = _SHORTER_AFTER_FAILURE * 2**failures
-        if context.foreseen is not None:
-            _foresee_shorter_trials(context, front, model, z, shorter)
+        if context.speculative is not None:
+            _speculate_shorter_trials(context, front, model, z, shorter)
         trial = yield from front.tried(context, front.moved(context, model, z))
         for refinement in self.refinements:
             if (steps := refinement.bettered(context, front, model, z, trial, predicted)) is not None:
@@ -247,12 +247,12 @@ class MarquardtDescents(Descents):
                 self.refinements = []
 
 
-def _foresee_shorter_trials(context: StepContext, front: Front, model: Quadratic, z: Array, shorter: float) -> None:
+def _speculate_shorter_trials(context: StepContext, front: Front, model: Quadratic, z: Array, shorter: float) -> None:
     mu = front.step.mu
     for chance in _SHORTER_TRIALS:
         mu = next_damping(mu, np.zeros(len(mu)), model.curvature(z), shorter)
         z = front.step.solve(context.space, model, mu)
         u = front.moved(context, model, z)
-        context.foresee(chance, front.problem.trial(context, u, front.at, front.chain))
-        front.foresee_jacobian(context, chance * TRIAL_TAKEN, u)
+        context.speculate(chance, front.problem.trial(context, u, front.at, front.chain))
+        front.speculate_jacobian(context, chance * TRIAL_TAKEN, u)
         shorter *= 2

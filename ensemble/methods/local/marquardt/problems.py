@@ -23,9 +23,9 @@ class Direct:
         return np.empty(0, int)
 
     def start(self, context: StepContext, u: Array, chain: Array, source: Differences) -> Steps[Points]:
-        if context.foreseen is not None:
+        if context.speculative is not None:
             unknown = Points(u, u[:, :0], u[:, 0])  # The points of a request do not depend on the residuals.
-            context.foresee(
+            context.speculate(
                 START_WORKS, source.whole(context, unknown, chain, differences.first_sizes(context.space, u))
             )
         return evaluated(context, u, chain)
@@ -43,12 +43,12 @@ class Direct:
         """The points too, as they are known afterwards."""
         return at, (yield from source.whole(context, at, chain, size))
 
-    def foresee_jacobian(
+    def speculate_jacobian(
         self, context: StepContext, chance: float, u: Array, near: Points, chain: Array, source: Differences
     ) -> None:
         """That which would follow a trial at `u`."""
         u = context.space.snap(u)
-        context.foresee(
+        context.speculate(
             chance, source.whole(context, Points(u, near.r, near.cost), chain, source.sizes(context.space, u))
         )
 

@@ -15,7 +15,6 @@ only a small share, they are taken at the trial itself. Idle workers can then ru
 needs no run of its own.
 """
 
-
 import numpy as np
 
 from ensemble.methods.local.marquardt.jacobians import Differences
@@ -63,7 +62,7 @@ class Projected(Direct):
 
     def start(self, context: StepContext, u: Array, chain: Array, source: Differences) -> Steps[Points]:
         origin = zeroed(context, u, self.columns)
-        context.foresee(START_WORKS, basis_at(context, origin, u[:, :0], chain, self.columns))
+        context.speculate(START_WORKS, basis_at(context, origin, u[:, :0], chain, self.columns))
         at = yield from evaluated(context, origin, chain)
         refused = np.isinf(at.cost)
         if some(refused) and not context.properties.confirmed and some(refused := refused & (origin != u).any(axis=1)):
@@ -133,8 +132,8 @@ class Projected(Direct):
     ) -> Steps[tuple[Points, Array]]:
         assert isinstance(at, Solved)
         if context.objective.has_jacobian or not every(at.separable):
-            if context.objective.has_jacobian and context.foreseen is not None and some(at.slack > 0):
-                context.foresee(_VERIFIED, source.whole(context, at, chain, size))
+            if context.objective.has_jacobian and context.speculative is not None and some(at.slack > 0):
+                context.speculate(_VERIFIED, source.whole(context, at, chain, size))
             at, _ = yield from self.verified(context, at, chain)
             return at, (yield from source.whole(context, at, chain, size))
         J = np.empty((*at.u.shape, at.r.shape[1]))
@@ -156,13 +155,13 @@ class Projected(Direct):
     ) -> Steps[tuple[Array, Array]]:
         return differences.forward(context, u, r, chain, source.sizes(context.space, u), self.others)
 
-    def foresee_jacobian(
+    def speculate_jacobian(
         self, context: StepContext, chance: float, u: Array, near: Points, chain: Array, source: Differences
     ) -> None:
         if context.objective.has_jacobian or not self.solves(near):  # The model's own gives the basis too.
-            super().foresee_jacobian(context, chance, u, near, chain, source)
+            super().speculate_jacobian(context, chance, u, near, chain, source)
         elif self.at_trial:
-            context.foresee(chance * _SOLVE_SLIGHT, self._columns_at(context, u, near.r, chain, source))
+            context.speculate(chance * _SOLVE_SLIGHT, self._columns_at(context, u, near.r, chain, source))
 
     def release(self, context: StepContext, model: Quadratic) -> None:
         """They have no limit but a bound that they are on. The solve keeps them in."""

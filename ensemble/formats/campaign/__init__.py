@@ -1,0 +1,1 @@
+"""Campaign files: their `schema`, their `reading`, their `groups` of data, and the `modules` that they name."""

@@ -17,8 +17,8 @@ from ensemble.errors import InputError, check_keywords, checks_keywords
 from ensemble.problem.curves.arguments import curve_problem
 from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.times import Clock
-from ensemble.problem.likelihoods import KEYWORDS
 from ensemble.problem.problem import Problem
+from ensemble.problem.registered import KEYWORDS
 from ensemble.results.result import Result, as_result, fit_of
 from ensemble.run import session
 from ensemble.run.progress import Progress

@@ -10,7 +10,7 @@ from ensemble.cli.options import RunOptions, with_options
 from ensemble.cli.ranks import rank_count
 from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
-from ensemble.problem.likelihoods import LOSSES
+from ensemble.problem.registered import LOSSES
 
 if TYPE_CHECKING:
     from ensemble.formats.campaign.reading import Campaign

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ensemble.problem.likelihoods import KEYWORDS, REGISTERED
+from ensemble.problem.registered import KEYWORDS, REGISTERED
 
 
 @dataclass

@@ -16,7 +16,6 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.problem.blocks import blocks_of
-from ensemble.problem.cancellation import Cancellation
 from ensemble.problem.definition import Definition
 from ensemble.problem.feasibility import Feasibility
 from ensemble.problem.likelihoods.choice import likelihood_of
@@ -28,6 +27,7 @@ from ensemble.problem.scales import Scales
 from ensemble.problem.sets import ColumnGrouping
 from ensemble.problem.space import Space
 from ensemble.problem.ties import tie_from, with_bounds_passed_on
+from ensemble.problem.transforms.cancellation import Cancellation
 from ensemble.problem.transforms.penalties import Penalty
 from ensemble.records import TINY, Array, every
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, check_keywords, check_number
 from ensemble.problem.formula import Formula, expression
-from ensemble.problem.likelihoods import KEYWORDS
+from ensemble.problem.registered import KEYWORDS
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
 

@@ -10,11 +10,11 @@ from ensemble.errors import InputError, check_choice, check_flag, checks_keyword
 from ensemble.problem.constraints import Constraints
 from ensemble.problem.definition import Definition, Model
 from ensemble.problem.formula.parser import renamed
-from ensemble.problem.likelihoods import REGISTERED
 from ensemble.problem.likelihoods.choice import chosen_by, likelihood_of
 from ensemble.problem.observations import ESTIMATE, Observations, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter, check_distinct, is_free
 from ensemble.problem.priors import Preference, Prior, Priors, locate
+from ensemble.problem.registered import REGISTERED
 from ensemble.problem.space import Space
 from ensemble.problem.ties import Quantity, Ties
 from ensemble.problem.transforms.losses import make_loss

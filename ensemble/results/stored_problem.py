@@ -9,11 +9,11 @@ from ensemble.problem.curves.assembly import Layout
 from ensemble.problem.curves.formulas import bound_problem
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import Formula
-from ensemble.problem.likelihoods import KEYWORDS, LOSSES
 from ensemble.problem.observations import Observations, read_noise
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.priors import Preference, Prior
 from ensemble.problem.problem import Problem, definition_of
+from ensemble.problem.registered import KEYWORDS, LOSSES
 from ensemble.problem.sets import Sets
 from ensemble.results.fit import Fit
 

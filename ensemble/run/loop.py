@@ -26,15 +26,16 @@ from ensemble.host.signals import Shield
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
 from ensemble.results.text.checks import derivatives_warning, given_up, too_few_data
+from ensemble.run import same_model
+from ensemble.run.handout import Handout
 from ensemble.run.progress import Display
-from ensemble.run.recording import carry_over, file_groups, overwriting, same_model
+from ensemble.run.recording import carry_over, file_groups, overwriting
 from ensemble.run.recording.recorder import DiskError, Recorder
 from ensemble.run.recording.status import Status, wrong_derivatives
 from ensemble.run.request import Request
 from ensemble.run.scheduling.activity import Activity
 from ensemble.run.scheduling.advice import Adviser
 from ensemble.run.scheduling.dispatch import Dispatcher
-from ensemble.run.scheduling.handout import Handout
 from ensemble.run.scheduling.unused import Unused
 from ensemble.store.contents import Contents
 

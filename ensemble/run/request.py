@@ -14,7 +14,7 @@ from ensemble.methods import default_method, make_settings
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem
 from ensemble.run.progress import Progress
-from ensemble.run.recording.same_model import Anchor
+from ensemble.run.same_model import Anchor
 from ensemble.run.warm_start import earlier_starts
 
 

@@ -27,8 +27,8 @@ from ensemble.results.result import Result, fit_of
 from ensemble.results.stored_problem import stored_problem
 from ensemble.run import session
 from ensemble.run.recording import file_groups, resume
-from ensemble.run.recording.same_model import Anchor
 from ensemble.run.request import Request
+from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
 from ensemble.studies.profiles import ProfileSettings, Profiling
 from ensemble.studies.sampling import SampleSettings, Sampling

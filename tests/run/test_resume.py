@@ -10,7 +10,8 @@ import pytest
 from support import ENSEMBLE, WAVE_BOX, Counted, T, command, differing, launch, mpirun, wait_until, wave, write
 
 import ensemble as en
-from ensemble.run.recording import recorder, same_model
+from ensemble.run import same_model
+from ensemble.run.recording import recorder
 from ensemble.run.scheduling import dispatch
 
 PROBLEM = en.Problem(WAVE_BOX, residuals=wave)

@@ -23,7 +23,7 @@ SCRIPT = """
     import numpy as np
     import ensemble as en
     from ensemble.run.scheduling import dispatch
-    from ensemble.run.recording import same_model
+    from ensemble.run import same_model
 
     dispatch.SLOW = same_model._QUICK_SECONDS = 0.0
     output, backend, method = sys.argv[1:]

@@ -5,7 +5,7 @@ their verdict: a new run that fails it is thrown away. But a worker that joins l
 could spoil a record that is worth keeping. So its replies are held back until it has passed.
 
 Those runs are near the start, and a model may differ only elsewhere. So at the end, this process runs some points
-of the search again (`run/recording/same_model.py`).
+of the search again (`run/same_model.py`).
 """
 
 import contextlib

@@ -1,7 +1,6 @@
 """What the Dask back end asks of a cluster that the run has started."""
 
 
-
 class Owned:
     """A cluster that the run has started."""
 

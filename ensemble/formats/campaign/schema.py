@@ -10,7 +10,7 @@ from pydantic import ValidationError, create_model, field_validator
 
 from ensemble.errors import InputError, suggestion
 from ensemble.formats.tables.hints import Hints
-from ensemble.problem.likelihoods import KEYWORDS
+from ensemble.problem.registered import KEYWORDS
 from ensemble.schemas import Section
 
 MOST_BYTES = 2**20  # of a campaign file, which holds settings and no data

@@ -11,7 +11,6 @@ from ensemble.problem.curves.curve import Curve
 from ensemble.problem.curves.orthogonal import Orthogonal, Tangents
 from ensemble.problem.definition import ModelInfo
 from ensemble.problem.formula import Formula
-from ensemble.problem.likelihoods import KEYWORDS, REGISTERED
 from ensemble.problem.likelihoods.choice import likelihood_of
 from ensemble.problem.observations import (
     ESTIMATE,
@@ -26,6 +25,7 @@ from ensemble.problem.observations import (
 )
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
+from ensemble.problem.registered import KEYWORDS, REGISTERED
 from ensemble.problem.sets import Sets
 from ensemble.records import Array
 

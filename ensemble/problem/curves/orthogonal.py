@@ -17,7 +17,7 @@ parameter are W times those of e. The covariance is then the same as ODRPACK's.
 A function whose rows are not independent, such as a convolution or one of x − x[0], would get wrong errors. So wherever
 it comes near the data, it is run with half of the x moved, and is refused if that moves its values at the others.
 
-The model's output begins with f(x). `problem/transforms/errors_in_x.py` takes the rest, and says what that is.
+The model's output begins with f(x). `problem/likelihoods/errors_in_x.py` takes the rest, and says what that is.
 
 Reference: the documentation of `scipy.odr`, after Boggs and Rogers (1990).
 """

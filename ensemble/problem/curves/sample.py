@@ -7,9 +7,9 @@ import numpy as np
 from ensemble.problem.curves.assembly import Layout, assembled
 from ensemble.problem.curves.formulas import FormulaCurve
 from ensemble.problem.curves.rows import rows_of
-from ensemble.problem.likelihoods import LOSSES
 from ensemble.problem.observations import ESTIMATE, Observations, is_complex, noise_text, per_row_of
 from ensemble.problem.problem import Problem, definition_of, with_definition
+from ensemble.problem.registered import LOSSES
 from ensemble.problem.sets import Sets
 from ensemble.records import Array, take
 

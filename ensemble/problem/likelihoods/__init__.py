@@ -1,44 +1,10 @@
 """What the data's noise is taken to be.
 
-    base.py     what every likelihood gives the methods, and the Gaussian with a known σ
-    noise.py    a σ that is unknown: one for each group, or a formula
-    shaped.py   either of those, with another shape than the Gaussian's
-    choice.py   which a problem has
+    base.py         what every likelihood gives the methods, and the Gaussian with a known σ
+    noise.py        a σ that is unknown: one for each group, or a formula
+    shaped.py       either of those, with another shape than the Gaussian's
+    errors_in_x.py  any of them, where x has errors too
+    choice.py       which a problem has
 
-Any other has a file of its own, and an entry in `REGISTERED`. This module imports none, so that it is quick to load.
+Any other has a file of its own, and an entry in `problem/registered.py`.
 """
-
-from typing import NamedTuple
-
-
-class Registered(NamedTuple):
-    """The file of its name has `make(gaussian, values) -> Likelihood`.
-
-    That is given the likelihood that the problem would otherwise have, and the values of its `keyword`, if it has one.
-
-    Attributes:
-        cost: What the summary calls its cost.
-        errors: What the summary says of the errors.
-        is_loss: Whether `loss` chooses it, by its name. If not, its keyword does.
-        keyword: For a number that it needs for each observation. `fit`, `Observations`, a campaign's [data] and the
-            command line all take it, and the results file keeps it.
-        help: For that keyword, on the command line.
-        default: Its value for a group that gives none, if it has one.
-        needs_sigma: Whether a σ that is left out must be estimated. If not, it takes none.
-    """
-
-    cost: str
-    errors: str
-    is_loss: bool = False
-    keyword: str = ""
-    help: str = ""
-    default: float | None = None
-    needs_sigma: bool = False
-
-
-REGISTERED = {
-    "poisson": Registered("Poisson deviance", "The errors are those of Poisson counts.", is_loss=True),
-}
-
-LOSSES = [name for name, one in REGISTERED.items() if one.is_loss]
-KEYWORDS = {one.keyword: name for name, one in REGISTERED.items() if one.keyword}

@@ -8,12 +8,12 @@ import numpy as np
 
 from ensemble.errors import InputError
 from ensemble.problem.definition import Definition
-from ensemble.problem.likelihoods import KEYWORDS, LOSSES, REGISTERED
 from ensemble.problem.likelihoods.base import Likelihood, WithConstants
+from ensemble.problem.likelihoods.errors_in_x import Distances, Spread
 from ensemble.problem.likelihoods.noise import UnknownNoise
 from ensemble.problem.observations import Observations, is_complex, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter
-from ensemble.problem.transforms.errors_in_x import Distances, Spread
+from ensemble.problem.registered import KEYWORDS, LOSSES, REGISTERED
 from ensemble.records import Array
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import check_choice, check_number
-from ensemble.problem.likelihoods import LOSSES
+from ensemble.problem.registered import LOSSES
 from ensemble.records import TINY, Array, record
 
 _SIGMA_OVER_MEDIAN = 1.4826  # 1/Φ⁻¹(3/4): a Gaussian's σ over its median absolute value

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ensemble.diagnostics.findings import DEGENERATE
-from ensemble.problem.likelihoods import REGISTERED
 from ensemble.problem.problem import MOST_DENSE
+from ensemble.problem.registered import REGISTERED
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.profiles import Profile
 from ensemble.results.text import checks

@@ -19,7 +19,7 @@ from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.records import Table, take
-from ensemble.run.recording import same_model
+from ensemble.run import same_model
 from ensemble.run.recording.file_groups import STATE_VERSION
 from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import FinishedRun, RunQueue

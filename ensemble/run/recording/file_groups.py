@@ -16,11 +16,11 @@ from ensemble.engine.method import Method
 from ensemble.engine.state import CoordinatorState
 from ensemble.engine.stopping import Stop
 from ensemble.numerics.block_squares import BlockCovariance
-from ensemble.problem.likelihoods import REGISTERED
 from ensemble.problem.likelihoods.choice import keyword_values
 from ensemble.problem.objective import Objective
 from ensemble.problem.observations import NoiseFormula, noise_of, noise_text, order_of_parts
 from ensemble.problem.problem import MOST_DENSE, definition_of
+from ensemble.problem.registered import REGISTERED
 from ensemble.problem.space import Space
 from ensemble.records import TINY, Array, Table, join
 from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tables

@@ -14,7 +14,7 @@ from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import definition_of, with_definition
 from ensemble.run.recording.file_groups import OPTIONAL_SETTINGS, recorded_prior
-from ensemble.run.recording.same_model import ANEW, READ_OTHERWISE
+from ensemble.run.same_model import ANEW, READ_OTHERWISE
 from ensemble.run.scheduling.model_runs import RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.store import codec

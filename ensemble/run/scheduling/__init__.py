@@ -1,6 +1,5 @@
 """What goes to the workers, and when. None of it can change a result.
 
-handout.py      which legs are in hand, and how much may be run ahead
 dispatch.py     whole legs, or single model runs, by the `timing.py` of the model
 stepper.py      a leg that is stepped here, with `model_runs.py`, the queue of its points
 speculation.py  the legs that will probably be planned next, to be run ahead

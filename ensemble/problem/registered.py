@@ -30,6 +30,21 @@ class Registered(NamedTuple):
 
 REGISTERED = {
     "poisson": Registered("Poisson deviance", "The errors are those of Poisson counts.", is_loss=True),
+    "binomial": Registered(
+        "binomial deviance",
+        "The errors are those of binomial counts.",
+        is_loss=True,
+        keyword="trials",
+        help="For --loss binomial, the number of trials: a column, or one number for all rows.",
+    ),
+    "censored": Registered(
+        "χ², with −2 log probability for each limit",
+        "The errors use the data's standard deviations as given.",
+        keyword="censored",
+        help="A column that is -1, 0 or 1, as the truth lies below, at or above y. Below a detection limit it is -1.",
+        default=0.0,
+        needs_sigma=True,
+    ),
 }
 
 LOSSES = [name for name, one in REGISTERED.items() if one.is_loss]

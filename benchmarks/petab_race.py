@@ -21,6 +21,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import seeds
 import pandas as pd
 import petab_peer
 import yaml
@@ -100,15 +101,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--solvers", nargs="+", choices=["ensemble", "pypesto", "defaults"])
     parser.add_argument("--only", nargs="+", default=[""], help="the beginnings of problems' names")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--first-seed", type=int, default=0)
+    seeds.add_options(parser)
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--build", type=Path, default=Path(tempfile.gettempdir(), "amici"), help="for AMICI's models")
     parser.add_argument("--save", type=Path)
     args = parser.parse_args()
     known = json.loads((args.folder / "best.json").read_text())
     results = json.loads(args.save.read_text()) if args.save and args.save.exists() else {}
-    for seed in range(args.first_seed, args.first_seed + args.seeds):
+    for seed in seeds.chosen(args):
         for name in (name for name in known if name.startswith(tuple(args.only))):
             (path,) = (args.folder / "benchmarks" / name).glob("*.yaml")
             for solver in args.solvers or ["ensemble", "pypesto"]:

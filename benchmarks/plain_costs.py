@@ -22,6 +22,7 @@ from typing import NamedTuple
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import seeds
 from race import BUDGET, Finished, show
 from scipy import optimize, stats
 
@@ -198,14 +199,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("solvers", nargs="+", choices=SOLVERS)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=0)
+    seeds.add_options(parser)
     parser.add_argument("--save", type=Path)
     args = parser.parse_args()
     cases = SUITES[args.suite]()
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    chosen = seeds.chosen(args)
     results = {
-        name: {case: [attempt(make(seed), SOLVERS[name], seed) for seed in seeds] for case, make in cases.items()}
+        name: {case: [attempt(make(seed), SOLVERS[name], seed) for seed in chosen] for case, make in cases.items()}
         for name in args.solvers
     }
     show(results)

@@ -15,6 +15,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import seeds
 from case import Case
 from solvers import SOLVERS
 
@@ -70,11 +71,10 @@ def show(results: dict[str, dict[str, list[dict]]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "suite", help="a module with cases(): nist, everyday, inverse, field, other, practice, drawn or unseen"
+        "suite", help="a module with cases(): measured, invented, unseen, field, inverse, everyday, nist and others"
     )
     parser.add_argument("solvers", nargs="+", choices=SOLVERS)
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
+    seeds.add_options(parser)
     parser.add_argument("--only", nargs="*", help="case names")
     parser.add_argument("--save")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files, for that suite")
@@ -83,9 +83,9 @@ def main() -> None:
         parser.error("the nist suite needs --nist FOLDER")
     suite = importlib.import_module(args.suite).cases(*[args.nist] * (args.suite == "nist"))
     cases = [case for case in suite if not args.only or case.name in args.only]
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    chosen = seeds.chosen(args)
     results = {
-        name: {case.name: [attempt(case, SOLVERS[name], seed) for seed in seeds] for case in cases}
+        name: {case.name: [attempt(case, SOLVERS[name], seed) for seed in chosen] for case in cases}
         for name in args.solvers
     }
     show(results)

@@ -15,6 +15,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import seeds
 
 import ensemble as en
 
@@ -28,12 +29,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites")
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files, for that suite")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
+    seeds.add_options(parser)
     args = parser.parse_args()
     for suite in args.suites.split(","):
         cases = importlib.import_module(suite).cases(*[args.nist] * (suite == "nist"))
-        runs = [(case, boxed(case, args.first_seed + i)) for case in cases for i in range(args.seeds)]
+        runs = [(case, boxed(case, seed)) for case in cases for seed in seeds.chosen(args)]
         ends = [(case.name, result.reason == "confident", result.cost <= case.target) for case, result in runs]
         wrong = Counter(name for name, confident, right in ends if confident and not right)
         unsure = Counter(name for name, confident, right in ends if right and not confident)

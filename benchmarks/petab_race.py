@@ -21,9 +21,9 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-import seeds
 import pandas as pd
 import petab_peer
+import seeds
 import yaml
 
 NEAR = 0.1  # in −log(likelihood)

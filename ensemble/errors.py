@@ -20,6 +20,18 @@ class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and the place."""
 
 
+class RowError(InputError):
+    """A fault in one observation. A caller who knows where that row came from can tell it `at` that place."""
+
+    def __init__(self, fault: str, row: int | None = None) -> None:
+        super().__init__(fault if row is None else f"{fault} at index {row}.")
+        self._fault = fault
+        self._row = row
+
+    def at(self, place: Callable[[int], str]) -> InputError:
+        return self if self._row is None else InputError(f"{self._fault} at {place(int(self._row))}.")
+
+
 class KeywordError(InputError, TypeError):
     """An unknown keyword. It is a `TypeError` too, as Python's own is."""
 

@@ -386,6 +386,7 @@ class Coordinator:
         state.closed = True
         state.covariance = leg.chains.covariance
         state.combinations = leg.chains.combinations
+        state.noise_variance = leg.chains.noise_variance
         state.active = leg.chains.active
         home = state.catalogue.home(self.objective.space, unpolished.u, unpolished.cost)
         # Where the polish has found much more to gain, the descents had agreed on a place that is no minimum.

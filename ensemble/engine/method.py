@@ -126,7 +126,8 @@ class Method(Generic[S]):
         known = [field.name for field in fields(cls.settings_class)]
         for key in given:
             if key not in known:
-                raise InputError(f"The method '{cls.name}' has no setting '{key}'. {suggestion(key, known)}")
+                advice = suggestion(key, known) if known else "It takes none."
+                raise InputError(f"The method '{cls.name}' has no setting '{key}'. {advice}")
         return cls.settings_class(**given)
 
 

@@ -62,6 +62,7 @@ class Closing(Chains):
     ending: int = field(default=0, kw_only=True)
     codes: tuple[str, ...] = field(default=(), kw_only=True)  # of the findings on its end
     active: Array | None = field(default=None, kw_only=True)  # the constraints' entries that the errors take as binding
+    noise_variance: Array | None = field(default=None, kw_only=True)  # of each ln σ, from the parameters' errors
     finished: bool = field(default=False, kw_only=True)
 
     @property

@@ -58,6 +58,7 @@ class CoordinatorState:
     closed: bool = False  # the closing leg has been run on this best point
     covariance: Array | BlockCovariance | None = None
     combinations: Table | None = None
+    noise_variance: Array | None = None  # of each ln σ, from the parameters' errors
     active: Array | None = None  # the constraints' entries that the covariance takes as binding
     failed: int = 0  # evaluations
     faults: int = 0  # those that crashed or timed out

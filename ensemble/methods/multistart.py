@@ -44,6 +44,7 @@ _MOST_ITERATIONS = 200
 _BATCH_GROWTH = 4  # with an open number of starts, batches are sized as if for this fraction of those made so far
 CACHED_NUMBERS = 300_000  # in a batch's arrays, here and in annealing: 2.4 MB, which stays in the processor's cache
 # A vectorised model gains much from tall arrays, so it has few legs. Any other has many, to share among workers.
+# One with its own Jacobian is between: it is run only twice an iteration, which hides less of Python's overhead.
 _VECTORISED_LEGS = 4
 _VECTORISED_BATCH = 2500
 _PLAIN_LEGS = 200
@@ -140,6 +141,8 @@ def batch_size(search: SearchContext, chains: int) -> int:
     jacobian_size = search.objective.space.n * (search.properties.output_size or 1)
     if search.objective.vectorized:
         wanted = min(math.ceil(chains / _VECTORISED_LEGS), _VECTORISED_BATCH)
+    elif search.objective.has_jacobian:
+        wanted = min(math.isqrt(chains), _PLAIN_BATCH)
     else:
         wanted = min(chains // _PLAIN_LEGS, _PLAIN_BATCH)
     return max(min(wanted, CACHED_NUMBERS // jacobian_size), 1)

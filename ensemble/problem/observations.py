@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from ensemble.errors import InputError, check_keywords, check_number
 from ensemble.problem.formula import Formula, expression
-from ensemble.problem.registered import KEYWORDS
+from ensemble.problem.registered import KEYWORDS, REGISTERED
 from ensemble.problem.units import check_bare
 from ensemble.records import Array
 
@@ -139,7 +139,9 @@ class Observations:
         if not self.values.size:
             raise InputError("There are no observations.")
         self._per_row = {
-            what: _for_each(what, given, flat.size) for what, given in per_row.items() if given is not None
+            what: for_each(what, given, finite_array(what, given), flat.size)
+            for what, given in per_row.items()
+            if given is not None
         }
         if sigma is not None and covariance is not None:
             raise InputError("Give the observations either sigma or covariance, not both.")
@@ -157,11 +159,13 @@ class Observations:
             self.sigma = np.sqrt(np.diag(self.covariance))
 
 
-def _for_each(what: str, given: Any, size: int) -> Array:
-    array = finite_array(what, given).ravel()
+def for_each(what: str, given: Any, array: Array, size: int) -> Array:
+    """A likelihood's number for each observation. `array` is what was `given`, as numbers."""
+    if np.asarray(given).dtype == bool:
+        raise InputError(f"{what} takes numbers, not True and False. {REGISTERED[KEYWORDS[what]].help}")
     if array.size not in (1, size):
         raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
-    return np.broadcast_to(array, size).copy()
+    return np.broadcast_to(array.ravel(), size).copy()
 
 
 def per_row_of(group: Observations) -> dict[str, Array]:

@@ -1,16 +1,20 @@
 """The likelihoods other than the Gaussian. Each has a file in `likelihoods/`, which is loaded only when it is used."""
 
+from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 
 class Registered(NamedTuple):
-    """The file of its name has `make(gaussian, values) -> Likelihood`.
+    """The file of its name has `make(gaussian, values) -> Likelihood`, and `pearson(data, predicted)`.
 
-    That is given the likelihood that the problem would otherwise have, and the values of its `keyword`, if it has one.
+    `make` gets the likelihood that the problem would otherwise have, and the values of its `keyword`, if it has one.
+    `pearson` gets the file's /data, and gives the standardised residuals of the rows where those are nearly normal.
 
     Attributes:
         cost: What the summary calls its cost.
         errors: What the summary says of the errors.
+        scatter: What its data scatter more than, and what else may be at fault than the model, for a warning.
         is_loss: Whether `loss` chooses it, by its name. If not, its keyword does.
         keyword: For a number that it needs for each observation. `fit`, `Observations`, a campaign's [data] and the
             command line all take it, and the results file keeps it.
@@ -21,6 +25,7 @@ class Registered(NamedTuple):
 
     cost: str
     errors: str
+    scatter: tuple[str, str]
     is_loss: bool = False
     keyword: str = ""
     help: str = ""
@@ -29,19 +34,26 @@ class Registered(NamedTuple):
 
 
 REGISTERED = {
-    "poisson": Registered("Poisson deviance", "The errors are those of Poisson counts.", is_loss=True),
+    "poisson": Registered(
+        "Poisson deviance",
+        "The errors are those of Poisson counts.",
+        ("Poisson counts would", "they are no raw counts"),
+        is_loss=True,
+    ),
     "binomial": Registered(
         "binomial deviance",
         "The errors are those of binomial counts.",
+        ("binomial counts would", "the trials are not independent"),
         is_loss=True,
         keyword="trials",
-        help="For --loss binomial, the number of trials: a column, or one number for all rows.",
+        help="For the binomial loss, it is the number of trials: one for each row, or one for all.",
     ),
     "censored": Registered(
         "χ², with −2 log probability for each limit",
         "The errors use the data's standard deviations as given.",
+        ("their sigma allows", "sigma is too small"),
         keyword="censored",
-        help="A column that is -1, 0 or 1, as the truth lies below, at or above y. Below a detection limit it is -1.",
+        help="For each row it is -1, 0 or 1, as the truth lies below, at or above y. Below a detection limit it is -1.",
         default=0.0,
         needs_sigma=True,
     ),
@@ -49,3 +61,7 @@ REGISTERED = {
 
 LOSSES = [name for name, one in REGISTERED.items() if one.is_loss]
 KEYWORDS = {one.keyword: name for name, one in REGISTERED.items() if one.keyword}
+
+
+def file_of(name: str) -> ModuleType:
+    return import_module(f"{__package__}.likelihoods.{name}")

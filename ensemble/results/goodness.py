@@ -4,7 +4,7 @@ There are m observations, k free parameters and df degrees of freedom. With S th
 residuals,
 
     reduced χ²   (S + the priors' squared residuals)/df
-    RMSE         √(Σ(predicted − observed)²/m), with no weights
+    RMSE         √(Σ(predicted − observed)²/m), with no weights, and without values that are only limits
     AIC, BIC     D + 2k and D + k·ln m
 
 D is −2 log(likelihood), less the constant that is the same for every model of the same data. It is S if σ was given,
@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.results.confidence import CostScale
-from ensemble.store.contents import Contents
+from ensemble.store.contents import LIMITS, Contents
 
 
 class Goodness(NamedTuple):
@@ -46,7 +46,9 @@ def goodness_of_fit(contents: Contents, scale: CostScale, free_parameters: int) 
     if "laplace" in model:  # There the prediction lies √(2σ|d|) from a measurement that is missed by d.
         unweighted = unweighted * np.where(model["laplace"][:measured], np.abs(data_residuals) / 2, 1)
     m = max(unweighted.size, 1)
-    rmse = math.sqrt(unweighted @ unweighted / m)
+    if LIMITS in data:
+        unweighted = unweighted[data[LIMITS] == 0]
+    rmse = math.sqrt(unweighted @ unweighted / max(unweighted.size, 1))
     if scale.loss is not None:
         return Goodness(rmse=rmse)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.records import Table, join, length, take
 
 FORMAT_VERSION = 1
+LIMITS = "censored"  # in /data: for each row, the side of it on which the truth lies, or 0 if it was measured
 COUNTS = "poisson"  # the likelihood that a file's settings call `counts`; any other is their `likelihood`
 # Tuned, to keep the file of a long run small enough to rewrite often.
 MOST_ROWS = {"trace": 200_000, "exchanges": 200_000, "failures": 10_000, "activity": 500_000}

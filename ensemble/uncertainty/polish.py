@@ -175,6 +175,9 @@ class Polish(Closing):
         if integers.any():
             curvature = holding(held := held | self._sharp(context, holding(held)))
         self.covariance = curvature.covariance * np.outer(~held, ~held)
+        if (slopes := objective.likelihood.noise_slopes(self.r[0], J)) is not None:
+            covariance = np.nan_to_num(self.covariance * objective.variance(self.r[0]))
+            self.noise_variance = np.vecdot(slopes @ covariance, slopes)
         if curvature.undetermined.any():
             self.combinations = yield from determined_combinations(context, self.u[0], self.r[0], curvature)
 

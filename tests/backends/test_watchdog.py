@@ -46,6 +46,7 @@ def burn(p):
 def after(seconds, start=NO_START):
     """A watchdog that has seen one run."""
     dog = Watchdog(start)
+    dog.start()
     dog.call("values", burn, np.array([seconds]))
     return dog
 

@@ -58,8 +58,10 @@ def test_a_function_among_the_settings_is_recorded_as_the_users_own():
 
 
 def test_a_misspelt_setting_gets_a_suggestion():
-    with pytest.raises(en.InputError, match=r"'auto' has no setting 'chians'.+'chains'"):
-        make_settings("auto", {"chians": 8})
+    with pytest.raises(en.InputError, match=r"'annealing' has no setting 'chians'.+'chains'"):
+        make_settings("annealing", {"chians": 8})
+    with pytest.raises(en.InputError, match=r"'auto' has no setting 'chains'\. It takes none"):
+        make_settings("auto", {"chains": 8})
 
 
 def test_a_setting_is_kept_in_its_checked_form():

@@ -222,16 +222,16 @@ def test_a_command_or_a_campaign_gives_the_fit_of_python(fit, words, tmp_path):
 @pytest.mark.parametrize(
     ("y", "given", "message"),
     [
-        ([1, -2, 3], {"loss": "binomial", "trials": 5}, "negative.* index 1 is -2"),
-        ([1, 2, 6], {"loss": "binomial", "trials": 5}, "index 2 has 6 out of 5"),
-        ([1, 0, 3], {"loss": "binomial", "trials": [5, 0, 5]}, "above zero.* index 1 is 0"),
-        ([1, 2, 3], {"loss": "binomial", "trials": [5, 5, -5]}, "above zero.* index 2 is -5"),
-        ([0, 0.4, 1], {"loss": "binomial", "trials": 5}, "proportions.* index 1 is 0.4"),
+        ([1, -2, 3], {"loss": "binomial", "trials": 5}, "negative.* is -2 at index 1"),
+        ([1, 2, 6], {"loss": "binomial", "trials": 5}, "6 out of 5 at index 2"),
+        ([1, 0, 3], {"loss": "binomial", "trials": [5, 0, 5]}, "above zero.* is 0 at index 1"),
+        ([1, 2, 3], {"loss": "binomial", "trials": [5, 5, -5]}, "above zero.* is -5 at index 2"),
+        ([0, 0.4, 1], {"loss": "binomial", "trials": 5}, "proportions.* is 0.4 at index 1"),
         ([1, 2, 3], {"loss": "binomial"}, "needs trials"),
         ([1, 2, 3], {"trials": 5}, "loss='binomial'"),
         ([1, 2, 3], {"loss": "binomial", "trials": 5, "sigma": 1}, "takes no sigma"),
-        ([1, 2, 3], {"censored": [0, 2, 0]}, "-1, 0 or 1.* index 1 is 2"),
-        ([1, 2, 3], {"censored": -1}, "limits alone"),
+        ([1, 2, 3], {"censored": [0, 2, 0]}, "-1, 0 or 1.* is 2 at index 1"),
+        ([1, 2, 3], {"censored": [-1, 1, 1]}, "limits alone"),
         ([1, 2, 3], {"censored": [0, 1, 0], "loss": "poisson"}, "cannot be used with a poisson"),
     ],
 )

@@ -65,7 +65,7 @@ def test_counts_that_scatter_too_much_are_warned_of():
     ("y", "given", "message"),
     [
         ([0, 4, 1], {"sigma": [0, 2, 1]}, "loss='poisson'"),
-        ([0, -4, 1], {"loss": "poisson"}, "index 1 is -4"),
+        ([0, -4, 1], {"loss": "poisson"}, "is -4 at index 1"),
         ([0, 4, 1], {"loss": "poisson", "sigma": 1}, "no sigma"),
     ],
 )

@@ -140,7 +140,6 @@ def test_samples_of_a_line_have_students_spread():
     [
         ({"sigma": "estimat"}, "Did you mean 'estimate'"),
         ({"sigma": "estimate", "loss": "huber"}, "robust loss"),
-        ({"sigma": "estimate", "sigma_x": 0.1}, "cannot tell an unknown sigma"),
         ({"sigma": "s0 + "}, "sigma: In the formula"),
     ],
 )

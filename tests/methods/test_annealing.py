@@ -99,7 +99,8 @@ def test_the_radius_adapts_to_each_parameter():
 
 def proposed(name, parameters, at, radius, root=None):
     objective, k = Objective(en.Problem(parameters, cost=sum)), 20_000
-    context = StepContext(objective, ModelProperties(objective.linear, objective.undecided), np.random.default_rng(0))
+    properties = ModelProperties(objective.linear, objective.undecided)
+    context = StepContext(objective, properties, lambda: np.random.default_rng(0))
     u = np.tile(np.array(at, float), (k, 1))
     origin = moves.Origin(u, np.full(u.shape, radius), objective.space.width, root and np.tile(root, (k, 1, 1)))
     return moves.MOVES[name](context, origin).u - u

@@ -91,7 +91,7 @@ def test_preferred_draws_do_not_count_toward_covering_the_box():
     strategy, search = begin(en.RandomSearch(samples=40, preferred={"p1": (2, 3)}, preferred_share=0.25))
     for plan in all_plans(strategy, search):
         strategy.absorb(leg(finish(plan.chains, step_context(BOWL)), numbers=plan.numbers), search)
-    assert (1 - strategy.findings(search)["covered_share"]) ** 30 == pytest.approx(0.05)
+    assert (1 - strategy.figures(search)["covered_share"]) ** 30 == pytest.approx(0.05)
 
 
 def test_draws_that_were_cut_off_are_made_again():
@@ -117,7 +117,7 @@ def test_the_second_stage_has_its_volume_around_the_best_point_and_slides_at_a_b
     strategy, search = begin(en.TwoStage(samples=1, volume=0.25), best=point(best, 1))
     (plan,) = all_plans(strategy, search)
     strategy.absorb(leg(finish(plan.chains, step_context(BOWL)), numbers=plan.numbers), search)
-    second = strategy.plan(search).chains
+    second = strategy.plan(search).chains.descent
     assert second.low == pytest.approx(low)
     assert second.high - second.low == pytest.approx([5, 5])
 

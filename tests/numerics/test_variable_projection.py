@@ -21,7 +21,7 @@ def decay(p):
 
 def projection(stepper, u, window=None):
     r, basis = stepper.answer(basis_at(stepper.context, u, None, np.arange(len(u)), LINEAR))
-    return project(stepper.context, u, r, basis, LINEAR, window)
+    return project(stepper.context.leading(window), u, r, basis, LINEAR)
 
 
 def costs(stepper, u, verify_below):

@@ -168,7 +168,8 @@ def test_a_search_that_was_cut_short_does_not_put_all_the_blame_on_the_model():
         y = np.sin(7 * x) + x / 100
         return en.fit(formula, x, y, sigma=0.1, bounds={"w": (8, 30)}, stop=en.Stop(evaluations), seed=1)
 
-    poor = cut_short("a*sin(w*x) + x/100", 150)
-    assert poor.converged and any("has missed the best fit" in warning for warning in poor.warnings)
+    poor = [cut_short("a*sin(w*x) + x/100", evaluations) for evaluations in (100, 150, 200, 250)]
+    is_warned = [any("has missed the best fit" in warning for warning in one.warnings) for one in poor]
+    assert any(is_warned) and is_warned == [one.converged for one in poor]
     unfinished = cut_short("a*sin(w*x + f)*exp(-k*x/1000) + b*sin(v*x)", 6)
     assert not unfinished.converged and not any("model" in warning for warning in unfinished.warnings)

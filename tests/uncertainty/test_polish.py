@@ -37,7 +37,7 @@ def test_the_polish_reaches_the_minimum_and_its_covariance_to_many_digits(jacobi
     expected = least_squares(decay, [3, 1], slopes, xtol=1e-15, ftol=1e-15, gtol=1e-15)
     assert end.u[0] == pytest.approx(expected.x, rel=1e-8)
     assert end.cost == pytest.approx(2 * expected.cost, rel=1e-12)
-    assert end.covariance == pytest.approx(covariance_at(end.u[0]), rel=2e-9)
+    assert end.covariance == pytest.approx(covariance_at(end.u[0]), rel=2e-8)  # as near as the point itself
     assert end.combinations is None
 
 

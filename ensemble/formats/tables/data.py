@@ -69,7 +69,7 @@ class Data:
     ) -> tuple[Problem, str]:
         """The problem of fitting a formula, and the notes, which now say which of its names are parameters."""
         layout = self.take_layout(each, tie or {})
-        problem = formula_problem(formula, self.columns, given, self.sigma, self.place, layout, **settings)
+        problem = formula_problem(formula, self.columns, given, self.sigma, layout, **settings)
         definition_of(problem).info.description |= self.counting
         names = [p.name for p in problem.parameters]
         more = f", and {len(names) - _MOST_NAMED:,} more" if layout.sets and len(names) > _MOST_NAMED else ""
@@ -90,7 +90,8 @@ class Data:
         for sigma in sigma_x.values():
             for row in np.flatnonzero(sigma < 0):
                 raise InputError(f"sigma_x cannot be negative, but it is {sigma[row]:g} at {self.place(int(row))}.")
-        return Layout(None if labels is None else Sets.labelled(labels, each), dict(tie), sigma_x, self.per_row)
+        sets = None if labels is None else Sets.labelled(labels, each)
+        return Layout(sets, dict(tie), sigma_x, self.per_row, place=self.place)
 
 
 def read_data(table: Table, used: dict[str, int], sigma: float | None, words: Collection[str]) -> Data:

@@ -85,7 +85,7 @@ def _of_formula(given: Arguments, settings: dict[str, Any]) -> Problem:
     names = [name for name in dict.fromkeys(formula.left_names + formula.names) if name not in columns]
     _refuse_like_names(given, set(names) - declared, wanted)
     ordered = _parameters(given, names)
-    return formula_problem(formula, table.columns, ordered, table.sigma, table.place, table.layout, **settings)
+    return formula_problem(formula, table.columns, ordered, table.sigma, table.layout, **settings)
 
 
 def _refuse_like_names(given: Arguments, parameters: set[str], used: Sequence[str]) -> None:

@@ -1,12 +1,12 @@
 """From a curve, its data and its parameters, to a problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, RowError
 from ensemble.problem.curves.curve import Curve
 from ensemble.problem.curves.orthogonal import Orthogonal, Tangents
 from ensemble.problem.definition import ModelInfo
@@ -39,6 +39,7 @@ class Layout:
     sigma_x: dict[str, Array] = field(default_factory=dict)  # by column
     per_row: dict[str, Array] = field(default_factory=dict)  # by a likelihood's keyword
     kept: Array | None = None  # flags the values of a function that have an observation, if that is not all
+    place: Callable[[int], str] = "index {}".format  # where a row came from
 
 
 def observations(y: Array, sigma: Any, **per_row: Array) -> list[Observations]:
@@ -79,7 +80,10 @@ def assembled(
         functions = {"predict": model.both, "jacobian": True}
     else:
         functions = {"predict": model.values, "jacobian": model.jacobian if model.differentiable else None}
-    problem = Problem(parameters, observations=groups, vectorized=curve.vectorized, **functions, **settings)
+    try:
+        problem = Problem(parameters, observations=groups, vectorized=curve.vectorized, **functions, **settings)
+    except RowError as error:  # It has counted only the rows that were kept.
+        raise error.at(layout.place) from None
     if isinstance(model, Orthogonal):
         unweighted = [unweighted_copy(group) for group in definition_of(problem).groups]
         model.likelihood = likelihood_of(replace(definition_of(problem), groups=unweighted), parameters)

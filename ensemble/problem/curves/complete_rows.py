@@ -17,6 +17,7 @@ from ensemble.problem.observations import (
     ESTIMATE,
     PREDICTION,
     NoiseFormula,
+    for_each,
     is_number,
     mask_of,
     read_noise,
@@ -61,7 +62,7 @@ class CompleteRows:
         for name in [] if is_settled else [name for name in columns if name not in tolerated]:
             self._refuse_code(name, sets and sets.of_row)
         tie = dict(checked_mapping("tie", given.tie, "'a1/2'"))
-        self.layout = Layout(sets, tie, take(sigma_x, self.kept), take(per_row, self.kept))
+        self.layout = Layout(sets, tie, take(sigma_x, self.kept), take(per_row, self.kept), place=self.place)
 
     def place(self, row: int) -> str:
         return f"index {np.flatnonzero(self.kept)[row]}"
@@ -165,10 +166,8 @@ def _sigma_x(given: Arguments, size: int, columns: dict[str, Array]) -> dict[str
 
 
 def _for_each_row(given: Arguments, what: str, size: int) -> Array:
-    array = rows.with_gaps(what, column_or_values(given, what, given.per_row[what])).ravel()
-    if array.size not in (1, size):
-        raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
-    return np.broadcast_to(array, size)
+    values = column_or_values(given, what, given.per_row[what])
+    return for_each(what, values, rows.with_gaps(what, values), size)
 
 
 def _labels(given: Arguments, size: int) -> list[Any]:

@@ -50,13 +50,10 @@ def formula_problem(
     formula: Formula,
     columns: Mapping[str, Array],
     given: Sequence[Parameter],
-    sigma: Any = None,
-    place: Callable[[int], str] = "index {}".format,
-    layout: Layout | None = None,
+    sigma: Any,
+    layout: Layout,
     **settings: Any,
 ) -> Problem:
-    """`place` says where a row of the columns came from."""
-    layout = layout or Layout()
     if not (formula.left_names and set(formula.left_names) <= columns.keys()):
         formula = formula.implicit()
     for parameter in given:
@@ -70,7 +67,7 @@ def formula_problem(
         raise InputError("The formula uses none of the data. Name the measured column on the left: 'y = a*x + b'.")
     if formula.is_implicit and layout.sigma_x:
         raise InputError(IMPLICIT_WITH_SIGMA_X)
-    groups = observations(_left_side(formula, columns, place), sigma, **layout.per_row)
+    groups = observations(_left_side(formula, columns, layout.place), sigma, **layout.per_row)
     parameters = all_parameters(curve.arguments, given, groups, layout)
     problem = bound_problem(formula, used, parameters, groups, layout, **settings)
     if formula.is_implicit:

@@ -41,6 +41,9 @@ class Likelihood(Misfit):
         self.inputs: Array = np.empty(0, int)
         self._group_ends = np.cumsum([group.values.size for group in groups])
 
+    def group_rows(self) -> list[Array]:
+        return np.split(np.arange(self.observed.size), self._group_ends[:-1])
+
     def vector(self, predicted: Array, p: Array) -> Array:
         """Its entries of v."""
         return predicted if self.observed is None else self.scaled(predicted - self.observed)
@@ -97,6 +100,10 @@ class Likelihood(Misfit):
     def noise(self, v: Array) -> dict[str, Any]:
         """For one point, the file's /noise group."""
         return {}
+
+    def noise_slopes(self, v: Array, J: Array) -> Array | None:
+        """For one point, those of each ln σ that is solved for, in the parameters. None where they are about zero."""
+        return None
 
     @cached_property
     def data_length(self) -> float:

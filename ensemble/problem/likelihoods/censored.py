@@ -10,24 +10,37 @@ from its series, 1 − 1/t² + 6/t⁴. `shaped.py` does the rest, for a σ that 
 This is the Tobit model.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, RowError
 from ensemble.problem.likelihoods.base import Likelihood
 from ensemble.problem.likelihoods.shaped import Rho, shaped
 from ensemble.records import Array
 
 _FAR = 150.0  # σ on the wrong side of a limit. Here the series and the closed form of ρ″ are both good to 1e-11.
 _CERTAIN = 40.0  # σ on the right side. Here ρ and its slopes have underflowed to zero.
+_CLEAR = 3.0  # σ from the limits. There the noise is hardly ever cut off, so the residuals are normal.
 
 
 def make(gaussian: Likelihood, values: Array) -> Likelihood:
     for i in np.flatnonzero(~np.isin(values, (-1, 0, 1))):
-        raise InputError(
-            "censored must be -1, 0 or 1, as the truth lies below, at or above the data, "
-            f"but the value at index {i} is {values[i]:g}."
-        )
+        meaning = "as the truth lies below, at or above the data"
+        raise RowError(f"censored must be -1, 0 or 1, {meaning}, but the value is {values[i]:g}", i)
+    if abs(values.sum()) == values.size:
+        raise InputError("Every value is a limit on the same side, so there is no best fit. Give some measured values.")
     return shaped(gaussian, Censored(values))
+
+
+def pearson(data: Mapping[str, Any], predicted: Array) -> Array:
+    y = data["observations"]
+    sides = data["censored"]
+    margin = _CLEAR * data["sigma"]
+    is_above = predicted - margin > y[sides < 0].max(initial=-np.inf)
+    is_below = predicted + margin < y[sides > 0].min(initial=np.inf)
+    return np.asarray(((predicted - y) / data["sigma"])[is_above & is_below & (sides == 0)])
 
 
 class Censored:

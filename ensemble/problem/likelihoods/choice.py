@@ -1,7 +1,6 @@
 """Which likelihood a problem has."""
 
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ensemble.problem.likelihoods.errors_in_x import Distances, Spread
 from ensemble.problem.likelihoods.noise import UnknownNoise
 from ensemble.problem.observations import Observations, is_complex, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter
-from ensemble.problem.registered import KEYWORDS, LOSSES, REGISTERED
+from ensemble.problem.registered import KEYWORDS, LOSSES, REGISTERED, file_of
 from ensemble.records import Array
 
 
@@ -57,5 +56,5 @@ def likelihood_of(definition: Definition, parameters: Sequence[Parameter]) -> Li
     else:
         likelihood = Likelihood(groups) if info.constant is None else WithConstants(groups, info.constant)
     if name := definition.likelihood:
-        likelihood = import_module(f"{__package__}.{name}").make(likelihood, keyword_values(name, groups))
+        likelihood = file_of(name).make(likelihood, keyword_values(name, groups))
     return Distances(likelihood) if info.sigma_x and not likelihood.unknown_noise else likelihood

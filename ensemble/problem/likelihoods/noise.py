@@ -56,7 +56,7 @@ class UnknownNoise(Likelihood):
         self._unit = np.ones(self._size)  # of the unknown σ: the size of their data
         self._bounds: dict[int, tuple[float, float]] = {}  # of some that are solved for, by their first rows
         self._offset = constant  # N₀ − M
-        for number, (group, rows) in enumerate(zip(groups, self._group_rows(), strict=True)):
+        for number, (group, rows) in enumerate(zip(groups, self.group_rows(), strict=True)):
             self._add(group, rows, str(number + 1) if len(groups) > 1 else "")
         used = {name for _, noise in self._formulas for name in noise.parameters}
         for name in used - set(names):
@@ -77,9 +77,6 @@ class UnknownNoise(Likelihood):
             share = np.abs(self.observed[rows]) / self._unit[rows]
             self._collapsed[rows] *= np.where(share > 0, np.clip(share, _LEAST_SHARE, 1), 1)
         self._least = TINY**0.5 if self.is_squares else self._collapsed
-
-    def _group_rows(self) -> list[Array]:
-        return np.split(np.arange(self._size), self._group_ends[:-1])
 
     def _add(self, group: Observations, rows: Array, label: str) -> None:
         noise = noise_of(group)

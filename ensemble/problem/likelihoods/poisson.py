@@ -16,23 +16,51 @@ No count has a negative mean. So that the search can find its way back from one,
 Reference: `iminuit.cost.poisson_chi2`, which is this cost, after Baker and Cousins (1984).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError
+from ensemble.errors import RowError
 from ensemble.problem.likelihoods.base import Likelihood
 from ensemble.problem.observations import Observations
 from ensemble.records import Array
 
 _STEEP = 1e3  # the slope of a term for f < 0, over that of an empty bin; far above what a fit could gain by crossing
-_LEAST = 1e-290  # The logarithm is taken of no less, so that y/f cannot overflow.
-_LEAST_WEIGHTED = 1e-12  # counts; Fisher's weight is taken at no less
+LEAST = 1e-290  # The logarithm is taken of no less, so that y/f cannot overflow.
+LEAST_WEIGHTED = 1e-12  # counts; Fisher's weight is taken at no less
 _NEAR = 1e-4  # of the count. Nearer than this, a term's digits cancel, and its series is used.
+FULL_BIN = 5  # the customary least mean, for Pearson's χ²
 
 
 def make(gaussian: Likelihood, values: None) -> Likelihood:
+    for i in np.flatnonzero(gaussian.observed < 0):
+        raise RowError(f"Counts cannot be negative, but the value is {gaussian.observed[i]:g}", i)
     return Poisson(gaussian.groups)
+
+
+def pearson(data: Mapping[str, Any], predicted: Array) -> Array:
+    full = predicted >= FULL_BIN
+    return np.asarray((predicted - data["observations"])[full] / np.sqrt(predicted[full]))
+
+
+def deviance(y: Array, f: Array) -> Array:
+    """Each bin's term."""
+    is_near = np.abs(f - y) < _NEAR * y
+    excess = np.where(is_near, f - y, 0.0) / np.maximum(y, LEAST)
+    series = y * excess**2 * (1 - excess * (2 / 3 - excess / 2))
+    logarithm = np.log(np.maximum(y, LEAST) / np.maximum(f, LEAST), where=y > 0, out=np.zeros(f.shape))
+    return np.where(is_near, series, 2 * (np.maximum(f, -_STEEP * f) - y + y * logarithm))
+
+
+def fisher_weight(f: Array, least: Array | float) -> Array:
+    return np.asarray(np.where(f < -least, _STEEP, 1.0) / np.maximum(np.abs(f), least))
+
+
+def shares_of_one_count(slopes: Array) -> Array:
+    """What each bin gains, as each parameter moves a single count in all."""
+    change = np.nan_to_num(np.abs(slopes), posinf=0)
+    return np.asarray(change / np.maximum(change.sum(axis=2, keepdims=True), LEAST))
 
 
 class Poisson(Likelihood):
@@ -42,8 +70,6 @@ class Poisson(Likelihood):
 
     def __init__(self, groups: Sequence[Observations]) -> None:
         super().__init__(groups)
-        for i in np.flatnonzero(self.observed < 0):
-            raise InputError(f"Counts cannot be negative, but the value at index {i} is {self.observed[i]:g}.")
         self._size = self.observed.size
         self._scale = np.sqrt(np.maximum(self.observed, 1.0))
 
@@ -62,35 +88,26 @@ class Poisson(Likelihood):
     def residuals(self, v: Array) -> Array:
         y = self.observed
         f = v[:, : self._size] * self._scale
-        excess = f / np.maximum(y, _LEAST) - 1
-        series = y * excess**2 * (1 - excess * (2 / 3 - excess / 2))
-        logarithm = np.log(np.maximum(y, _LEAST) / np.maximum(f, _LEAST))
-        terms = 2 * (np.maximum(f, -_STEEP * f) - y + y * logarithm)
-        return self._with_data(v, np.copysign(np.sqrt(np.where(np.abs(excess) < _NEAR, series, terms)), f - y))
+        return self._with_data(v, np.copysign(np.sqrt(deviance(y, f)), f - y))
 
     def scoring(self, v: Array, J: Array) -> tuple[Array, Array]:
         y = self.observed
         f = v[:, : self._size] * self._scale
         r = self.residuals(v)[:, : self._size]
         slope = np.where(r == 0, y**-0.5, (1 - y / f) / r)
-        slope = np.where(f > _LEAST, slope, r / (f - y))  # This aims at the count.
-        empty_z, empty_slope = self._fisher(f, _LEAST_WEIGHTED)
+        slope = np.where(f > LEAST, slope, r / (f - y))  # This aims at the count.
+        empty_z, empty_slope = self._fisher(f, LEAST_WEIGHTED)
         return self._weighted(v, J, np.where(y > 0, r, empty_z), np.where(y > 0, slope, empty_slope))
 
     def information(self, v: Array, J: Array, caution: float = 0.0) -> tuple[Array, Array]:
         f = v[:, : self._size] * self._scale
-        least = caution or self._share_of_one_count(J)
-        return self._weighted(v, J, *self._fisher(f, np.maximum(least, _LEAST_WEIGHTED)))
-
-    def _share_of_one_count(self, J: Array) -> Array:
-        """For each bin, the most that it gains as any one parameter moves a single count."""
-        change = np.nan_to_num(np.abs(J[:, :, : self._size] * self._scale), posinf=0)
-        return np.asarray((change / np.maximum(change.sum(axis=2, keepdims=True), _LEAST)).max(axis=1))
+        least = caution or shares_of_one_count(J[:, :, : self._size] * self._scale).max(axis=1)
+        return self._weighted(v, J, *self._fisher(f, np.maximum(least, LEAST_WEIGHTED)))
 
     def _fisher(self, f: Array, least: Array | float) -> tuple[Array, Array]:
         """The working residuals, and their slopes in f."""
-        weight = np.where(f < -least, _STEEP, 1.0) / np.maximum(np.abs(f), least)
-        return (f - self.observed) * np.sqrt(weight), np.sqrt(weight)
+        root = np.sqrt(fisher_weight(f, least))
+        return (f - self.observed) * root, root
 
     def _weighted(self, v: Array, J: Array, z: Array, slope: Array) -> tuple[Array, Array]:
         return self._with_data(v, z), J * self._with_data(np.ones(v.shape), slope * self._scale)[:, None, :]

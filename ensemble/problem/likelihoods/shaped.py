@@ -23,6 +23,7 @@ from ensemble.records import TINY, Array
 
 _MOST_STEPS = 100  # of Newton's method, which usually takes five
 _SETTLED = 1e-14  # of 1/σ
+_BEYOND_DATA = 10  # σ. No best constant lies further from the data.
 _LEAST_SHARE = 0.1  # of 1/σ that a step leaves
 
 
@@ -57,6 +58,23 @@ def _newton(terms: Rho) -> tuple[Array, Array]:
     return terms.slope / np.maximum(root, TINY), root
 
 
+def _against_constant(likelihood: Likelihood, shape: NoiseShape, z: Array, weights: Array) -> tuple[Array, float]:
+    """The constants are judged by the same shape and σ as the fit. `weights` are 1/σ, in the units of the data."""
+    from scipy.optimize import minimize_scalar
+
+    def least_cost(rows: Array) -> float:
+        y = likelihood.observed[rows]
+        reach = _BEYOND_DATA / weights[rows].min()
+
+        def cost(share: float) -> float:
+            constant = y.min() - reach + share * (np.ptp(y) + 2 * reach)
+            return 2 * float(shape(((constant - y) * weights[rows])[None], rows).rho.sum())
+
+        return float(minimize_scalar(cost, bounds=(0, 1), options={"xatol": _SETTLED}).fun)
+
+    return _roots(shape(z[None], slice(None)))[0], sum(map(least_cost, likelihood.group_rows()))
+
+
 class _WithKnownSigma(Likelihood):
     """Its cost is Σ2ρ, which for measured Gaussian values is χ²."""
 
@@ -78,6 +96,9 @@ class _WithKnownSigma(Likelihood):
         slopes = np.ones(v.shape)
         z[:, : self._size], slopes[:, : self._size] = _newton(self._shape(v[:, : self._size], slice(None)))
         return z, J * slopes[:, None, :]
+
+    def against_constant(self, v: Array, predicted: Array) -> tuple[Array, float]:
+        return _against_constant(self, self._shape, v[: self._size], self.scaled(np.ones(self._size)))
 
 
 class _WithUnknownSigma(UnknownNoise):
@@ -120,9 +141,24 @@ class _WithUnknownSigma(UnknownNoise):
         self._profile_out(slopes, of_sigma)
         return [working, measured], [slopes[:, :, 0], slopes[:, :, 1]]
 
+    def against_constant(self, v: Array, predicted: Array) -> tuple[Array, float]:
+        (sigma,) = self._sigma(v[None])
+        return _against_constant(self, self._shape, v[: self._size] / sigma, self.scaled(1 / sigma))
+
     def noise(self, v: Array) -> dict[str, Any]:
         """Limits tell less of σ than measured values do."""
         found = super().noise(v)
-        z = v[None, : self._size] / self._sigma(v[None])
-        (information,) = self._shape(z, slice(None)).curvature * z * z + self._shape.is_measured
+        information, _ = self._of_log_sigma(v)
         return found | {"error": found["value"] / np.sqrt([information[rows].sum() for rows in self._solved])}
+
+    def noise_slopes(self, v: Array, J: Array) -> Array:
+        information, shared = self._of_log_sigma(v)
+        slopes = [J[:, rows] @ shared[rows] / information[rows].sum() for rows in self._solved]
+        return np.reshape(slopes, (len(self._solved), len(J)))
+
+    def _of_log_sigma(self, v: Array) -> tuple[Array, Array]:
+        """For each row, the curvature of −log(likelihood) in ln σ; and minus that in ln σ and its own entry of v."""
+        (sigma,) = self._sigma(v[None])
+        z = v[: self._size] / sigma
+        (curvature,) = self._shape(z[None], slice(None)).curvature
+        return curvature * z * z + self._shape.is_measured, curvature * z / sigma

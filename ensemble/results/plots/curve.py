@@ -11,6 +11,7 @@ from ensemble.results.plots import canvas, other_curves
 from ensemble.results.plots.canvas import COLOURS, DATA, FAINT, MODEL, label, need, panels, single, spans, thinned
 from ensemble.results.plots.smooth import fine_axis, is_quick, set_rows
 from ensemble.results.prediction import Prediction, band_at_data
+from ensemble.store.contents import LIMITS
 
 _MOST_SERIES = len(COLOURS)
 _FEWEST_IN_SERIES = 3  # points, on average
@@ -67,7 +68,7 @@ def data_and_fit(fit: Fit, ax: Any) -> Any:
             line = fine[0], prediction.values()
             band = prediction.band(_BAND_LEVEL)
         _draw_curve(top, line, band, MODEL if len(series) == 1 else colour, labelled=len(series) == 1)
-        used = rows[data["weight"][rows] > 0]
+        used = rows[((data["weight"] > 0) & (data.get(LIMITS, 0) == 0))[rows]]
         _draw_residuals(bottom, x[used], -residuals[used], colour)
 
     _choose_scales(top, x, data["observations"], fit.predicted)
@@ -93,7 +94,11 @@ def _draw_curve(ax: Any, line: tuple[Array, Array], band: Any, colour: str, labe
 def _draw_data(ax: Any, data: dict[str, Any], x: Array, rows: Array, name: str, colour: str, error_bars: bool) -> None:
     observed = data["observations"]
     has_weight = data["weight"][rows] > 0
-    used = rows[has_weight]
+    sides = data[LIMITS][rows] if LIMITS in data else np.zeros(rows.size)
+    for side, marker, words in (-1, "v", "upper limit"), (1, "^", "lower limit"):
+        if (limits := rows[sides == side]).size:
+            ax.plot(x[limits], observed[limits], marker, ms=3.5, mfc="none", color=colour, label=words)
+    used = rows[has_weight & (sides == 0)]
     unused = rows[~has_weight]
     if unused.size:
         ax.plot(x[unused], observed[unused], "o", ms=3.5, mfc="none", color=colour, label="no weight")

@@ -14,12 +14,12 @@ from ensemble.diagnostics.findings import DOUBTS, Finding, Severity
 from ensemble.errors import GIVEN_UP
 from ensemble.problem.formula import Formula
 from ensemble.problem.problem import MOST_DENSE
+from ensemble.problem.registered import REGISTERED, file_of
 from ensemble.records import Array, Table, length, take
 from ensemble.results.fit import Fit
 from ensemble.results.text.combinations import combination_text
 from ensemble.results.text.inversion import inversion_warnings
 from ensemble.results.text.number_format import MOST_NAMED, listed
-from ensemble.store.contents import COUNTS
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
@@ -59,7 +59,6 @@ _TOO_LOW_SCORE = -3.7
 _TOO_HIGH_SCORE = 3.1
 
 _MOSTLY_FAILED = 0.5  # of the evaluations
-_FULL_BIN = 5  # the customary least mean, for Pearson's χ²
 _SWING = 1.0  # of the data's range; tuned: an RMSE above it is no fit to the eye
 
 # The limits advised by Vehtari and others; see `uncertainty.convergence`.
@@ -372,15 +371,16 @@ def _chi_square(fit: Fit) -> Iterator[str]:
 
 @_check("overdispersion")
 def _overdispersion(fit: Fit) -> Iterator[str]:
-    """Pearson's χ², over the bins that are full enough for it to hold."""
-    full = fit.predicted >= _FULL_BIN
-    if fit.likelihood != COUNTS or fit.scale.estimated or "sigma_x" in fit.data or not full.any():
+    """Pearson's χ², over the rows for which it holds."""
+    if not fit.likelihood or fit.scale.estimated or fit.scale.fitted_noise or "sigma_x" in fit.data:
         return
-    reduced = float(np.mean((fit.data["observations"][full] - fit.predicted[full]) ** 2 / fit.predicted[full]))
-    if reduced > _HARMLESS_HIGH and _normal_score(reduced, int(full.sum())) > _TOO_HIGH_SCORE:
+    z = file_of(fit.likelihood).pearson(fit.data, fit.predicted)
+    reduced = float(z @ z) / max(z.size, 1)
+    if reduced > _HARMLESS_HIGH and _normal_score(reduced, z.size) > _TOO_HIGH_SCORE:
+        expected, cause = REGISTERED[fit.likelihood].scatter
         yield (
-            f"The counts scatter {reduced:.3g} times as much, in variance, as Poisson counts would. Either the model "
-            "does not fit them, or they are no raw counts, which makes the errors too small."
+            f"The data scatter {reduced:.3g} times as much, in variance, as {expected}. Either the model does not fit "
+            f"them, or {cause}, which makes the errors too small."
         )
 
 

@@ -16,6 +16,7 @@ from ensemble.results.text.inversion import inversion_notes
 from ensemble.results.text.large import extremes_table, groups_table
 from ensemble.results.text.number_format import listed, number, told_apart, value_and_error
 from ensemble.results.text.verdict import opening
+from ensemble.store.contents import LIMITS
 
 _STRONG_CORRELATION = 0.9  # derived: beyond it, holding one of the pair would more than halve the other's error
 _ROUNDS_TO_ONE = 0.999  # a correlation that needs more than three decimals
@@ -169,6 +170,9 @@ def _goodness(fit: Fit) -> list[str]:
     source = f"from {fit.attributes['observations'] - fit.model.get('prior_rows', 0):,} observations"
     if fit.data and (unused := np.count_nonzero(fit.data["weight"] == 0)):
         source += f", {unused:,} of no weight"
+    for side, word in (-1, "below"), (1, "above"):
+        if limits := np.count_nonzero(fit.data.get(LIMITS, 0) == side):
+            source += f", {limits:,} {word} a limit"
     goodness = fit.goodness
     rmse = f"RMSE {goodness.rmse:.4g}"
     if (loss := fit.scale.loss) is not None:

@@ -217,12 +217,20 @@ def combinations_group(objective: Objective, best: Point | None, found: Table | 
     return {key: found[key] for key in ("kind", "group", "weights", "value")} | {"error": error}
 
 
+def noise_group(objective: Objective, best: Point | None, added_variance: Array | None) -> dict[str, dict[str, Any]]:
+    """Where σ is unknown. `added_variance` is that of each ln σ, from the parameters' errors."""
+    if not objective.likelihood.unknown_noise or best is None:
+        return {}
+    noise = objective.likelihood.noise(best.r)
+    if added_variance is not None:
+        noise["error"] = np.hypot(noise["error"], noise["value"] * np.sqrt(np.maximum(added_variance, 0)))
+    return {"noise": noise}
+
+
 def added_terms(objective: Objective, best: Point | None, state: CoordinatorState) -> dict[str, dict[str, Any]]:
-    """The groups for the noise, the preference and the constraints, where the problem has them."""
+    """The groups for the preference and the constraints, where the problem has them."""
     groups: dict[str, dict[str, Any]] = {}
     properties = state.properties
-    if objective.likelihood.unknown_noise and best is not None:
-        groups["noise"] = objective.likelihood.noise(best.r)
     if objective.preference is not None and best is not None:
         constant = properties.preference_constant
         groups["preference"] = {"constant": constant, "term": constant * np.linalg.norm(objective.offset(best.u))}

@@ -60,11 +60,8 @@ class Status:
         best = self.best
         objective = coordinator.objective
         state = coordinator.state
-        covariance = state.covariance if best is state.best else None
-        combinations = state.combinations
-        if aside is not None:
-            covariance = aside.covariance
-            combinations = aside.combinations
+        closing = state if aside is None else aside
+        covariance = closing.covariance if best is state.best or aside is not None else None
         size = 0 if best is None else objective.data_residuals(best.r).size
         attributes = {
             "reason": state.reason if coordinator.finished else halt or "running",
@@ -93,8 +90,9 @@ class Status:
             "best": file_groups.best_group(objective, best, covariance, final=not coordinator.method.minimises),
             "minima": file_groups.minima_group(objective, state.catalogue, best),
             "combinations": file_groups.combinations_group(
-                objective, best, None if covariance is None else combinations
+                objective, best, None if covariance is None else closing.combinations
             ),
+            **file_groups.noise_group(objective, best, None if covariance is None else closing.noise_variance),
         } | (coordinator.products() if coordinator.finished or halt else {})
         if self.better is not None:
             cost = float(objective.likelihood.reported(self.better.cost))

@@ -119,10 +119,9 @@ class Dispatcher:
         If this process could not feed every worker so, and there are legs enough for all, those travel whole.
         """
         workers = self.backend.workers
-        if not (
-            self.timing.runs or workers > 1 or self.job.recorded
-        ):  # There is nothing to share them or keep them for.
-            return False
+        is_program = self.job.objective.info.workspace is not None  # Its first failure is told of at once.
+        if not (self.timing.runs or workers > 1 or self.job.recorded or is_program):
+            return False  # There is nothing to share single runs with, or to keep them for.
         return self.timing.run_seconds >= SLOW and not self._most_fed() < workers <= self._planned
 
     def _most_fed(self) -> float:

@@ -21,6 +21,7 @@ from ensemble.backends.threads import VARIABLES
 from ensemble.problem.objective import Objective
 
 
+@pytest.mark.slow
 def test_the_users_cluster_is_left_as_it_was(cluster):
     def state(dask_worker):
         return sorted(dask_worker.plugins), list(sys.path), dict(os.environ)
@@ -34,6 +35,7 @@ def test_the_users_cluster_is_left_as_it_was(cluster):
         wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == [mine.key])
 
 
+@pytest.mark.slow
 def test_a_scheduler_by_file_and_a_model_that_imports_a_file_beside_it(cluster, tmp_path):
     with Client(cluster(1)) as client:
         client.write_scheduler_file(tmp_path / "scheduler.json")
@@ -207,6 +209,7 @@ def test_an_asynchronous_client_is_refused():
     asyncio.run(fit())
 
 
+@pytest.mark.slow
 def test_a_run_takes_its_turn_on_a_shared_cluster_and_leaves_nothing_there_if_it_is_killed(tmp_path):
     script = """
         import sys, time, distributed, ensemble as en

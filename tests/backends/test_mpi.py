@@ -8,6 +8,7 @@ CAMPAIGN = '[model]\nresiduals = "model.py:r"\n[parameters]\nx = { low = 0, high
 RANK = "import os\nrank = int(os.environ.get('PMI_RANK') or os.environ['OMPI_COMM_WORLD_RANK'])\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["rank == 0", "rank == 2", "True"])
 def test_an_error_in_loading_ends_every_rank(tmp_path, when):
     write(tmp_path, c_toml=CAMPAIGN, model_py=f"{RANK}if {when}: raise OSError('no licence')\nr = lambda p: p")
@@ -83,6 +84,7 @@ def test_split_communicators_run_their_own_fits_with_an_unpicklable_model(tmp_pa
     assert sorted(printed) == ["1.000", "1.000", "2.000", "2.000"]
 
 
+@pytest.mark.slow
 def test_ranks_pinned_to_one_core_are_warned_of(tmp_path):
     write(
         tmp_path,

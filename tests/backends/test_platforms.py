@@ -54,6 +54,7 @@ def test_what_the_launcher_says(monkeypatch, variables, expected):
     assert launched == expected
 
 
+@pytest.mark.slow
 def test_a_launcher_that_gives_only_the_rank(tmp_path):
     write(tmp_path, d_csv="x,y\n1,2\n2,4\n3,6\n")
     program, *ranks = mpirun(3)
@@ -85,6 +86,7 @@ def test_the_quota_of_a_control_group(tmp_path, groups, files, expected):
     assert cores.quota(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_without_fork_or_process_groups_a_timeout_spawns(tmp_path):
     script = """
         import ctypes, os, subprocess, time
@@ -131,6 +133,7 @@ def test_a_command_for_windows(tmp_path, monkeypatch):
     assert commands.as_run(["./model", "in"], tmp_path) == [str(tmp_path / "model"), "in"]
 
 
+@pytest.mark.slow
 def test_a_reader_that_keeps_the_file_from_being_replaced_costs_nothing(tmp_path, monkeypatch):
     """Windows refuses so. The journal takes all that would have gone into the file."""
     replace = os.replace

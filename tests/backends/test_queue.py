@@ -115,6 +115,7 @@ def test_a_job_on_another_cluster_is_asked_after_and_cancelled_there(tmp_path, q
     assert queue() == [7] and set((tmp_path / "cancelled").read_text().splitlines()) == {"--clusters=gpu 7"}
 
 
+@pytest.mark.slow
 def test_security_may_be_set_in_either_place(tmp_path, queue):
     for text in SETTINGS + "    security: false\n", SETTINGS + "        security: false\n":
         write(tmp_path, q_yaml=text)

@@ -87,6 +87,7 @@ def test_no_rank_waits_for_one_that_has_left(tmp_path, fault, words):
     assert len(messages) and all(words in message for message in messages)
 
 
+@pytest.mark.slow
 def test_a_wrong_number_of_ranks_is_told_once(tmp_path):
     case(tmp_path)
     assert command("run", "c.toml", cwd=tmp_path, ranks=4, status=2).stderr.count("Start 3 or 5 ranks") == 1
@@ -112,6 +113,7 @@ def test_a_collective_on_the_world_is_refused(tmp_path):
     assert len(refusals) == 2 and all("ranks_per_worker" in said for said in refusals) and fit == "[-2.]"
 
 
+@pytest.mark.slow
 def test_a_program_is_told_who_it_is_and_keeps_the_users_mpi_settings(tmp_path):
     write(
         tmp_path,

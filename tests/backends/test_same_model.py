@@ -18,6 +18,7 @@ CAMPAIGN = """
 ONE = "float((decimal.Decimal(10) ** 40 + 1) - decimal.Decimal(10) ** 40)"
 
 
+@pytest.mark.slow
 def test_what_a_file_does_on_import_is_done_on_each_worker(tmp_path):
     model = f"""
         import decimal, os, tempfile, time
@@ -97,6 +98,7 @@ def test_a_script_and_its_modules_on_the_users_cluster(tmp_path, cluster):
     assert "do not all run the same model" in refusal and "in this process" in refusal
 
 
+@pytest.mark.slow
 def test_a_shared_scratch_file_stops_the_run_and_spares_the_old_result(tmp_path):
     model = """
         import time, numpy as np
@@ -113,6 +115,7 @@ def test_a_shared_scratch_file_stops_the_run_and_spares_the_old_result(tmp_path)
     assert en.load(tmp_path / "run.h5").x == pytest.approx([2])
 
 
+@pytest.mark.slow
 def test_a_model_that_asks_which_worker_it_is_is_still_compared_with_the_script(tmp_path):
     model = """
         import decimal, ensemble as en
@@ -163,6 +166,7 @@ def test_what_has_changed_in_a_module_since_its_import_reaches_the_workers(tmp_p
     assert done.stdout == "1.0 2.0 3.0 4.0\n" and "could not import" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_campaign_may_name_a_file_in_a_package(tmp_path):
     (tmp_path / "pk").mkdir()
     model = "from .constants import TWO\ndef r(p): return p**2 - TWO"
@@ -172,6 +176,7 @@ def test_a_campaign_may_name_a_file_in_a_package(tmp_path):
     assert en.load(tmp_path / "run.h5").x == pytest.approx([2**0.5] * 2)
 
 
+@pytest.mark.slow
 def test_ranks_compare_their_problems(tmp_path):
     script = """
         import numpy as np, ensemble as en
@@ -242,6 +247,7 @@ def test_a_model_that_differs_on_workers_only_near_the_answer_is_no_fit(tmp_path
     assert (result.reason, result.converged) == ("unconfirmed", False) and "not a fit of your model" in str(result)
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_on_workers_only_near_the_answer_is_no_fit(tmp_path):
     script = """
         import os, numpy as np, ensemble as en

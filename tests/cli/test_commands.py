@@ -53,6 +53,7 @@ def test_the_hollow_sphere(tmp_path):
     assert [result["errors"]["r"], result["errors"]["t"]] == pytest.approx([0.503, 0.812], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_outputs_are_numbered_and_never_replaced_unasked(tmp_path):
     write(tmp_path, line_csv=LINE)
     assert [command_json("fit", "line.csv", "a*x", cwd=tmp_path)["output"] for _ in "12"] == ["line.h5", "line-2.h5"]
@@ -116,6 +117,7 @@ def test_seconds_end_a_run(tmp_path):
     assert json.loads(done.stdout)["reason"] == "seconds"
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_line(tmp_path):
     write(tmp_path, c_toml=HELD["c_toml"], model_py=HELD["model_py"].replace("print", "len"))
     ours, theirs = pty.openpty()
@@ -136,6 +138,7 @@ def test_a_terminal_gets_a_live_line(tmp_path):
     assert run.returncode == 0
 
 
+@pytest.mark.slow
 def test_standard_input_gives_the_same_fit_as_a_clean_file(tmp_path):
     write(tmp_path, line_csv=LINE)
     words = ["--seed", 1, "--backend", "serial"]

@@ -66,6 +66,7 @@ def test_relabelled_copies_are_one_minimum():
     assert all(other.cost > 2 * result.cost for other in result.minima[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("method", METHODS[:-1])
 def test_failures_in_part_of_the_box_do_not_stop_the_run(method, vectorized):

@@ -107,6 +107,7 @@ def test_parcov_is_the_smoothers_prior(tmp_path):
     assert result.x == pytest.approx(mean, abs=0.02) and result.posterior.draws["a"].size == 40
 
 
+@pytest.mark.slow
 def test_a_case_built_by_pstfrom_runs_and_pyemu_reads_its_ensembles(tmp_path, monkeypatch):
     model = tmp_path / "model"
     model.mkdir()
@@ -135,6 +136,7 @@ def test_a_case_built_by_pstfrom_runs_and_pyemu_reads_its_ensembles(tmp_path, mo
     assert outputs.sum(axis=1).to_numpy() == pytest.approx(parameters.sum(axis=1).to_numpy(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_control_file_of_49_000_parameters_gets_the_smoother(tmp_path):
     names = [f"p{i}" for i in range(49_000)]
     rows = "".join(f"{name} log factor 1 0.1 10 g 1 0 1\n" for name in names)
@@ -143,6 +145,7 @@ def test_a_control_file_of_49_000_parameters_gets_the_smoother(tmp_path):
     assert case.method == "smoother" and len(case.problem.parameters) == 49_000
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_the_pilot_points_are_fitted_as_by_pestpp_in_fewer_runs(tmp_path, monkeypatch):
     shutil.copytree(reference("pest/pilot"), tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)

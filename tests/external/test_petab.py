@@ -80,6 +80,7 @@ def test_the_harder_benchmarks_nominal_likelihoods(name, expected):
     assert predictor.measures(predictor.nominal)[0] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_benchmarks_nominal_likelihoods_whatever_was_simulated_before():
     known = json.loads(reference("petab/best.json").read_text())
     for path in reference("petab/benchmarks").glob("*/*.yaml"):

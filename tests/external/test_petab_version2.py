@@ -46,6 +46,7 @@ def in_blood(dose, given_at):
     return dose * KA / (KA - KE) * (np.exp(-KE * t) - np.exp(-KA * t))
 
 
+@pytest.mark.slow
 def test_the_test_suite_as_the_library_converts_it(tmp_path):
     """Only the simulations are compared, since the conversion loses transformations."""
     for folder in sorted(reference("petab/test_suite").glob("0*")):

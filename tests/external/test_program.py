@@ -129,6 +129,7 @@ def test_a_timeout_kills_all_that_the_program_started(case):
         wait_until(lambda pid=pid: has_ended(pid))
 
 
+@pytest.mark.slow
 def test_auto_with_a_constraint_on_an_output(case):
     result = en.solve(problem(case, MODEL, constraints="H6 >= 1.4"), seed=1, stop=en.Stop(evaluations=700))
     a, k, c = result.x

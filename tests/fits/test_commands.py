@@ -89,6 +89,7 @@ def test_a_command_and_a_campaign_give_the_fit_of_python_and_their_file_serves(k
     assert axes[0].lines
 
 
+@pytest.mark.slow
 def test_several_files_are_data_sets(tmp_path):
     model = "import numpy as np\ndef f(p, x):\n    return p[0] * np.exp(-x / p[1])"
     campaign = '[model]\npredict = "m.py:f"\neach = ["a"]\n[parameters]\na = {}\nt = {}\n'

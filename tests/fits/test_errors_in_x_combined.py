@@ -73,6 +73,7 @@ def test_counts(model):
     assert not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [wave, MODELS[wave]])
 def test_complex_values_share_their_true_x(model):
     rng = np.random.default_rng(1)

@@ -157,6 +157,7 @@ def test_a_relative_sigma_follows_the_data_through_twenty_decades():
     assert result.parameters["e"] == pytest.approx(-slope, abs=0.1 * result.errors["e"]) and not result.warnings
 
 
+@pytest.mark.slow
 def test_a_wild_end_is_not_taken_for_an_exact_fit():
     def rate(x, a, n, e):
         return a * x**n * np.exp(-e / (1.380649e-23 * x))

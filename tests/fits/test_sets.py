@@ -130,6 +130,7 @@ def test_a_thousand_sets_match_the_closed_form_in_little_memory(method):
     assert result.errors["a[999]"] == pytest.approx(own_error, rel=1e-6) and result.converged and peak < 80e6
 
 
+@pytest.mark.slow
 def test_each_of_a_thousand_sets_finds_its_own_phase_and_the_file_keeps_their_errors(tmp_path):
     phases = np.random.default_rng(0).uniform(-3, 3, 1000)
     y = many(1000, lambda x, p: 2 * np.sin(3 * x + p), phases)
@@ -144,6 +145,7 @@ def test_each_of_a_thousand_sets_finds_its_own_phase_and_the_file_keeps_their_er
     assert result.derived["period"].error == pytest.approx(2 * np.pi / 9 * result.errors["w"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -191,6 +193,7 @@ def test_many_sets_whose_rates_span_ten_decades_have_the_errors_of_single_fits()
         assert band == pytest.approx(np.array(alone.band(T)), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_each_of_many_peaks_is_found_in_its_own_stretch_of_x():
     rng = np.random.default_rng(1)
     offsets, places = rng.uniform(0, 2000, 60), rng.uniform(1, 4, 60)

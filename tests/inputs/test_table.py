@@ -271,6 +271,7 @@ def test_an_open_document(read):
     assert zipfile.is_zipfile(saved) and (data.x, data.y) == ([0, 0.25, 2, 20], [0.1, 1.234, -3, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), (" ", "."), ("\t", ",")])
 def test_a_long_file_is_read_like_a_short_one(read, delimiter, mark):
     y = np.random.default_rng(0).normal(size=40_000).round(5)

@@ -90,6 +90,7 @@ def test_radius_schedules(shrink, expected):
     assert steps.std(axis=(1, 2)) == pytest.approx(expected, rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_radius_adapts_to_each_parameter():
     problem = en.Problem(box(2, -1, 1, start=0), cost=lambda p: (p[0] / 1e-2) ** 2 + (p[1] / 1e-5) ** 2)
     rows = trace(problem, steps=6000, temperature=2, cooling="constant")

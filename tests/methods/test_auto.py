@@ -74,6 +74,7 @@ def test_output_rounded_as_a_simulator_prints_it(digits, method):
     assert list(rounded.errors.values()) == pytest.approx(errors, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_plain_cost_that_is_rugged_rotated_and_negative():
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
     result = en.solve(en.Problem(box(3, -5, 5), cost=lambda p: rastrigin(rotation @ (p - 1.2)) - 40), seed=1)

@@ -61,6 +61,7 @@ def test_exchange_and_broadcast_beat_independent_chains():
     assert successes(True) >= successes(False) + 6
 
 
+@pytest.mark.slow
 def test_the_ladder_adapts_toward_equal_swap_rates():
     def spread(adapt):
         problem = en.Problem(box(6, -1, 1), cost=lambda p: 30 * np.sum(p**2, axis=-1), vectorized=True)

@@ -22,6 +22,7 @@ def best_cost(model, x, y, truth):
     return np.sum((model(x, *curve_fit(model, x, y, truth)[0]) - y) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_formula", [True, False])
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize("shape", SHAPES)
@@ -44,6 +45,7 @@ def test_an_amplitude_may_be_too_extreme_to_square(model, rate):
     assert result.reason == "confident" and "fit against x - 2010." in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_fit_that_floating_point_cannot_hold_is_not_confident_and_says_to_shift_x():
     result = en.fit("a*exp(b*x)", 1.7e9 + 3600 * T, 3 * np.exp(-T / 2) + 0.02 * NOISE, seed=1)
     assert result.reason == "unconfirmed" and any("Shift x" in warning for warning in result.warnings)
@@ -55,6 +57,7 @@ def test_a_parabola_on_unix_seconds():
     assert result.cost == pytest.approx(np.polyfit(T, y, 2, full=True)[1][0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_spot_on_a_cut_out_of_an_image():
     def spot(xy, a, x0, y0, s, b):
         return b + a * np.exp(-((xy[0] - x0) ** 2 + (xy[1] - y0) ** 2) / (2 * s**2))
@@ -111,6 +114,7 @@ def test_a_cubic_has_its_errors_on_years_and_is_unconfirmed_where_its_powers_can
     assert on_seconds.reason == "unconfirmed" and "Shift x" in on_seconds.warnings[0]
 
 
+@pytest.mark.slow
 def test_fringes_under_an_envelope_are_found_with_no_bounds():
     def slits(x, height, width, centre, spacing):
         return height * np.sinc(width * (x - centre)) ** 2 * np.cos(np.pi * spacing * (x - centre)) ** 2

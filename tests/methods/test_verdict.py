@@ -20,6 +20,7 @@ def words(result):
     return " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_heads_given_as_drawdowns_are_no_better_than_a_constant_and_that_comes_first(tmp_path):
     t = np.geomspace(0.01, 10, 30)
     heads = -0.2 * exp1(2e-4 / t) + 0.005 * NOISE[:30]
@@ -40,6 +41,7 @@ def test_a_slide_toward_a_limit_ends_by_itself_unconfirmed(model):
     assert "running off toward a limit" in words(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [4, 7])
 def test_a_slide_is_no_minimum_though_rounding_hides_how_loose_it_is(decimals):
     def rounded(x, V, K):
@@ -70,6 +72,7 @@ def test_a_value_that_happens_to_be_zero_is_not_dead():
     assert result.reason == "confident" and abs(result.parameters["m"]) < 1e-7 and not result.warnings
 
 
+@pytest.mark.slow
 def test_a_peak_in_pure_noise_is_unconfirmed_but_a_line_is_confident():
     peak = en.fit("a*exp(-((x-m)/s)^2) + c", X, NOISE, bounds={"m": (0, 10), "s": (0.5, 3)}, seed=1)
     line, constant = en.fit("a*x + c", X, NOISE, seed=1), en.fit("c + 0*x", X, 1 + NOISE, seed=1)
@@ -77,6 +80,7 @@ def test_a_peak_in_pure_noise_is_unconfirmed_but_a_line_is_confident():
     assert "no better than a constant" in peak.warnings[0] == line.warnings[0] and not constant.warnings
 
 
+@pytest.mark.slow
 def test_tied_peaks_are_right_or_not_confident():
     clean = 3 * np.exp(-2 * (X - 3) ** 2) + 1.5 * np.exp(-2 * (X - 6) ** 2)
     formula = "a1*exp(-((x-m1)/s1)^2) + a2*exp(-((x-m2)/s2)^2)"

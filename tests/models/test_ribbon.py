@@ -21,6 +21,7 @@ def adaptive(q, h, w, t_h, t_w, beta):
     return sum(quad(g_squared, a, b, epsrel=1e-9, epsabs=0)[0] for a, b in pairwise(edges)) / q
 
 
+@pytest.mark.slow
 def test_the_quadrature_holds_over_the_whole_box():
     q, (low, high) = np.array([0.001, 0.02, 0.11, 0.5]), np.array([bounds for _, *bounds in PARAMETERS[2:]], float).T
     model = Ribbon(q)

@@ -86,6 +86,7 @@ def test_each_sequence_arrives_from_its_own_side(penalty, side, method):
     assert np.mean(np.sign(near) == side) > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "multistart", "annealing", "hybrid", "two-stage", "subspaces"])
 def test_scipys_constraints_under_every_global_method(method):
     constraints = [LinearConstraint([[1, -1]], -np.inf, 0), NonlinearConstraint(lambda p: [p @ p, p[0]], -np.inf, 2)]
@@ -145,6 +146,7 @@ def test_a_limit_on_an_output_that_is_printed_to_five_digits(low, high, seed):
     assert result.reason == "confident" and result.cost == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_a_heavy_smooth_penalty_does_not_hide_the_noise_of_the_model(seed):
     t = np.linspace(0.3, 12, 30)

@@ -28,6 +28,7 @@ def test_an_l1_line_matches_a_linear_programme(seed, method):
     assert result.x == pytest.approx(exact.x[:2], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "descent"])
 @pytest.mark.parametrize("loss", ["huber", "cauchy", 1.5, 4])
 def test_other_losses_match_scipy(loss, method):

@@ -48,6 +48,7 @@ def test_two_minima_get_their_true_weights():
     assert np.mean(result.posterior.draws["p0"] > 0) == pytest.approx(right / (right + left), abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_plain_cost_of_very_unequal_scales():
     scales = np.array([1e-4, 1, 300])
     problem = en.Problem(box(3, -1e4, 1e4), cost=lambda p: np.sum((p / scales) ** 2, axis=-1), vectorized=True)

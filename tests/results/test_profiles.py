@@ -54,6 +54,7 @@ def test_bounds_are_respected_and_open_sides_are_named():
     assert "For a and tau, the data set no upper limit." in result.warnings and "(open) to 2 (bound)" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high", [1e6, 1e8, None])
 def test_an_end_many_decades_from_a_fit_that_has_drifted(high):
     x, y = np.arange(1.0, 11), np.array([2.1, 3.9, 6.2, 7.8, 10.1, 11.8, 14.1, 16.2, 17.9, 20.3])
@@ -114,6 +115,7 @@ def test_a_better_minimum_is_reported_and_is_the_next_start(tmp_path):
     assert en.solve(problem, "marquardt", from_run=tmp_path / "run.h5").x[0] == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_a_stopped_profile_goes_on_to_the_same_ends_and_others_are_kept(tmp_path):
     problem, path = en.Problem(WAVE_BOX, residuals=wave), tmp_path / "run.h5"
     whole = en.profile(en.solve(problem, seed=1, output=path), parameters=["w", "k"])
@@ -127,6 +129,7 @@ def test_a_stopped_profile_goes_on_to_the_same_ends_and_others_are_kept(tmp_path
     assert list(en.solve(problem, output=path, resume=True).profiles) == ["a", "k", "w"]
 
 
+@pytest.mark.slow
 def test_a_formula_is_rebuilt_from_its_file_with_all_its_terms(tmp_path):
     terms = {"loss": "huber", "constraints": ["0 < c < a"], "priors": en.Prior({"tau": 4}, [[1.0]])}
     fitted = en.fit("log(y) = log(a*exp(-x/tau) + c)", X, DECAY, sigma=0.1, output=tmp_path / "run.h5", seed=1, **terms)

@@ -124,6 +124,7 @@ def test_exports_hold_every_digit_and_replace_only_their_own_kind(tmp_path):
     assert (tmp_path / "data.csv").read_text() == "x,y\n1,2\n" and en.load(tmp_path / "run.h5").cost == result.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aquifer", "source"])
 def test_geojson(tmp_path, name):
     found = command_json("run", ROOT / "launch" / name / "campaign.toml", "--method", "marquardt", cwd=tmp_path)
@@ -145,6 +146,7 @@ def test_geojson(tmp_path, name):
         assert area == pytest.approx(np.pi * 5.9915 * np.linalg.det(covariance) ** 0.5, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_report_holds_no_comment_no_folder_and_no_text_of_an_exception(tmp_path):
     (site := tmp_path / "client site").mkdir()
     campaign = f"""

@@ -130,6 +130,7 @@ class Interrupted(Counted):
         return super().__call__(p)
 
 
+@pytest.mark.slow
 def test_a_user_who_stops_gets_the_best_point_met_ahead_and_a_resume_ends_with_the_same_bits(tmp_path):
     solve("sum", 1, output=tmp_path / "whole.h5")
     gained = 0
@@ -165,6 +166,7 @@ def test_an_error_at_a_point_that_never_counts_ends_no_run():
     assert result.x.tolist() == serial.x.tolist() and clock.runs > result.evaluations
 
 
+@pytest.mark.slow
 def test_with_no_room_for_spare_outputs_the_bits_are_the_same(monkeypatch):
     usual, _ = solve("failing", 16)
     monkeypatch.setattr(model_runs, "_MOST_SPARE_BYTES", 0)

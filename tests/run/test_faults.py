@@ -108,6 +108,7 @@ def test_a_signal_that_meets_a_finaliser_ends_the_run_without_a_traceback(tmp_pa
     assert run.returncode == 128 + signal.SIGUSR1 and "--resume" in told and "Traceback" not in told
 
 
+@pytest.mark.slow
 def test_a_signal_does_not_break_into_dask(tmp_path, cluster, request):
     class Signalled(Client):
         """Signals this process from within a count of the workers, once the search is under way."""
@@ -146,6 +147,7 @@ def test_with_a_timeout_every_fault_is_survived(tmp_path, backend):
     assert all(cause in messages for cause in ("timed out after 1 s", "SIGSEGV", "status 3", "memory runs out"))
 
 
+@pytest.mark.slow
 def test_retries_get_past_a_passing_fault(tmp_path):
     def flaky(p):
         with open(tmp_path / "calls", "a") as log:
@@ -163,6 +165,7 @@ def test_retries_get_past_a_passing_fault(tmp_path):
     assert (result.failures, result.evaluations, result.x.tobytes()) == (0, steady.evaluations, steady.x.tobytes())
 
 
+@pytest.mark.slow
 def test_a_slow_batch_of_healthy_points_is_not_dropped(tmp_path):
     def slow(p):
         """The first batch outlasts any timeout, and all else is instant."""

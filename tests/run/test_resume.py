@@ -235,6 +235,7 @@ def sine(fault=None):
     return en.Problem(box, residuals=lambda p: fault(y) if fault and p[1] > 2 else p[0] * np.sin(p[1] * T) - y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", en.Multistart(starts=20)])
 @pytest.mark.parametrize(
     ("fault", "words"),
@@ -257,6 +258,7 @@ def test_an_unfinished_run_goes_on_where_its_failures_have_passed_and_its_verdic
     assert result.reason == "unconfirmed" and "where it now works" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "failing"), [(1e-3, 0), (0, 0.2)])
 def test_a_model_that_is_noisy_or_fails_by_chance_is_still_the_same(tmp_path, monkeypatch, noise, failing):
     monkeypatch.setattr(same_model, "_QUICK_SECONDS", 1e6)

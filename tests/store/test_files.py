@@ -94,6 +94,7 @@ def opened_by_xarray(path):
         return {place: tree[place].to_dataset().load() for place in opened}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_xarray_opens_a_studied_fit_with_its_parameters_labelled(tmp_path):
     x = np.arange(1.0, 7)
@@ -119,6 +120,7 @@ def test_xarray_opens_a_run_with_failures_and_no_data(tmp_path, highest):
     assert groups["failures"].x.sel(parameter_name="p0").min() >= highest and not groups["data"].data_vars
 
 
+@pytest.mark.slow
 def test_xarray_opens_a_table_with_awkward_headings_and_a_built_in_model(tmp_path):
     write(tmp_path, flow_csv="Q (m3/s),in/out,h\n1,5,2.1\n2,3,3.9\n3,4,6.2\n4,1,7.9\n")
     command("fit", "flow.csv", "h = a*'Q (m3/s)' + b*'in/out'", cwd=tmp_path)
@@ -399,6 +401,7 @@ def test_a_run_that_fills_the_disk_puts_back_the_file_that_it_overwrote_and_keep
     assert en.load(tmp_path / "run-2.h5").reason == "interrupted"
 
 
+@pytest.mark.slow
 def test_the_file_that_is_overwritten_outlasts_any_number_of_crashes_and_keeps_its_permissions(tmp_path):
     good = en.solve(en.Problem(WAVE_BOX, residuals=wave), "marquardt", output=(path := tmp_path / "run.h5"))
     path.chmod(0o600)

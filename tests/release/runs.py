@@ -119,8 +119,7 @@ def runs(folder):
 
 def leave(folder):
     """A killed run leaves all its legs in the journal, and an interrupted one leaves them in the file."""
-    from ensemble.run.recording import recorder
-    from ensemble.run.scheduling import dispatch
+    from ensemble.run import dispatch, recorder
 
     dispatch.SLICE = 0.0
     recorder._FLUSH = 0.0

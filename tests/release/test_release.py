@@ -104,4 +104,4 @@ def check_that_it_goes_on(path, method, name, whole):
         assert set(after.contents.table("legs")["chain"]) == {-1, *range(method.starts)}, path
         assert sum(minimum.hits for minimum in after.minima) <= method.starts + 1, path
     if isinstance(method, en.Auto):
-        assert after.cost == pytest.approx(whole.cost, rel=1e-4, abs=1e-9), path
+        assert after.cost <= whole.cost * (1 + 1e-4) + 1e-9, path

@@ -25,7 +25,7 @@ _SPACINGS = 1e-7, 1e-5, 1e-3, 2e-2, 0.1  # tried in turn, until the signal stand
 MOST_EVALUATIONS = 3 * len(_SPACINGS) + 3  # three points at each spacing, and a few for the step that follows
 _CLEAR = 0.03  # tuned: noise over signal, below which the estimate is trusted
 _FAIRLY_CLEAR = 0.3  # At the last spacing a rough estimate is better than none, which would leave absurd errors.
-_STEADY = 0.1  # That spacing is only for noise that has kept this share of its size down to the shortest one.
+_STEADY = 0.1  # That spacing is only for noise that has kept this share of its size over shorter ones.
 _ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
@@ -53,19 +53,19 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
     space = context.space
     # A random direction does not fall in step with the rounding of any one parameter.
     direction = np.minimum(size, space.width) * context.rng.uniform(0.5, 1, len(u))
-    noises: list[float] = []
+    measures: list[_Measure] = []
     # On a far axis, a model turns so quickly that its curve would pass for noise, and its rounding is coarser too.
     narrowing = space.scales.narrowing
     for h in _SPACINGS[0] * narrowing, *_SPACINGS[1:]:
-        if h == _SPACINGS[-1] and not noises[0] > _STEADY * noises[-1]:
-            break  # What grows with the spacing is a kink or a curve.
+        if h == _SPACINGS[-1] and not _is_steady(measures):
+            break
         line = u + np.arange(1, 4)[:, None] * (inward(space, u, 3 * h * direction) - u) / 3
         ((r1, r2, r3),) = yield from evaluate(context, space.clip(line)[None], np.array([chain]))
         parts = [_Measure.of(r[rows], r1[rows], r2[rows], r3[rows]) for rows in _parts(context, r)]
         if not np.isfinite(parts).all():
             break
-        signal, noise, length = max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf)
-        noises.append(noise)
+        measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
+        signal, noise, length = measures[-1]
         if not noise < (_CLEAR if h < _SPACINGS[-1] else _FAIRLY_CLEAR) * signal:
             continue
         level = h * noise / signal if noise > _ROUNDING * length else 0.0
@@ -78,6 +78,15 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         return properties.difference_step > _GROWN * before
     properties.remeasure_below = cost - _REMEASURE_UNKNOWN * abs(cost)
     return False
+
+
+def _is_steady(measures: list[_Measure]) -> bool:
+    """What grows with the spacing is a kink or a curve.
+
+    Rounded output does not change at all over the shortest one, so its noise shows only over the longer ones.
+    """
+    shorter = measures[0] if measures[0].signal else measures[-2]
+    return shorter.noise > _STEADY * measures[-1].noise
 
 
 def _parts(context: StepContext, r: Array) -> list[slice]:

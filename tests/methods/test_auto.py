@@ -121,3 +121,15 @@ def test_noise_makes_no_rival_minima_and_does_not_bar_a_resume(tmp_path):
     en.solve(problem, seed=1, output=tmp_path / "run.h5", stop=en.Stop(evaluations=300))
     result = en.solve(problem, output=tmp_path / "run.h5", resume=True)
     assert result.reason == "confident" and sum(minimum.cost < 1.1 * result.cost for minimum in result.minima) == 1
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_coarse_rounding_is_seen_at_once_whatever_the_seed(seed):
+    def exact(p):
+        return p[0] * np.exp(-p[1] * X) * np.cos(p[2] * X) + 10
+
+    data = en.Observations(exact([3, 0.3, 1.7]) + 0.05 * NOISE, 0.05)
+    problem = en.Problem(box(3, 0, 5), predict=lambda p: [float(f"{y:.4g}") for y in exact(p)], observations=data)
+    result = en.solve(problem, seed=seed)
+    assert result.reason == "confident" and result.evaluations < 5000
+    assert np.isfinite(list(result.errors.values())).all()

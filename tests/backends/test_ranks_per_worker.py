@@ -128,7 +128,8 @@ def test_a_program_is_told_who_it_is_and_keeps_the_users_mpi_settings(tmp_path):
         d_csv="name,value\ny,1\n",
     )
     own = {"HYDRA_LAUNCHER": "fork", "OMPI_MCA_btl": "self"}
-    env = os.environ | own | {"OMPI_MCA_ess_base_vpid": "3", "LOG": str(tmp_path / "seen")}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("ENSEMBLE_")}
+    env = inherited | own | {"OMPI_MCA_ess_base_vpid": "3", "LOG": str(tmp_path / "seen")}
     command("run", "c.toml", "--ranks-per-worker", 2, "--method", "marquardt", cwd=tmp_path, ranks=5, env=env)
     told = "ENSEMBLE_WORKER_INDEX={0} ENSEMBLE_WORKER_LOCAL_INDEX={0} ENSEMBLE_WORKER_RANKS=2"
     expected = {f"{told.format(i)} HYDRA_LAUNCHER=fork OMPI_MCA_btl=self" for i in (0, 1)}

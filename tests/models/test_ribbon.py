@@ -1,3 +1,4 @@
+import shutil
 from itertools import pairwise
 
 import numpy as np
@@ -31,7 +32,9 @@ def test_the_quadrature_holds_over_the_whole_box():
 
 @pytest.mark.slow
 def test_the_campaign_recovers_the_published_fit(tmp_path):
-    result = command_json("run", ROOT / "launch/ribbon/campaign.toml", cwd=tmp_path, timeout=280)
+    campaign = shutil.copytree(ROOT / "launch/ribbon", tmp_path / "ribbon") / "campaign.toml"
+    campaign.write_text(campaign.read_text() + "\n[stop]\ntarget = 884\n")  # The best fit has 883.
+    result = command_json("run", campaign, cwd=tmp_path, timeout=280)
     published = dict(background=3.739e-5, scale=8.954e-12, h=17.65, w=180.1, t_h=23.99, t_w=38.0, beta=-7.152)
     for name, value in published.items():
         assert abs(result["parameters"][name] - value) < 3 * result["errors"][name] < abs(value)

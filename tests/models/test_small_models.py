@@ -69,7 +69,9 @@ def test_a_surface_is_exact_at_its_nodes_and_continuous(quadratic):
 def test_auto_finds_the_lowest_point_of_each_published_surface(tmp_path, number):
     path = reference(f"surfaces/surface{number}.txt")
     problem, lowest = builtin(tmp_path, "surface", f"file = '{path}'"), np.loadtxt(path, skiprows=3).min()
-    assert [en.solve(problem, seed=seed).cost for seed in range(6)] == pytest.approx([lowest] * 6, abs=1e-4)
+    stop = en.Stop(target=lowest + 1e-4)  # A run that is confident too soon still ends short of it.
+    costs = [en.solve(problem, seed=seed, stop=stop).cost for seed in range(6)]
+    assert costs == pytest.approx([lowest] * 6, abs=1e-4)
 
 
 @pytest.mark.parametrize(

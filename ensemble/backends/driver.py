@@ -63,7 +63,7 @@ def drive(
 ) -> Generator[Call, Output, None]:
     """Advances the leg in place until it is finished or, at the end of a step, the monotonic `deadline` has passed.
 
-    Given a list, the method adds to it the requests that it has `speculative`.
+    Given a list, the method adds to it its `speculative` requests.
     """
     began = time.monotonic()
     chains = leg.chains

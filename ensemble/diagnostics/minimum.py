@@ -20,7 +20,7 @@ def assess(
 ) -> list[Finding]:
     """`norms` are the lengths of the Jacobian's columns, and rootᵀ·root is the covariance."""
     space = context.space
-    active = ((u <= space.low) & (gradient > 0)) | ((u >= space.high) & (gradient < 0))
+    active = space.holds_back(u, gradient)
     if some(active):  # On a bound that it presses against, the point may be a minimum whatever the step would gain.
         gain = float(np.max((gradient / norms) ** 2, where=~active, initial=0))
     else:

@@ -159,12 +159,16 @@ class Observations:
             self.sigma = np.sqrt(np.diag(self.covariance))
 
 
+def check_one_or_each(what: str, array: Array, size: int) -> None:
+    if array.size not in (1, size):
+        raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
+
+
 def for_each(what: str, given: Any, array: Array, size: int) -> Array:
     """A likelihood's number for each observation. `array` is what was `given`, as numbers."""
     if np.asarray(given).dtype == bool:
         raise InputError(f"{what} takes numbers, not True and False. {REGISTERED[KEYWORDS[what]].help}")
-    if array.size not in (1, size):
-        raise InputError(f"{what} has {array.size} values, but there are {size} observations.")
+    check_one_or_each(what, array, size)
     return np.broadcast_to(array.ravel(), size).copy()
 
 
@@ -258,8 +262,7 @@ def _checked_sigma(sigma: Array, size: int, for_complex: bool = False) -> Array:
     if for_complex:
         parts = sigma.real, sigma.imag if np.iscomplexobj(sigma) else sigma
         return np.concatenate([_checked_sigma(part, size) for part in parts])
-    if sigma.size not in (1, size):
-        raise InputError(f"sigma has {sigma.size} values, but there are {size} observations.")
+    check_one_or_each("sigma", sigma, size)
     bad = np.flatnonzero(sigma <= 0)
     if bad.size:
         value = float(sigma.flat[bad[0]])

@@ -92,6 +92,10 @@ class Space:
         """The width where there is a box, and elsewhere that length."""
         return length if self.is_open else np.where(self.bounded, self.width, length)
 
+    def holds_back(self, u: Array, gradient: Array) -> Array:
+        """Flags the coordinates that are on a bound, and would go downhill beyond it."""
+        return np.asarray(((u <= self.low) & (gradient > 0)) | ((u >= self.high) & (gradient < 0)))
+
     def sub_box(self, columns: Array, low: Array, high: Array) -> "Space":
         """Some of the coordinates, between other bounds. It serves a search, and cannot give natural units."""
         box = copy.copy(self)

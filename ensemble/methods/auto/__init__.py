@@ -37,7 +37,7 @@ The code asks these things of the `Objective`:
     scales.odd    the data's units are far from 1, or their axis is far from 0
 
 The tuned constants are in `tuning.py`. Linear parameters are solved for throughout
- (`numerics/variable_projection.py`).
+(`numerics/variable_projection.py`).
 
 Reference: `scipy.optimize.basinhopping` has the single chain that this grows from: a random step, a local minimisation,
 and the Metropolis test on the minima.

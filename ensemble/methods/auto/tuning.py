@@ -40,9 +40,8 @@ LEG_ITERATIONS = 100  # a leg's budget
 LEG_STEPS = 30  # The next snapshot waits for the longest leg, so a longer descent on residuals goes on after it.
 LEAST_SNAPSHOT_GAP = 4  # local searches between two snapshots
 THOROUGH_EVERY = 10  # one in so many fresh descents is never pruned, in case a slow start leads to the best
-OPENING = (
-    3  # local searches, in which any proposal would find a new best; no best is verified before it has stood so long
-)
+# Local searches in which any proposal would find a new best. No best is verified before it has stood so long.
+OPENING = 3
 UNSCREENED = 8  # starts that verify a fit
 UNSCREENED_ON_A_COST = 40
 MOST_CONVERGED = 5  # runners-up
@@ -155,10 +154,8 @@ LEAST_PATIENCE = 100  # if every fresh start finds the best
 LONG_PATIENCE = 2500
 PATIENCE_IF_FOUND_ONCE = 5000
 PATIENCE_OVER_DISCOVERY = 2  # It is also at least so many times all that the best took to find.
-RUGGED_PATIENCE = (
-    1400,
-    200,
-)  # On a plain cost, chains often agree on a ripple. It is the first, plus the second a minimum.
+# On a plain cost, chains often agree on a ripple. It is then the first, plus the second for each minimum.
+RUGGED_PATIENCE = 1400, 200
 PATTERNED_PATIENCE = 3  # times as long, if the best fit leaves a pattern in its residuals
 DERIVED_HIT = 0.5  # of a fresh start's worth, as it is less independent
 LEAST_REPEATS = 2  # of the best minimum, which confirm it,

@@ -165,7 +165,7 @@ class QuasiNewton(Descents):
         least_size = np.minimum(_LEAST_SIZE * span, np.where(u == 0, 1.0, _MOST_SIZE * np.abs(u)))
         size = differences.sizes(space, u, least_size)
         g = span * (yield from gradient(context, u, cost, live, size, self.accurate))
-        held = ((u <= space.low) & (g > 0)) | ((u >= space.high) & (g < 0))
+        held = space.holds_back(u, g)
         free = ~held
         free[:, self.linear] = False
 

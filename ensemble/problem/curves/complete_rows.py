@@ -17,6 +17,7 @@ from ensemble.problem.observations import (
     ESTIMATE,
     PREDICTION,
     NoiseFormula,
+    check_one_or_each,
     for_each,
     is_number,
     mask_of,
@@ -157,8 +158,7 @@ def _sigma_x(given: Arguments, size: int, columns: dict[str, Array]) -> dict[str
             raise InputError(f"sigma_x names '{name}', which is no independent variable. {suggestion(name, names)}")
         sigma = column_or_values(given, "sigma_x", sigma)
         array = rows.with_gaps("sigma_x", given.clock.numbers(sigma) if given.clock.has_read else sigma).ravel()
-        if array.size not in (1, size):
-            raise InputError(f"sigma_x has {array.size} values, but there are {size} observations.")
+        check_one_or_each("sigma_x", array, size)
         for i in np.flatnonzero(array < 0):
             raise InputError(f"sigma_x cannot be negative, but the value at index {i} is {array[i]:g}.")
         found[name] = np.broadcast_to(array, size)

@@ -4,7 +4,7 @@ The coordinator takes in outcomes in order, and plans only a few legs beyond the
 run on: it takes in the outcomes that are known, even out of turn, and passes over the other legs as though they had
 found nothing. What it plans is the speculation, which idle workers run.
 
-When the coordinator comes to plan a leg in earnest, and its fingerprint is that of a speculation one, the work is taken
+When the coordinator comes to plan a leg in earnest, and its fingerprint is that of a speculative one, the work is taken
 over. A wrong speculation wastes the time of workers that had nothing else to do, and changes no result. Even then, the
 model runs of a slow model serve any later version of the leg that asks for the same points.
 """
@@ -30,7 +30,7 @@ _LEGS_PER_JACOBIAN = 4  # and so many for each Jacobian's worth of workers, sinc
 _LEGS_PER_WORKER = 2  # where whole legs travel
 _LEAST_PATIENCE = 6.0  # While the best is new, the later legs will probably change, so speculative points go early.
 _PATIENCE_PER_LEG = 6.0  # since then
-_SURVIVES = 0.55  # the chance that a plan stays as speculation, once it depends on outcomes that were only supposed
+_SURVIVES = 0.55  # the chance that a plan stays as it was guessed, once it depends on outcomes that were only supposed
 _LEAST_CHANCE = 1e-9
 _NEWS = 1e-3  # the share of its cost that a point must gain on the best, to call for a speculation at once
 _MOST_LEGS = 20_000  # finished or not; the finished ones are saved with the coordinator

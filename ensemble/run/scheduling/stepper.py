@@ -22,7 +22,7 @@ class Work:
 
     leg: Leg  # as far as it had got at the end of a step
     plan: Leg  # gives it its place in the order, which a speculative leg may yet change
-    chance: float = 1.0  # that it will be planned as it was speculative
+    chance: float = 1.0  # that it will be planned as it was guessed
     stepper: "Stepper | None" = None
     wanted: bool = True
     ticket: int | None = None  # of its place among the legs that are ready, while it is there
@@ -46,7 +46,7 @@ def placed(leg: Leg, plan: Leg) -> Leg:
 
 
 def owner_of(leg: Leg) -> Key:
-    """Whose model runs these are. A chain that goes on in another leg keeps those that it has speculative."""
+    """Whose model runs these are. A chain that goes on in another leg keeps its speculative ones."""
     return leg.key or (int(leg.numbers[0]),)
 
 

@@ -15,7 +15,6 @@ verdicts. The other suites stop at the best fit, as in `race.py`.
 
 import argparse
 import functools
-import importlib
 import json
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -27,6 +26,7 @@ import numpy as np
 import plain_costs
 import race
 import seeds
+import suites
 import units
 from parts import PARTS, left_out
 
@@ -52,7 +52,7 @@ def cases(suite: str, nist: Path) -> dict:
         return {name: (plain_costs.rugged() | plain_costs.decades())[name] for name in COSTS}
     if suite == "decades":
         return {name: cases(other, nist)[name] for other, names in OVER_DECADES.items() for name in names}
-    return {case.name: case for case in importlib.import_module(suite).cases(*[nist] * (suite == "nist"))}
+    return {case.name: case for case in suites.load(suite, nist)}
 
 
 def over_decades(residuals, bounds, seed, budget):
@@ -135,7 +135,7 @@ def show(rows: list[dict]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("file", type=Path, help="of the runs, one to a line")
-    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
+    suites.add_option(parser)
     parser.add_argument("--suites", nargs="*", default=SUITES, choices=SUITES)
     parser.add_argument("--parts", nargs="*", default=list(PARTS), choices=PARTS)
     parser.add_argument("--share", type=float, default=0.15, help="of those parts, that a run leaves out")

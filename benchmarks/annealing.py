@@ -8,9 +8,8 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import inverse
 import numpy as np
-import other
+from suites import inverse, other
 
 import ensemble as en
 from ensemble.methods.annealing.cooling import SCHEDULES

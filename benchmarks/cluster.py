@@ -5,20 +5,21 @@
     python cluster.py marquardt inverse 256
 
 `best` gives the rounds until the best fit is first met, beside the SciPy multistart. `stop` gives the speed-up of a
-whole run. `marquardt` gives the rounds for each iteration of one fit, with model runs of equal length. A suite is any
-module with `cases()` on the import path, and several may be joined by commas.
+whole run. `marquardt` gives the rounds for each iteration of one fit, with model runs of equal length.
+Several suites may be joined by commas.
 """
 
 import argparse
-import importlib
 import os
 import warnings
 from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import cluster_peer
 import numpy as np
+import seeds as published
+import suites
+from peers import on_cluster
 from simulated import simulate
 
 from ensemble.methods.local.marquardt.loop import MarquardtDescents
@@ -43,7 +44,7 @@ def best(cases, sizes, seeds, plot):
     print(f"{'rounds, ours/peer':18}" + "".join(f"{workers:>14}" for workers in sizes))
     for case in cases:
         ours.append([to_best(case, workers, seeds) for workers in sizes])
-        peers.append(list(cluster_peer.rounds_to_best(case, sizes).values()))
+        peers.append(list(on_cluster.rounds_to_best(case, sizes).values()))
         cells = [f"{a:.0f}/{b:.0f}" for a, b in zip(ours[-1], peers[-1], strict=True)]
         print(f"{case.name:18}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
     means = [[mean(column) for column in np.transpose(table)] for table in (ours, peers)]
@@ -101,14 +102,13 @@ def main():
     parser.add_argument("measure", choices=measures)
     parser.add_argument("suites")
     parser.add_argument("workers", type=int, nargs="+")
-    parser.add_argument("--seeds", type=int, default=3)
+    published.add_options(parser)
     parser.add_argument("--only", nargs="*", help="case names")
     parser.add_argument("--plot", help="a file for the picture of `best`")
     args = parser.parse_args()
-    cases = [case for suite in args.suites.split(",") for case in importlib.import_module(suite).cases()]
-    cases = [case for case in cases if not args.only or case.name in args.only]
+    cases = [case for case in suites.load(args.suites) if not args.only or case.name in args.only]
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        measures[args.measure](cases, args.workers, range(args.seeds), args.plot)
+        measures[args.measure](cases, args.workers, published.chosen(args), args.plot)
 
 
 if __name__ == "__main__":

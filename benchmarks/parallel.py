@@ -4,7 +4,6 @@ python parallel.py [computing] [whole] [jacobian] [waiting] [automatic]
 """
 
 import contextlib
-import importlib
 import json
 import os
 import shutil
@@ -16,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from simulated import simulate
+from suites import inverse
 
 import ensemble as en
 from ensemble.results.result import fit_of
@@ -93,7 +93,7 @@ def against_serial(name, workers):
 
 def whole_run(backend, name, seconds):
     """A default run of an inverse problem whose model sleeps. One worker would sleep for each run that counts."""
-    (case,) = (case for case in importlib.import_module("inverse").cases() if case.name == name)
+    (case,) = (case for case in inverse.cases() if case.name == name)
 
     def residuals(p):
         time.sleep(seconds)

@@ -22,9 +22,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pandas as pd
-import petab_peer
 import seeds
 import yaml
+from peers import on_petab
 
 NEAR = 0.1  # in −log(likelihood)
 
@@ -63,9 +63,9 @@ def redrawn(path: Path, seed: int, place: Path) -> Path:
 
 def attempt(solver: str, path: Path, best: float, seed: int, args: argparse.Namespace) -> dict:
     if solver == "pypesto":
-        problem = petab_peer.prepare(path, args.build)
+        problem = on_petab.prepare(path, args.build)
         watch = Watch(best, args.seconds)
-        petab_peer.search(problem, seed, watch.is_over)
+        on_petab.search(problem, seed, watch.is_over)
         return watch.run
 
     import ensemble as en

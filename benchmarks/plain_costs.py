@@ -102,8 +102,7 @@ def bbob():
 
 
 def decades():
-    import inverse
-    import practice
+    from suites import inverse, practice
 
     makers = inverse.aquifer, inverse.predators, practice.compartments, practice.sounding
     return {make.__name__: partial(likelihood, make()) for make in makers}

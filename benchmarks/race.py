@@ -5,19 +5,18 @@ python race.py inverse ensemble scipy_multistart --seeds 10 --save race.json
 
 import argparse
 import contextlib
-import importlib
 import json
 import os
 import time
 import warnings
-from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import seeds
-from case import Case
-from solvers import SOLVERS
+import suites
+from peers.solvers import SOLVERS
+from suites.case import Case
 
 BUDGET = 2000  # evaluations per (parameter + 1): that many finite-difference Jacobians
 
@@ -70,19 +69,14 @@ def show(results: dict[str, dict[str, list[dict]]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "suite", help="a module with cases(): measured, invented, unseen, field, inverse, everyday, nist and others"
-    )
+    parser.add_argument("suite", help="a module in suites/")
     parser.add_argument("solvers", nargs="+", choices=SOLVERS)
     seeds.add_options(parser)
     parser.add_argument("--only", nargs="*", help="case names")
     parser.add_argument("--save")
-    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files, for that suite")
+    suites.add_option(parser)
     args = parser.parse_args()
-    if args.suite == "nist" and args.nist is None:
-        parser.error("the nist suite needs --nist FOLDER")
-    suite = importlib.import_module(args.suite).cases(*[args.nist] * (args.suite == "nist"))
-    cases = [case for case in suite if not args.only or case.name in args.only]
+    cases = [case for case in suites.load(args.suite, args.nist) if not args.only or case.name in args.only]
     chosen = seeds.chosen(args)
     results = {
         name: {case.name: [attempt(case, SOLVERS[name], seed) for seed in chosen] for case in cases}

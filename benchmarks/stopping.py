@@ -1,21 +1,18 @@
 """How often a run that says "confident" has the best fit, how often one that has it says so, and how long that takes.
 
-    python stopping.py inverse --seeds 10
-    python stopping.py nist,everyday,other --nist FOLDER
-
-A suite is any module with `cases()` on the import path, and several may be joined by commas.
+python stopping.py inverse --seeds 10
+python stopping.py nist,everyday,other --nist FOLDER
 """
 
 import argparse
-import importlib
 import os
 from collections import Counter
-from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import seeds
+import suites
 
 import ensemble as en
 
@@ -28,11 +25,11 @@ def boxed(case, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites")
-    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files, for that suite")
+    suites.add_option(parser)
     seeds.add_options(parser)
     args = parser.parse_args()
     for suite in args.suites.split(","):
-        cases = importlib.import_module(suite).cases(*[args.nist] * (suite == "nist"))
+        cases = suites.load(suite, args.nist)
         runs = [(case, boxed(case, seed)) for case in cases for seed in seeds.chosen(args)]
         ends = [(case.name, result.reason == "confident", result.cost <= case.target) for case, result in runs]
         wrong = Counter(name for name, confident, right in ends if confident and not right)

@@ -1,9 +1,10 @@
 """The same fit in any units: how often a run with no start reaches the best fit, and how often "confident" is right.
 
-python units.py --nist FOLDER --seed 1 --share 0.25
+python units.py --nist FOLDER --share 0.25
 
-Each curve of `shapes.py` is restated with x as years and as Unix seconds, and with x or y scaled by 1e±12; as a formula
-and as a Python function; with bounds and without. The seed draws the shapes, the shifts and the runs' own seeds.
+Each curve of `suites/shapes.py` is restated with x as years and as Unix seconds, and with x or y scaled by 1e±12;
+as a formula and as a Python function; with bounds and without. The seed draws the shapes, the shifts and the runs' own
+seeds.
 """
 
 import argparse
@@ -20,8 +21,9 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-import shapes
-from shapes import Curve
+import seeds
+from suites import shapes
+from suites.shapes import Curve
 
 import ensemble as en
 from ensemble.results.result import fit_of
@@ -163,7 +165,7 @@ def show(rows: list[dict]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files; without it they are left out")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=seeds.of_commit(1)[0], help="by default, from the commit's hash")
     parser.add_argument("--share", type=float, default=1.0, help="of the forms, drawn at random")
     parser.add_argument("--only", nargs="*", help="names of curves")
     parser.add_argument("--units", nargs="*", default=UNITS, choices=UNITS)

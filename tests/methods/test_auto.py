@@ -10,11 +10,9 @@ from ensemble.methods.auto.components import components_from_bounds
 from ensemble.problem.space import Space
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
-import everyday
-import nist
-import other
 import race
-import solvers
+from peers import solvers
+from suites import everyday, nist, other
 
 X = np.linspace(0, 10, 50)
 NOISE = np.random.default_rng(0).standard_normal(X.size)

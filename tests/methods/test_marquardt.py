@@ -9,7 +9,7 @@ import ensemble as en
 from ensemble.numerics.box_qp import solve_in_box
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
-import nist
+from suites import nist
 
 
 def digits(found, certified):

@@ -8,9 +8,10 @@ import os
 from pathlib import Path
 
 import numpy as np
-from case import Case
-from field import _parratt, fast, load
 from scipy import special
+
+from suites.case import Case
+from suites.field import _parratt, fast, load
 
 
 def beside(path: str, **options):

@@ -1,7 +1,8 @@
 """Problems of other families than the three suites, which the search is not tuned on."""
 
 import numpy as np
-from case import Case, synthetic
+
+from suites.case import Case, synthetic
 
 
 def impedance() -> Case:

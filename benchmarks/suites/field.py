@@ -7,8 +7,9 @@ import os
 from pathlib import Path
 
 import numpy as np
-from case import Case
 from numba import njit
+
+from suites.case import Case
 
 fast = njit(error_model="numpy")
 

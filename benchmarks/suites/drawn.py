@@ -6,8 +6,9 @@ Each kind gives its model, a typical answer, the box, and the noise. Sizes that 
 from dataclasses import replace
 
 import numpy as np
-from case import Case, synthetic
 from scipy import special
+
+from suites.case import Case, synthetic
 
 SCATTER = 0.2  # of each typical value, or of a fifth of its box if that is less
 TURN = -np.pi, np.pi

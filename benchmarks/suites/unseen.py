@@ -4,8 +4,9 @@ Sizes that span decades are given as log10.
 """
 
 import numpy as np
-from case import Case, synthetic
 from scipy import special
+
+from suites.case import Case, synthetic
 
 
 def retention() -> Case:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 from simulated import Found
-from solvers import _finite
+
+from peers.solvers import _finite
 
 POOL = 250  # descents
 MOST_TRIALS = 100  # of one descent; giving up early is the peer's best setting

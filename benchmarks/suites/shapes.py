@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import nist
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import erf
+
+from suites import nist
 
 FUNCTIONS = {name: getattr(np, name) for name in ("exp", "expm1", "sin", "cos", "arctan", "tanh", "abs", "pi")}
 FUNCTIONS["erf"] = erf

@@ -1,0 +1,1 @@
+"""The optimisers that Ensemble is raced against, each at its best settings."""

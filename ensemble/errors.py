@@ -51,6 +51,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if near:
         return f"Did you mean '{lowered[near[0]]}'?"
     names = list(lowered.values())
+    if not names:
+        return "There are none to choose from."
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 
 

@@ -12,8 +12,10 @@ from support import ROOT, builtin, command, launch, mpirun
 
 import ensemble as en
 from ensemble import models
+from ensemble.diagnostics.findings import DOUBTS
 from ensemble.formats.campaign import schema
 from ensemble.methods import all_methods
+from ensemble.results.text import checks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "".join(page.read_text() for page in PAGES)
@@ -87,3 +89,8 @@ def test_every_campaign_key_flag_and_public_name_is_listed(tmp_path):
             and [flag for flag in flags - {"--help", "--parameter"} if flag not in MANUAL] == []
         )
     assert [name for name in [*en.__all__, *en.plot.__all__] if name not in MANUAL and name != "__version__"] == []
+
+
+def test_every_finding_that_is_shown_is_listed():
+    text = (ROOT / "docs/results.md").read_text()
+    assert [code for code in [*DOUBTS, *(check[0] for check in checks._CHECKS)] if f"`{code}`" not in text] == []

@@ -8,7 +8,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, launch
 
 import ensemble as en
 
@@ -43,3 +43,11 @@ def test_every_imported_library_is_declared():
 )
 def test_public_objects_show_only_their_documented_attributes(thing, names):
     assert [name for name in dir(thing) if not name.startswith("_")] == names.split()
+
+
+def test_the_first_fit_sets_no_variable_of_the_environment(tmp_path):
+    code = (
+        "import os; os.environ.pop('KMP_DUPLICATE_LIB_OK', None); before = dict(os.environ); import ensemble as en; "
+        "en.fit('a*x', [1, 2], [2, 5]); print(sorted(os.environ.items() ^ before.items()))"
+    )
+    assert launch(sys.executable, "-c", code, cwd=tmp_path).stdout == "[]\n"

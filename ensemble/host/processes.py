@@ -205,3 +205,12 @@ def cause_of_death(code: int) -> str:
     name = signal.Signals(-code).name
     hint = ", as happens when memory runs out" if name == "SIGKILL" else ""
     return f"was killed by {name} ({signal.strsignal(-code)}){hint}"
+
+
+@contextlib.contextmanager
+def environment_kept() -> Iterator[None]:
+    """Any variable that is set within it is removed again."""
+    before = set(os.environ)
+    yield
+    for name in os.environ.keys() - before:
+        del os.environ[name]

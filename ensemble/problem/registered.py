@@ -19,7 +19,8 @@ class Registered(NamedTuple):
         keyword: For a number that it needs for each observation. `fit`, `Observations`, a campaign's [data] and the
             command line all take it, and the results file keeps it.
         help: For that keyword, on the command line.
-        default: Its value for a group that gives none, if it has one.
+        default: Its value for a group that gives none, or an empty cell, if it has one.
+        is_sided: Whether that value tells above from below, so that the data must not be turned over.
         needs_sigma: Whether a σ that is left out must be estimated. If not, it takes none.
     """
 
@@ -30,6 +31,7 @@ class Registered(NamedTuple):
     keyword: str = ""
     help: str = ""
     default: float | None = None
+    is_sided: bool = False
     needs_sigma: bool = False
 
 
@@ -55,12 +57,14 @@ REGISTERED = {
         keyword="censored",
         help="For each row it is -1, 0 or 1, as the truth lies below, at or above y. Below a detection limit it is -1.",
         default=0.0,
+        is_sided=True,
         needs_sigma=True,
     ),
 }
 
 LOSSES = [name for name, one in REGISTERED.items() if one.is_loss]
 KEYWORDS = {one.keyword: name for name, one in REGISTERED.items() if one.keyword}
+DEFAULTS = {one.keyword: one.default for one in REGISTERED.values() if one.default is not None}
 
 
 def file_of(name: str) -> ModuleType:

@@ -238,3 +238,25 @@ def test_a_command_or_a_campaign_gives_the_fit_of_python(fit, words, tmp_path):
 def test_refusals(y, given, message):
     with pytest.raises(en.InputError, match=message):
         en.fit("a*x", [1, 2, 3], y, **given)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"), [("1/y = a*x", "falls as y rises"), ("-log(y) = a*x", "falls"), ("y/a = x", "only columns")]
+)
+def test_limits_are_refused_where_the_left_side_would_turn_them_over(formula, message):
+    with pytest.raises(en.InputError, match=message):
+        en.fit(formula, {"x": [1, 2, 3], "y": [3, 2, 1]}, censored=[0, 0, -1])
+
+
+def test_an_empty_side_marks_a_measured_value(tmp_path):
+    rows = [f"{x!r},{y!r},{int(side) or ''}" for x, y, side in np.column_stack([X, READINGS, SIDES]).tolist()]
+    (tmp_path / "data.csv").write_text("\n".join(["x,y,side", *rows]))
+    printed = command_json("fit", "data.csv", f"y = {DECAY}", "--censored", "side", "--seed", 1, cwd=tmp_path)
+    in_python = en.fit(DECAY, X, READINGS, censored=np.where(SIDES == 0, np.nan, SIDES), seed=1)
+    assert [printed["cost"], in_python.cost] == pytest.approx([fit_readings().cost] * 2)
+
+
+def test_a_name_that_is_given_for_the_trials_is_that_column_in_the_formula_too(tmp_path):
+    np.savetxt(tmp_path / "d.csv", np.c_[X, SUCCESSES, TRIALS], delimiter=",", header="x,y,Total", comments="")
+    words = "fit", "d.csv", f"y = total/total * {LOGISTIC}", "--loss", "binomial", "--trials", "total", "--seed", 1
+    assert set(command_json(*words, cwd=tmp_path)["parameters"]) == {"k", "m"}

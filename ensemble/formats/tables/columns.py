@@ -15,6 +15,7 @@ from ensemble.problem.formula import Formula, expression
 from ensemble.problem.formula.parser import identifier
 from ensemble.problem.observations import ESTIMATE, PREDICTION, read_noise
 from ensemble.problem.parameter import Parameter
+from ensemble.problem.registered import DEFAULTS
 
 _AXES_WITHIN = 10  # columns, among which empty ones are passed over for x and y
 _OPERATOR = re.compile(r"[*+^]|\w\(")  # tells a formula from a misspelt header
@@ -149,7 +150,8 @@ class Columns:
         # The space keeps them apart from any name in a formula.
         more = {f"{key} ": self.index(one, key) for key, one in self._per_row.items() if isinstance(one, str)}
         number = None if isinstance(sigma, str) else sigma
-        data = read_data(self.table, wanted | of_sigma | more, number, words)
+        if_empty = {f"{key} ": default for key, default in DEFAULTS.items() if f"{key} " in more}
+        data = read_data(self.table, wanted | of_sigma | more, number, words, if_empty)
         data.per_row = {key: data.columns.pop(f"{key} ", one) for key, one in self._per_row.items()}
         if isinstance(sigma, str) and SIGMA_COLUMN not in of_sigma:
             data.sigma = read_noise(sigma, data.columns)
@@ -213,7 +215,8 @@ class Columns:
         """The columns that a formula names. Its other names are parameters."""
         used = [name for name in formula.left_names + formula.names if name not in constants]
         declared = [parameter.name for parameter in given]
-        named = [sigma, by, *self._per_row.values(), *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
+        per_row = [one for one in self._per_row.values() if one not in used]  # Spelt alike, they are one column.
+        named = [sigma, by, *per_row, *(sigma_x.values() if isinstance(sigma_x, Mapping) else [sigma_x])]
         taken = [j for text in named if isinstance(text, str) for j in self._named(text).values()]
         wanted = self.match(used, declared, taken=taken, quoted=formula.quoted)
         for name in ([] if _is_implicit(formula, wanted, declared) else formula.left_names) + [*formula.quoted]:

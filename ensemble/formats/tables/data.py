@@ -94,12 +94,15 @@ class Data:
         return Layout(sets, dict(tie), sigma_x, self.per_row, place=self.place)
 
 
-def read_data(table: Table, used: dict[str, int], sigma: float | None, words: Collection[str]) -> Data:
-    """The `used` columns, of which `words` are text. Rows with an empty cell in any are left out, and counted.
+def read_data(
+    table: Table, used: dict[str, int], sigma: float | None, words: Collection[str], if_empty: Mapping[str, float]
+) -> Data:
+    """The `used` columns, of which `words` are text. Rows with an empty cell that has no meaning are left out.
 
     The standard deviations are the column that is used as SIGMA_COLUMN, or else `sigma`.
     """
     values = {name: table.words(j) if name in words else table.numbers(j, name) for name, j in used.items()}
+    values |= {name: np.where(np.isnan(values[name]), one, values[name]) for name, one in if_empty.items()}
     filled = [column != "" if name in words else np.isfinite(column) for name, column in values.items()]
     complete = np.all(filled, axis=0)
     if not complete.any():

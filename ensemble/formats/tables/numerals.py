@@ -108,6 +108,9 @@ def read_numbers(
                 refuse(
                     i, "is not a number such as 1.5 or a date such as 2024-03-11 09:00, nor is any cell of its column"
                 )
+            if cells[i].lstrip().startswith(tuple("<>≤≥")):
+                sides = option("censored", "COLUMN")
+                refuse(i, f"is not a number. Write the limit alone, and mark its side in another column: see {sides}")
             refuse(i, f"is not a number. {CURE}")
     text = [cell for cell in cells if type(cell) is not Exact]
     notes = []

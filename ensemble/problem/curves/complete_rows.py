@@ -23,6 +23,7 @@ from ensemble.problem.observations import (
     mask_of,
     read_noise,
 )
+from ensemble.problem.registered import DEFAULTS
 from ensemble.problem.sets import Sets
 from ensemble.records import Array, take
 
@@ -167,7 +168,8 @@ def _sigma_x(given: Arguments, size: int, columns: dict[str, Array]) -> dict[str
 
 def _for_each_row(given: Arguments, what: str, size: int) -> Array:
     values = column_or_values(given, what, given.per_row[what])
-    return for_each(what, values, rows.with_gaps(what, values), size)
+    array = for_each(what, values, rows.with_gaps(what, values), size)
+    return np.where(np.isnan(array), DEFAULTS.get(what, np.nan), array)
 
 
 def _labels(given: Arguments, size: int) -> list[Any]:

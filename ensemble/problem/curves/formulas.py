@@ -15,6 +15,7 @@ from ensemble.problem.curves.declaring import all_parameters
 from ensemble.problem.formula import BoundFormula, Formula
 from ensemble.problem.parameter import Parameter, is_free
 from ensemble.problem.problem import Problem, definition_of
+from ensemble.problem.registered import KEYWORDS, REGISTERED
 from ensemble.problem.sets import Sets
 from ensemble.records import Array
 
@@ -22,6 +23,7 @@ IMPLICIT_WITH_SIGMA_X = (
     "An implicit formula takes no sigma_x. Write it so that its residual is a distance, as in "
     "hypot(x - a, y - b) = r, and give the error of that as sigma."
 )
+_SLIGHTLY = 1e-6  # of a value: clear of rounding
 _GENERIC = 0.7391  # any value at which nothing special happens
 
 
@@ -68,6 +70,8 @@ def formula_problem(
     if formula.is_implicit and layout.sigma_x:
         raise InputError(IMPLICIT_WITH_SIGMA_X)
     groups = observations(_left_side(formula, columns, layout.place), sigma, **layout.per_row)
+    for keyword in layout.per_row:
+        _check_left_side(formula, columns, keyword)
     parameters = all_parameters(curve.arguments, given, groups, layout)
     problem = bound_problem(formula, used, parameters, groups, layout, **settings)
     if formula.is_implicit:
@@ -114,6 +118,22 @@ def _left_side(formula: Formula, columns: Mapping[str, Array], place: Callable[[
     for i in np.flatnonzero(~np.isfinite(observed)):
         raise InputError(f"The left side of the formula is {observed[i]} at {place(int(i))}.")
     return observed
+
+
+def _check_left_side(formula: Formula, columns: Mapping[str, Array], keyword: str) -> None:
+    """A likelihood's keyword speaks of the measured values, which are the first column on the left."""
+    if formula.is_implicit:
+        raise InputError(f"With {keyword}, the left side must hold only columns of the data, as in 'y = ...'.")
+    name = formula.left_names[0]
+    raised = {**columns, name: columns[name] + _SLIGHTLY * np.abs(columns[name])}
+    if (
+        REGISTERED[KEYWORDS[keyword]].is_sided
+        and (formula.observed(raised).real < formula.observed(columns).real).any()
+    ):
+        raise InputError(
+            f"{keyword} says on which side of {name} the truth lies, but the left side falls as {name} rises. Solve "
+            f"the formula for {name}, or for something that rises with it, such as log({name})."
+        )
 
 
 def _refuse_if_trivial(problem: Problem) -> None:

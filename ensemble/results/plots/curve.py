@@ -95,7 +95,7 @@ def _draw_data(ax: Any, data: dict[str, Any], x: Array, rows: Array, name: str, 
     observed = data["observations"]
     has_weight = data["weight"][rows] > 0
     sides = data[LIMITS][rows] if LIMITS in data else np.zeros(rows.size)
-    for side, marker, words in (-1, "v", "upper limit"), (1, "^", "lower limit"):
+    for side, marker, words in (-1, "v", "below a limit"), (1, "^", "above a limit"):
         if (limits := rows[sides == side]).size:
             ax.plot(x[limits], observed[limits], marker, ms=3.5, mfc="none", color=colour, label=words)
     used = rows[has_weight & (sides == 0)]

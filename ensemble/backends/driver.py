@@ -101,7 +101,7 @@ def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Cal
         p = objective.space.natural(ask.u, ask.snapped)
         if ask.fixed is not None:
             p[:, ask.fixed[0]] = ask.fixed[1]
-        needed = requests.needed_for(context.objective, leg.chains, ask, p, leg.properties.output_size)
+        needed = requests.needed_for(context.objective, leg, ask, p)
         k = len(needed.chain)
         if k > context.remaining:
             leg.cut = True

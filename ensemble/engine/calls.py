@@ -2,12 +2,13 @@
 
 import functools
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.host import identity
 from ensemble.host.heartbeat import Heartbeat
 from ensemble.host.watchdog import GivenUp, Watchdog
 from ensemble.problem.objective import Objective
@@ -22,6 +23,11 @@ class Call(NamedTuple):
     kind: str  # "values", "jacobian", "gradient", or "both" for values with their derivatives
     p: Array  # (k, parameters), in natural units
     size: int | None  # the length that the model's output has had
+    origin: tuple[int, ...] = ()  # the search's seed, and the work that asks; the runs' seeds follow from it
+    draws: tuple[int, ...] = ()  # if a point is repeated: for each row, which repeat it is
+
+    def only(self, rows: Sequence[int]) -> "Call":
+        return self._replace(p=self.p[list(rows)], draws=self.draws and tuple(self.draws[i] for i in rows))
 
 
 class Failure(NamedTuple):
@@ -73,6 +79,8 @@ class DirectCaller:
             return self._run(call)
         except BadOutput as error:
             raise InputError(f"{error}.") from None
+        finally:
+            identity.set_run(None)
 
     def _run(self, call: Call) -> Output:
         function = self.objective.functions[call.kind]
@@ -84,6 +92,7 @@ class DirectCaller:
             self.check()
             if self.heartbeat is not None:
                 self.heartbeat.mark(p[0])
+            identity.set_run((call.origin, call.p, 0))
             try:
                 returned = function(p)
             except Exception:
@@ -97,6 +106,7 @@ class DirectCaller:
             self.check()
             if self.heartbeat is not None:
                 self.heartbeat.mark(p[i])
+            identity.set_run((call.origin, call.p[i], call.draws[i] if call.draws else 0))
             try:
                 returned = function(p[i : i + 1] if self.objective.vectorized else p[i])
             except Exception as error:
@@ -232,16 +242,15 @@ def gather(objective: Objective, call: Call, parts: list[tuple[Array, Output]]) 
 def with_retries(objective: Objective, caller: Caller, retries: int) -> Caller:
     def retrying(call: Call) -> Output:
         output = caller(call)
-        for _ in range(retries):
+        for retry in range(retries):
             bad = set(output.failures)
             if output.values is not None:
                 bad |= set(np.flatnonzero(~np.isfinite(output.values.reshape(len(call.p), -1)).all(axis=1)).tolist())
             if not bad:
                 break
-            rows = np.array(sorted(bad))
-            output = gather(
-                objective, call, [(np.arange(len(call.p)), output), (rows, caller(call._replace(p=call.p[rows])))]
-            )
+            rows = sorted(bad)
+            again = caller(call.only(rows)._replace(origin=(*call.origin, retry)))  # A seed may have been to blame.
+            output = gather(objective, call, [(np.arange(len(call.p)), output), (np.array(rows), again)])
         return output
 
     return retrying if retries else caller

@@ -93,6 +93,11 @@ class Leg:
     def stream_key(self) -> Key:
         return self.key or (self.index,)
 
+    @property
+    def owner(self) -> Key:
+        """Whose its model runs are. A chain that goes on in another leg keeps its speculative ones."""
+        return self.key or (int(self.numbers[0]),)
+
     def generator(self) -> np.random.Generator:
         """Of its random numbers, from where it was paused."""
         rng = stream(self.seed, self.stream_key)

@@ -42,6 +42,7 @@ class Ask(NamedTuple):
     kind: str = "values"
     penalty: Penalty | None = None  # in place of the run's own
     anew: bool = False  # the best point so far is forgotten, so that an equally good one can take its place
+    repeats: int = 0  # if not zero, each point is run so many times, with new seeds, and the reply is for their mean
     raw: bool = False  # the reply is the model's own output, with NaN where it failed
     snapped: bool = True  # the points are moved to where a program's input files put them
     fixed: tuple[Array, Array] | None = None  # the places of some fixed parameters, and their values at each point
@@ -78,6 +79,11 @@ class ModelProperties:
     undecided: Array  # (n,): flags those that may yet prove linear
     output_size: int | None = None
     difference_step: float = SMOOTH_STEP  # relative; its square is about the relative noise in the output
+    noise: float = 0.0  # the length of the model's noise, in the vector that the methods carry
+    noise_in_residuals: float = 0.0  # its rms, as the user sees it
+    began_smooth: bool = False  # at the first point, to nine digits
+    stochastic: bool = False  # The model has given two outputs at one point.
+    repeats: int = 0  # as in an `Ask`, for all of them
     remeasure_below: float = np.inf  # the noise may be measured again at any cost below this
     confirmed: int = 0  # how often the model has verified a linear solve
     refuted: int = 0

@@ -174,7 +174,8 @@ class Run:
         while len(outputs) < len(points):
             for row in sorted(set(range(len(points))) - outputs.keys() - set(out.values())):
                 out[ticket := next(self._tickets_aside)] = row
-                backend.submit(ticket, Task(call=Call("values", points[[row]], self.state.properties.output_size)))
+                call = Call("values", points[[row]], self.state.properties.output_size, origin=(ticket,))
+                backend.submit(ticket, Task(call=call))
             self.adviser.look_for_stall(backend)
             for ticket, reply in self._collect(backend):
                 if reply.error is not None:

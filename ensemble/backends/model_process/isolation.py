@@ -46,9 +46,7 @@ class IsolatedCaller:
             output = self._once(call)
             if not any(failure.fault for failure in output.failures.values()):
                 return output
-        return gather(
-            objective, call, [(np.array([i]), self._once(call._replace(p=call.p[i : i + 1]))) for i in range(k)]
-        )
+        return gather(objective, call, [(np.array([i]), self._once(call.only([i]))) for i in range(k)])
 
     @contextlib.contextmanager
     def watched(self, side_effects: SideEffects) -> Iterator[None]:

@@ -119,8 +119,9 @@ class Group:
             with contextlib.suppress(KeyboardInterrupt):
                 message = poll(lambda: self._control.improbe(0, _CALL)).recv()
                 if message is None:
-                    return
-                kind, p, timeout = message
+                    return identity.set_run(None)
+                kind, p, timeout, run = message
+                identity.set_run(run)
                 self._together(functools.partial(functions[kind], p), timeout, lambda: None)
 
     def done(self) -> None:
@@ -137,7 +138,7 @@ class Group:
             poll(request.Test)
 
     def _call(self, kind: str, function: Any, timeout: float | None, check: Callable[[], None], p: Array) -> Any:
-        self._tell_others((kind, p, timeout))
+        self._tell_others((kind, p, timeout, identity.current_run()))
         run, reports = self._together(functools.partial(function, p), timeout, check)
         if any(report.timed_out for report in reports):
             raise TimedOut(f"The model timed out after {timeout:g} s, and was given up")

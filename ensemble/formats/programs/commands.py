@@ -49,7 +49,7 @@ def as_run(command: list[str], place: Path) -> list[str] | str:
 
 
 def environment(place: Path) -> dict[str, str]:
-    """Ours, without the launcher's variables, with the worker's folder on the PATH, and with who the worker is."""
+    """Ours, without the launcher's variables, with the worker's folder on the PATH, who it is, and the seed."""
     kept = {name: value for name, value in os.environ.items() if not _is_the_launchers(name)}
     worker = identity.current()
     return kept | {
@@ -58,6 +58,7 @@ def environment(place: Path) -> dict[str, str]:
         "ENSEMBLE_WORKER_INDEX": str(worker.index),
         "ENSEMBLE_WORKER_LOCAL_INDEX": str(worker.local_index),
         "ENSEMBLE_WORKER_RANKS": str(identity.ranks()),
+        "ENSEMBLE_SEED": str(worker.seed),
     }
 
 

@@ -100,14 +100,14 @@ class RunQueue:
 
     def runs_for(self, owner: Key, call: Call, asked: dict[tuple[str, bytes], int]) -> Iterator[ModelRun]:
         """Those that answer a call. `asked` counts what the step has asked for, since a repeat is a run of its own."""
-        for p in [call.p] if self._whole_calls else call.p[:, None]:
-            points = call.kind, p.tobytes()
+        for part in [call] if self._whole_calls else (call.only([i]) for i in range(len(call.p))):
+            points = call.kind, part.p.tobytes()
             name = (*points, asked.get(points, 0))
             asked[points] = name[2] + 1
             known = self._runs.setdefault(owner, {})
             if name not in known:
                 earlier = self._runs.get(self.ANYONE, {}).pop(name, None)
-                known[name] = replace(earlier, owner=owner) if earlier else ModelRun(owner, name, call._replace(p=p))
+                known[name] = replace(earlier, owner=owner) if earlier else ModelRun(owner, name, part)
             yield known[name]
 
     def guesses_for(self, owner: Key, call: Call) -> Iterator[ModelRun]:
@@ -230,4 +230,7 @@ def points_in(runs: list[ModelRun]) -> int:
 def joined(runs: list[ModelRun]) -> Call:
     """One call for some runs of one request."""
     calls = [run.call for run in runs if run.call is not None]
-    return calls[0] if len(calls) == 1 else calls[0]._replace(p=np.concatenate([call.p for call in calls]))
+    if len(calls) == 1:
+        return calls[0]
+    draws = tuple(draw for call in calls for draw in call.draws or [0] * len(call.p))
+    return calls[0]._replace(p=np.concatenate([call.p for call in calls]), draws=draws)

@@ -9,7 +9,7 @@ import numpy as np
 from ensemble.backends.driver import Job, drive
 from ensemble.backends.requests import needed_for
 from ensemble.engine.calls import Call, Output, gather
-from ensemble.engine.leg import Key, Leg
+from ensemble.engine.leg import Leg
 from ensemble.engine.protocol import Ask
 from ensemble.problem.outputs import BOTH
 from ensemble.records import clone, rebuild
@@ -45,11 +45,6 @@ def placed(leg: Leg, plan: Leg) -> Leg:
     return rebuild(Leg, vars(leg) | place)
 
 
-def owner_of(leg: Leg) -> Key:
-    """Whose model runs these are. A chain that goes on in another leg keeps its speculative ones."""
-    return leg.key or (int(leg.numbers[0]),)
-
-
 class Stepper:
     """`on_ready` is called when the outputs that it waits for are in, and it can `advance`.
 
@@ -63,7 +58,7 @@ class Stepper:
         self._work = work
         self._queue = queue
         self._on_ready = on_ready
-        self._owner = owner_of(work.leg)
+        self._owner = work.leg.owner
         self._speculative: list[tuple[float, Ask]] = []
         self._calls = drive(job, self.leg, -math.inf, self._speculative if speculate else None)
         self._call: Call | None = None
@@ -125,11 +120,12 @@ class Stepper:
         for run in missing:
             run.requests.append(demand)
         self._requests = [demand]
-        size = self._call.size
         objective = self.leg.properties.view(self._job.objective)
-        if size is not None:  # Until the model has worked, a bad output is an error, and a guess must raise none.
+        if (
+            self._call.size is not None
+        ):  # Until the model has worked, a bad output is an error; a guess must raise none.
             for chance, ask in self._speculative:
-                call = needed_for(objective, self.leg.chains, ask, objective.space.natural(ask.u), size).call
+                call = needed_for(objective, self.leg, ask, objective.space.natural(ask.u)).call
                 if call.kind == BOTH and ask.kind != "values":  # They will come with the values.
                     continue
                 guesses = self._queue.guesses_for(self._owner, call)

@@ -86,6 +86,8 @@ class Stepper:
             return objective.gradient(u, p, output)
         output = output.reshape(len(u), -1)
         properties.output_size = output.shape[1]
+        if ask.raw:
+            return output
         values = objective.values(u, output, properties.preference_constant)
         if objective.unpenalised:
             return values.r, values.cost

@@ -48,6 +48,7 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         "minima": len(fit.minima),
         "reason": fit.reason,
         "converged": fit.converged,
+        "model_noise": fit.model_noise,
         "seed": fit.seed,
         "backend": fit.attributes["backend"],
         "workers": fit.attributes["workers"],

@@ -4,6 +4,7 @@
     residuals.py   whether the residuals are only noise, and whether the fit is any better than a constant
     parameters.py  whether a parameter has never had an effect
     descent.py     whether a descent has ended at a minimum, in a stall, or where a term is dead
+    smoothness.py  whether the model is as smooth around a point as its Jacobian makes it seem
     minimum.py     how far the polished point is from its minimum
     verdict.py     which of the findings keeps a search from being confident
 

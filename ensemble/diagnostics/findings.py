@@ -55,8 +55,13 @@ UNSETTLED = _doubt(
 )
 ROUNDING = _doubt(
     "rounding",
-    "This is the best fit that was found, but it cannot be confirmed: several terms of the model are the same to "
-    "within rounding, as the powers of x are when x is far from zero.",
+    "This is the best fit that was found, but it cannot be confirmed: terms of the model cancel, or are the same, to "
+    "within rounding. That happens where a parameter is vast, and to the powers of x when x is far from zero.",
+)
+IN_NOISE = _doubt(
+    "in noise",
+    "This is the best fit that was found, but it cannot be confirmed: through the model's own noise, the cost still "
+    "seems to fall. Allow more evaluations, or make the model less noisy.",
 )
 GIVEN_UP = _doubt(
     "given up",

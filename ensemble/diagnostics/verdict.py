@@ -2,9 +2,17 @@
 
 from collections.abc import Collection
 
-from ensemble.diagnostics.findings import DEGENERATE, GIVEN_UP, ROUNDING, SELDOM_FOUND, STALE_FAILURES, UNSETTLED
+from ensemble.diagnostics.findings import (
+    DEGENERATE,
+    GIVEN_UP,
+    IN_NOISE,
+    ROUNDING,
+    SELDOM_FOUND,
+    STALE_FAILURES,
+    UNSETTLED,
+)
 
-_NO_MINIMUM = GIVEN_UP, ROUNDING, DEGENERATE  # what the polish may find of its own end, gravest first
+_NO_MINIMUM = GIVEN_UP, ROUNDING, IN_NOISE, DEGENERATE  # what the polish may find of its own end, gravest first
 
 
 def doubt_of_polish(codes: Collection[str]) -> str:

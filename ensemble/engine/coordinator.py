@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.diagnostics import findings, residuals, verdict
-from ensemble.engine import linearity
+from ensemble.engine import linearity, noisy_end
 from ensemble.engine.catalogue import same_place
 from ensemble.engine.descents import CONVERGED, DEGENERATE
 from ensemble.engine.leg import NO_CHAIN, Key, Leg, Point, Purpose
@@ -33,6 +33,7 @@ from ensemble.records import Array, Table, clone, rebuild
 Close = Callable[[Objective, Point, bool], Closing]  # makes the closing chain at a point, and may polish it
 
 MOST_FAULTS = 20  # crashes and time-outs before any success, after which the model is given up
+_SMALL_BUDGET = 15  # times n + 1. Looking for linear parameters takes up to a third of that, which a descent needs.
 _CLOSING_BUDGET = 200  # evaluations for each parameter, and for five more: far more than a polish usually takes
 # What is held back from the search for the closing leg: so many Jacobians and trials, but at most a part of the budget.
 _CLOSING_JACOBIANS = 5
@@ -81,7 +82,10 @@ class Coordinator:
     ) -> CoordinatorState:
         """`earlier` holds points of an earlier run, which come before the user's start."""
         separable = method.separable(objective)
-        properties = ModelProperties(objective.linear & separable, objective.undecided & separable)
+        limits = _limits(objective, method, stop)
+        can_probe = limits.budget > _SMALL_BUDGET * (objective.space.n + 1)
+        properties = ModelProperties(objective.linear & separable, objective.undecided & separable & can_probe)
+        properties.repeats = method.repeats
         properties.difference_step = objective.info.difference_step or properties.difference_step
         properties.preference_constant = (objective.preference and objective.preference.constant) or 0.0
         has_start = np.isfinite(objective.space.start).any()
@@ -90,7 +94,7 @@ class Coordinator:
             starts = np.vstack([earlier, starts])
         probe = LinearityProbe.opening(objective, starts[0] if len(starts) else objective.first)
         probe.checks_left *= method.checks_derivatives
-        return CoordinatorState(seed, _limits(objective, method, stop), properties, starts, probe=probe)
+        return CoordinatorState(seed, limits, properties, starts, probe=probe)
 
     def go_on_from(self, best: Point, reason: str) -> None:
         """Begins with the best point of a run from another release, unless that has a `reason` to have ended.
@@ -310,8 +314,10 @@ class Coordinator:
 
     def _unreserved(self) -> int:
         state = self.state
-        held = _held_for_closing(state.properties.view(self.objective), state.limits.budget) * self.method.minimises
-        return max(state.limits.budget - held - state.spent - state.reserved, 0)
+        objective = state.properties.view(self.objective)
+        budget = state.limits.budget
+        held = noisy_end.evaluations(objective, state.properties, budget) or _held_for_closing(objective, budget)
+        return max(budget - held * self.method.minimises - state.spent - state.reserved, 0)
 
     def _context(self, key: Key | int = 0, purpose: Purpose = Purpose.RUNNING) -> SearchContext:
         state = self.state

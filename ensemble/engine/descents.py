@@ -16,6 +16,7 @@ EXHAUSTED = 3  # out of iterations
 FAILED = 4  # at a point where the model fails
 STALLED = 5  # unable to go on, though the cost slopes: on a kink, or in noise
 DEGENERATE = 6  # where a term of the model is dead, or a parameter is running off toward a limit
+IN_ROUNDING = 7  # where the cost is low only by the rounding of floating point
 
 # Unrelated irrational numbers: 1/ρ and 1/ρ² for the plastic number ρ, and √2 − 1. sin(i²·x) then has no pattern in i.
 _SIGNATURE_FREQUENCIES = 0.7548776662, 0.5698402910, 0.4142135624

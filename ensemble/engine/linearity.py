@@ -21,6 +21,8 @@ MOST_EVALUATIONS = 8  # for each parameter, and as many again
 
 _CURVED = 1e-3  # the share of d by which a test may miss: loose enough for output that is rounded to five digits
 _EXACT = 1e-10  # a miss below this leaves no room for a curve in even the weakest of several terms
+_NOISE_MARGIN = 7  # times the rms of a model's noise: five standard deviations of a difference
+_CURVED_IN_NOISE = 0.05  # If that is a larger share of d, a curve might hide in it, and the parameter stays undecided.
 _NO_EFFECT = 1e-11  # a change below this share of the residuals may be rounding alone
 _FAINT = 1e-6  # and one below this may be too short a step to show a curve
 # The long step goes most of the way to the farther bound. It and t are drawn, so that no period can fall in step.
@@ -42,6 +44,7 @@ def find_linear(context: StepContext, u: Array, r: Array) -> Steps[None]:
         return (yield from Unlogged(context, columns).run(lambda view, a: find_linear(view, a, r), u))
     far = _far_point(context, u, _OPEN_STEP + _OPEN_STEP_BY_VALUE * np.abs(u))
     fraction = context.rng.uniform(*_FRACTION)
+    blur = _blur(context, r)
 
     def changes(moved: Array, t: float = 1.0) -> Steps[Array]:
         """d(t), for each row of flags on the coordinates that move."""
@@ -56,12 +59,12 @@ def find_linear(context: StepContext, u: Array, r: Array) -> Steps[None]:
         far[columns[faint]] = _far_point(context, u, _vast(context, u))[columns[faint]]
         change[faint] = yield from changes(alone[faint])
     size: Array = np.abs(change).max(axis=1)
-    no_effect: Array = size <= _NO_EFFECT * np.abs(r).max()
+    no_effect: Array = size <= _NO_EFFECT * np.abs(r).max() + blur / _CURVED_IN_NOISE
     straight: Array = properties.linear[columns].copy()
     untested = np.flatnonzero(~straight & np.isfinite(size) & ~no_effect)
     if untested.size:
         bend = (yield from changes(alone[untested], fraction)) - fraction * change[untested]
-        seeming = untested[np.abs(bend).max(axis=1) <= _CURVED * size[untested]]
+        seeming = untested[np.abs(bend).max(axis=1) <= _CURVED * size[untested] + blur]
         if seeming.size:
             straight[seeming] = yield from _straight_throughout(context, u, columns[seeming])
 
@@ -69,7 +72,9 @@ def find_linear(context: StepContext, u: Array, r: Array) -> Steps[None]:
         """The test must be fine enough to see the smallest term, but allow for the rounding of the largest."""
         (together,) = yield from changes(np.isin(np.arange(space.n), columns[chosen])[None])
         error = np.abs(together - change[chosen].sum(axis=0)).max()
-        return bool(error <= _CURVED * size[chosen].min() + 0.1 * _CURVED * size[chosen].max())
+        return bool(
+            error <= _CURVED * size[chosen].min() + 0.1 * _CURVED * size[chosen].max() + blur * np.sqrt(len(chosen))
+        )
 
     def let_in(chosen: list[int], waiting: list[int]) -> Steps[list[int]]:
         for i in waiting:
@@ -126,9 +131,15 @@ def _straight_throughout(context: StepContext, u: Array, columns: Array) -> Step
     below, above = np.split(rows[1:] - rows[0], 2)
     weight = (up / (up - down))[columns, None]
     bend = np.abs(weight * below + (1 - weight) * above).max(axis=1)
-    curved = bend > _CURVED * np.abs(above - below).max(axis=1) + _NO_EFFECT * np.abs(rows[0]).max()
+    blur = _NO_EFFECT * np.abs(rows[0]).max() + _blur(context, rows[0])
+    curved = bend > _CURVED * np.abs(above - below).max(axis=1) + blur
     overflowed = ~np.isfinite(bend) & ~space.bounded[columns] & np.isfinite(rows[0]).all()
     return np.asarray(~curved & ~overflowed)
+
+
+def _blur(context: StepContext, r: Array) -> float:
+    """The most that a noisy model's residuals may miss a test by, for no cause but the noise."""
+    return float(_NOISE_MARGIN * context.properties.noise / np.sqrt(r.size))
 
 
 def _vast(context: StepContext, u: Array) -> Array:

@@ -42,6 +42,7 @@ class Method(Generic[S]):
     checks_derivatives: ClassVar[bool] = True
     seeks_best: ClassVar[bool] = True  # A study does not: it is given the best fit.
     takes_starts: ClassVar[bool] = True  # from an earlier run
+    repeats = 0  # If not zero, every point is run so many times, for the mean.
 
     def __init__(self, settings: S) -> None:
         self.settings = settings

@@ -1,13 +1,15 @@
 """The probe, which opens every run.
 
-It finds a point where the model works, checks the user's derivatives (`derivative_check.py`), and finds the linear
-parameters (`linearity.py`). Where a test shows nothing, as on a plateau, it is made again at another point.
+It finds a point where the model works, looks for noise (`first_noise.py`), checks the user's derivatives
+(`derivative_check.py`), and finds the linear parameters (`linearity.py`). Where a test shows nothing, as on a plateau,
+it is made again at another point.
 """
 
 import numpy as np
 
 from ensemble.engine.calibration import calibrate
 from ensemble.engine.derivative_check import check_derivatives, has_own_derivatives
+from ensemble.engine.first_noise import look_for_noise, may_be_noisy
 from ensemble.engine.linearity import find_linear
 from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
 from ensemble.numerics import draws
@@ -28,6 +30,7 @@ class LinearityProbe(Chains):
     tests_left: int = _MOST_TESTS
     tested: bool = False  # at `u` itself
     calibrating: bool = False  # With constraints or a preference nothing is linear, and the one test is a calibration.
+    looks_for_noise: bool = False
     checks_left: int = 0  # of the derivatives
     guesses_made: int = 0  # of the points that the data's axes suggest
 
@@ -39,11 +42,13 @@ class LinearityProbe(Chains):
     def opening(cls, objective: Objective, u: Array) -> "LinearityProbe":
         probe = cls.at(u)
         probe.checks_left = _MOST_CHECKS * has_own_derivatives(objective)
+        probe.looks_for_noise = may_be_noisy(objective)
         return probe
 
     @property
     def done(self) -> bool:
-        return self.failures >= MOST_FAILURES or (self.r is not None and not (self.tests_left or self.checks_left))
+        has_more = self.looks_for_noise or self.tests_left or self.checks_left
+        return self.failures >= MOST_FAILURES or (self.r is not None and not has_more)
 
     def step(self, context: StepContext) -> Steps[None]:
         if self.r is None:
@@ -52,6 +57,10 @@ class LinearityProbe(Chains):
                 self.tests_left = 1
                 self.calibrating = True
                 return
+        elif self.looks_for_noise:
+            yield from look_for_noise(context, self.u[0], self.r[0], float(self.cost[0]))
+            self.looks_for_noise = False
+            return
         elif self.checks_left:
             yield from self._check(context)
         elif self.calibrating:

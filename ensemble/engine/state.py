@@ -98,12 +98,16 @@ class CoordinatorState:
         found = outcome.properties
         if known.output_size is None:
             known.output_size = found.output_size
-        if found.remeasure_below < known.remeasure_below:  # It measured the noise at a better point.
+        known.stochastic |= found.stochastic
+        if found.remeasure_below < known.remeasure_below or plan is self.closing:  # It measured at a better point.
             known.difference_step = found.difference_step
+            known.noise = found.noise
+            known.noise_in_residuals = found.noise_in_residuals
             known.remeasure_below = found.remeasure_below
         if isinstance(outcome.chains, LinearityProbe):
             known.linear = found.linear
             known.undecided = found.undecided
+            known.began_smooth = found.began_smooth
         if found.rank > known.rank:
             known.rank = found.rank
             self.catalogue.forget_flat()

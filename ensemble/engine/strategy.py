@@ -115,7 +115,10 @@ class Strategy:
         """Those of a subsampled start that was made late. Only a strategy that cannot do without one gets any."""
 
     def labelled(self, cost: float) -> Array | None:
-        """A minimum as low as this cost, if it knows one that is labelled as the user's start is."""
+        """A minimum to report in the place of the best point, whose cost that is.
+
+        It may be as low, and labelled as the user's start is. Or the best point may have proved to be no fit.
+        """
         return None
 
     def look_ahead(self, index: int) -> int:

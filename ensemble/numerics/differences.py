@@ -11,7 +11,7 @@ Reference: `scipy.optimize._numdiff`, which has the same powers and turns its st
 
 import numpy as np
 
-from ensemble.numerics.evaluation import Ask, StepContext, Steps
+from ensemble.numerics.evaluation import Ask, StepContext, Steps, one_chain
 from ensemble.problem.objective import Objective
 from ensemble.problem.space import Space
 from ensemble.records import Array, every, some
@@ -152,6 +152,17 @@ def central(context: StepContext, u: Array, r: Array, chain: Array, size: Array)
     s2 -= s1
     s2 *= np.where(a == b, 0.0, a / (a - b))  # A program's input file may round both steps to one.
     return np.asarray(s1 + s2)
+
+
+def without_jumps(context: StepContext, u: Array, r: Array, size: Array) -> Steps[Array]:
+    """For one point, (n, m). Of the slopes on its two sides, each entry is the gentler: the other may hold a jump."""
+    space = context.space
+    h = space.step(u, context.properties.difference_step ** (2 / 3) * size)
+    columns = np.arange(space.n)
+    moved = space.snap(space.clip(np.vstack([u + h, u - h])))
+    rows = yield from evaluate(context, shifted(u.repeat(2, 0), moved, columns), one_chain(2))
+    up, down = (rows - r) / (moved - u)[:, :, None]
+    return np.where(np.isnan(up) | (np.abs(down) < np.abs(up)), down, up)
 
 
 def jacobian(

@@ -1,38 +1,98 @@
-"""Measuring the noise in a model's output, such as a solver's tolerance or digits lost in a text file.
+"""Measuring the noise in a model's output: random draws, a solver's tolerance, or digits lost in a text file.
 
-Take the residuals r₀ … r₃ at four points along a line, a relative step h apart. A smooth function has almost no third
-difference, while independent noise of size σ gives one of size √20·σ, as 1 + 9 + 9 + 1 = 20. So
+Take the residuals at k points, evenly spaced along a line. A polynomial of low degree accounts for all that is smooth
+in them. What it leaves lies in the k − 1 − degree **contrasts** at right angles to it, and each contrast of independent
+noise is as large as one draw. For four points and a parabola, that is the third difference:
 
     signal = ‖r₃ − r₀‖/3,    noise = ‖r₃ − 3r₂ + 3r₁ − r₀‖/√20,    level = h·noise/signal
 
-where the level is the relative change in the parameters that the noise is worth. The best forward difference step is
-then about 2·√level. A penalty's residuals may be of any weight, and would hide the noise of the rest or be hidden by
-them. So the two parts are measured apart, and the noisier one decides.
+With points a relative step h apart, the level is the relative change in the parameters that the noise is worth. The
+best forward difference step is about 2·√level. A penalty's residuals may be of any weight, and would hide the noise of
+the rest or be hidden by them. So the two parts are measured apart, and the noisier one decides.
 
-Reference: Moré and Wild's CNoise (github.com/POptUS/CNoise), for their "Estimating computational noise", SIAM J.
-Scientific Computing 33 (2011). They use a whole table of differences; the third alone is enough to choose a step.
+Reference: Moré and Wild's ECnoise, in "Estimating computational noise", SIAM J. Scientific Computing 33 (2011). Their
+table of differences spans the same contrasts.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.numerics.differences import evaluate, inward
-from ensemble.numerics.evaluation import SMOOTH_STEP, StepContext, Steps
+from ensemble.numerics.evaluation import SMOOTH_STEP, ModelProperties, StepContext, Steps
 from ensemble.records import Array
 
 _SPACINGS = 1e-7, 1e-5, 1e-3, 2e-2, 0.1  # tried in turn, until the signal stands clear; 2e-2 suits three digits
 MOST_EVALUATIONS = 3 * len(_SPACINGS) + 3  # three points at each spacing, and a few for the step that follows
-_CLEAR = 0.03  # tuned: noise over signal, below which the estimate is trusted
-_FAIRLY_CLEAR = 0.3  # At the last spacing a rough estimate is better than none, which would leave absurd errors.
-_STEADY = 0.1  # That spacing is only for noise that has kept this share of its size over shorter ones.
-_ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
+# Tuned: noise over signal, below which the estimate is trusted. A jump has 0.67 or more, and a curve ever more with h.
+_CLEAR = 0.03
+_EMERGING = 0.3  # if a shorter spacing has shown no signal
+_STEADY = 0.1  # The last spacing is only for noise that has kept this share of its size over shorter ones.
+ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
+_ROUGH = 4e-6  # of the output, as when it has five digits: with less noise, long differences serve
+_EXTREME_DECADES = 5  # beyond the data's units: with no such parameter, no term has lost its digits
 _GROWN = 3  # a step must grow by this factor to be worth a new descent
 # Noise is often relative to a cost that will yet fall. It is measured again once the cost has fallen by these shares.
 _REMEASURE_NOISY = 0.75
 _REMEASURE_UNKNOWN = 1e-3
+
+
+@cache
+def contrasts(points: int, degree: int) -> Array:
+    """Orthonormal rows, each of which gives zero for any polynomial of that degree at evenly spaced points."""
+    basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, points), points - 1))
+    return np.asarray(basis.T[degree + 1 :])
+
+
+def length_of(draws: Array) -> float:
+    """The typical length of some draws of the noise, which are rows."""
+    return float(np.linalg.norm(draws) / np.sqrt(len(draws)))
+
+
+def magnitude_of(context: StepContext, r: Array) -> float:
+    """Of the model's output, as far as the data and the residuals at one point tell."""
+    return max(float(np.linalg.norm(r)), context.objective.data_length)
+
+
+def swamps_differences(context: StepContext, r: Array) -> bool:
+    return context.properties.noise > _ROUGH * magnitude_of(context, r)
+
+
+def may_lie_in_rounding(context: StepContext, u: Array) -> bool:
+    """Whether a model that is smooth elsewhere has so extreme a parameter that its digits may have cancelled."""
+    space = context.space
+    if context.properties.noise and not context.properties.began_smooth:
+        return False
+    decades = np.where(space.log, u, np.log10(np.abs(np.where(u == 0, 1.0, u))))
+    return bool(np.abs(decades).max() > _EXTREME_DECADES + space.scales.decades)
+
+
+def measured_at(properties: ModelProperties) -> float:
+    """The cost of a least-squares problem, at the point where its noise was measured."""
+    return properties.remeasure_below / (1 - _REMEASURE_NOISY)
+
+
+def note_noise(context: StepContext, r: Array, cost: float, draws: Array, level: float | None = None) -> None:
+    """Adds to what is known of the model, from some draws of its noise near the residuals `r`."""
+    properties = context.properties
+    objective = context.objective
+    properties.noise = properties.noise_in_residuals = length_of(draws)
+    if objective.least_squares:
+        change = objective.likelihood.residuals(r + draws) - objective.likelihood.residuals(r[None])
+        properties.noise_in_residuals = float(np.sqrt(np.mean(change[:, : context.data_size] ** 2)))
+    if level is None:
+        level = properties.noise / max(magnitude_of(context, r), properties.noise)
+    properties.difference_step = float(np.clip(2 * np.sqrt(level), SMOOTH_STEP, _LONGEST_STEP))
+    properties.remeasure_below = cost - _REMEASURE_NOISY * abs(cost)
+
+
+def random_direction(context: StepContext, size: Array) -> Array:
+    """It does not fall in step with the rounding of any one parameter. Integers stay as they are."""
+    space = context.space
+    return np.asarray(np.minimum(size, space.width) * context.rng.uniform(0.5, 1, space.n) * ~space.integer)
 
 
 class _Measure(NamedTuple):
@@ -41,40 +101,44 @@ class _Measure(NamedTuple):
     length: float  # of the residuals
 
     @classmethod
-    def of(cls, r0: Array, r1: Array, r2: Array, r3: Array) -> "_Measure":
-        signal = np.linalg.norm(r3 - r0) / 3
-        noise = np.linalg.norm(r3 - 3 * r2 + 3 * r1 - r0) / np.sqrt(20)
-        return cls(float(signal), float(noise), float(np.linalg.norm(r0)))
+    def of(cls, line: Array, draws: Array) -> "_Measure":
+        return cls(float(np.linalg.norm(line[3] - line[0]) / 3), length_of(draws), float(np.linalg.norm(line[0])))
 
 
 def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: int, size: Array) -> Steps[bool]:
     """Measures the noise near one point, and sets the model's difference step to suit. True if the step grew."""
     properties = context.properties
     space = context.space
-    # A random direction does not fall in step with the rounding of any one parameter.
-    direction = np.minimum(size, space.width) * context.rng.uniform(0.5, 1, len(u))
+    direction = random_direction(context, size)
     measures: list[_Measure] = []
     # On a far axis, a model turns so quickly that its curve would pass for noise, and its rounding is coarser too.
     narrowing = space.scales.narrowing
     for h in _SPACINGS[0] * narrowing, *_SPACINGS[1:]:
-        if h == _SPACINGS[-1] and not _is_steady(measures):
+        is_last = h == _SPACINGS[-1]
+        if is_last and not _is_steady(measures):
             break
-        line = u + np.arange(1, 4)[:, None] * (inward(space, u, 3 * h * direction) - u) / 3
-        ((r1, r2, r3),) = yield from evaluate(context, space.clip(line)[None], np.array([chain]))
-        parts = [_Measure.of(r[rows], r1[rows], r2[rows], r3[rows]) for rows in _parts(context, r)]
+        points = u + np.arange(1, 4)[:, None] * (inward(space, u, 3 * h * direction) - u) / 3
+        line = np.vstack([r, *(yield from evaluate(context, space.clip(points)[None], np.array([chain])))])
+        draws = contrasts(4, 2) @ (line - r)
+        parts = [_Measure.of(line[:, rows], draws[:, rows]) for rows in _parts(context, r)]
         if not np.isfinite(parts).all():
             break
         measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
         signal, noise, length = measures[-1]
-        if not noise < (_CLEAR if h < _SPACINGS[-1] else _FAIRLY_CLEAR) * signal:
+        is_clear = noise < (_CLEAR if len(measures) == 1 else _EMERGING) * signal
+        if not (is_clear or (is_last and signal and _is_steady(measures))):
             continue
-        level = h * noise / signal if noise > _ROUNDING * length else 0.0
-        smooth = level * narrowing < _SMOOTH_LEVEL
-        if smooth and h > _SPACINGS[0]:
-            continue  # A shorter spacing was noisy, so this is rounding that happened to fall in a line.
+        level = h * noise / signal if noise > ROUNDING * length else 0.0
+        if properties.began_smooth and noise > _ROUGH * magnitude_of(context, r) and may_lie_in_rounding(context, u):
+            return False  # It is this point's own, and says nothing of the model.
         before = properties.difference_step
-        properties.difference_step = SMOOTH_STEP if smooth else float(min(2 * np.sqrt(level), _LONGEST_STEP))
-        properties.remeasure_below = cost - _REMEASURE_NOISY * abs(cost) if properties.noisy else -np.inf
+        if level * narrowing >= _SMOOTH_LEVEL:
+            note_noise(context, r, cost, draws, level)
+        elif h > _SPACINGS[0]:
+            continue  # A shorter spacing was noisy, so this is rounding that happened to fall in a line.
+        else:
+            note_noise(context, r, cost, 0 * draws, 0.0)
+            properties.remeasure_below = -np.inf
         return properties.difference_step > _GROWN * before
     properties.remeasure_below = cost - _REMEASURE_UNKNOWN * abs(cost)
     return False

@@ -112,16 +112,25 @@ class Quadratic(ByChain):
         return np.asarray(self.length)
 
     @cached_property
+    def _magnitude_of_output(self) -> Array:
+        """Terms that cancel each other would otherwise pass any cost for an exact fit."""
+        return np.asarray(np.minimum(self.magnitude, _TERM_OVER_OUTPUT * self.output_length))
+
+    @cached_property
+    def noise_length(self) -> Array:
+        """Of the model's noise in `r`. Whoever has measured it at these points sets it."""
+        return np.asarray(self._context.properties.difference_step**2 * self._magnitude_of_output)
+
+    @property
+    def cost_scatter(self) -> Array:
+        """Noise e changes the cost by about 2rᵀe. This is the standard deviation of that."""
+        return np.nan_to_num(2 * self.noise_length / (self.length * self.r.shape[1] ** 0.5) * self.at.cost)
+
+    @cached_property
     def cost_noise(self) -> Array:
         """Differences in the cost below this are rounding, or the model's noise."""
-        properties = self._context.properties
-        level = properties.difference_step**2
-        # Terms that cancel each other would otherwise pass any cost for an exact fit.
-        magnitude = np.minimum(self.magnitude, _TERM_OVER_OUTPUT * self.output_length)
-        noise = self._cost_of_one(max(_RESOLUTION, level) * magnitude)
-        if properties.noisy:  # Noise e changes the cost by about 2rᵀe. This is two of its standard deviations.
-            noise += np.nan_to_num(4 * level * magnitude / (self.length * self.r.shape[1] ** 0.5) * self.at.cost)
-        return noise
+        noise = self._cost_of_one(np.maximum(_RESOLUTION * self._magnitude_of_output, self.noise_length))
+        return noise + 2 * self.cost_scatter if self._context.properties.noisy else noise
 
     def _cost_of_one(self, size: Array) -> Array:
         """What a single residual of this size costs."""

@@ -11,7 +11,7 @@ from ensemble.numerics.box_qp import solve_in_box
 from ensemble.numerics.evaluation import StepContext
 from ensemble.numerics.linear_algebra import RIDGE, times, with_diagonal
 from ensemble.numerics.points import Points
-from ensemble.numerics.quadratic import Quadratic
+from ensemble.numerics.quadratic import Quadratic, Scored
 from ensemble.problem.transforms.robust import Robust
 from ensemble.records import TINY, Array
 
@@ -25,6 +25,14 @@ _SETTLED = 1e-9  # a change in the step below this share of the typical residual
 _ROUGHLY = 1e-2  # or, before the polish, below this share of the step; tuned
 _LEAST_TYPICAL = 1e-150  # for an exact fit; its square is still a float
 _MOST_PROGRAMMED = 20_000  # residuals; a linear programme of more takes longer than it saves
+
+
+def model_of_cost(context: StepContext, at: Points, J: Array, size: Array, exact: bool = False) -> Quadratic:
+    """The one that suits the context's misfit."""
+    misfit = context.misfit
+    if isinstance(misfit, Robust):
+        return Reweighted(context, at, J, size, misfit, exact)
+    return (Quadratic if misfit.is_squares else Scored)(context, at, J, size)
 
 
 class Reweighted(Quadratic):

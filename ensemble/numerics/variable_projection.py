@@ -34,6 +34,7 @@ _CANCELLING = 1e6  # times the usual residuals, which leaves ten digits of them
 _SINGULAR = 1e-12  # of the largest singular value: about the error of a column that was found by differences
 _PREDICTION_ERROR = 0.01  # tuned: the share of the residuals, and of their change, by which a prediction may miss
 _ROUNDING = 1e-9  # the share of the linear terms that a smooth model may lose as they cancel
+_NOISE_IN_PREDICTION = 4  # times that of one run, since the prediction and its check are made of several
 _SAME_COLUMN = 1e-9  # of its largest entry: the rounding of a difference over a long step stays well below this
 # The next four are tuned.
 _MOST_SCORINGS = 12
@@ -150,6 +151,7 @@ def project(context: StepContext, u: Array, r: Array, basis: Array, columns: Arr
     r = r + change
     slack = _PREDICTION_ERROR * (np.sqrt(np.vecdot(change, change)) + np.sqrt(np.vecdot(r, r)))
     slack += max(_ROUNDING, NOISE_MARGIN * context.properties.difference_step**2) * np.vecdot(np.abs(after), norms)
+    slack += _NOISE_IN_PREDICTION * context.properties.noise
     return Solved(u, r, cost_of(context, r), basis, slack, np.ones(len(u), bool))
 
 

@@ -24,6 +24,7 @@ from ensemble.store.contents import Contents
 
 _COST_ROUNDING = 1e-9  # tuned: costs that agree to this share are equal, even in a fit with no scatter
 _NEGLIGIBLE_RISE = 0.01  # derived: in units of s², the rise at a tenth of a standard error
+_LUCKIEST = 6  # times its scatter: how far below its mean the lowest of very many costs lies, with a margin
 _ELLIPSE_POINTS = 90  # one every 4°, which loses under 0.1% of the area
 
 
@@ -36,6 +37,7 @@ class CostScale:
         estimated: Whether the scatter of the data is estimated from the residuals, rather than known.
         unit: s², the rise in cost at one standard error. NaN if there are too few observations to estimate it.
         fitted_noise: If σ is fitted, m; otherwise zero.
+        scatter: The standard deviation that a noisy model gives the cost of one run.
     """
 
     loss: Loss | None
@@ -43,11 +45,12 @@ class CostScale:
     degrees_of_freedom: int
     unit: float
     fitted_noise: int = 0
+    scatter: float = 0.0
 
     @property
     def negligible(self) -> float:
-        """A difference in cost that is too small to matter."""
-        return _NEGLIGIBLE_RISE * self.unit
+        """A difference in cost that is too small to matter, or may be luck."""
+        return _NEGLIGIBLE_RISE * self.unit + _LUCKIEST * self.scatter
 
     def threshold(self, level: float, parameters: int = 1) -> float:
         """The rise in cost that bounds the confidence region of so many parameters together."""
@@ -98,7 +101,10 @@ def cost_scale(contents: Contents) -> CostScale:
         unit = float(r @ r) / degrees_of_freedom
     else:
         _, unit = loss.scatter(r, degrees_of_freedom)
-    return CostScale(loss, estimated, degrees_of_freedom, unit, r.size if "noise" in contents.groups else 0)
+    fitted_noise = r.size if "noise" in contents.groups else 0
+    return CostScale(
+        loss, estimated, degrees_of_freedom, unit, fitted_noise, contents.attributes.get("cost_scatter", 0.0)
+    )
 
 
 def rival_rows(minima: Table, errors: Array, scale: CostScale, level: float, parameters: int) -> Array:
@@ -120,7 +126,7 @@ def rival_rows(minima: Table, errors: Array, scale: CostScale, level: float, par
             distances = (minima["x"] - minima["x"][0])[:, has_error] / errors[has_error]
             farthest_squared = (distances**2).max(axis=1)
         # The margins, of one standard error and a factor of two, are tuned. They allow for a basin that is no parabola.
-        is_rival &= farthest_squared > 1 + 2 * rise / scale.unit
+        is_rival &= farthest_squared > 1 + 2 * (rise + _LUCKIEST * scale.scatter) / scale.unit
     return 1 + np.flatnonzero(is_rival[1:])
 
 

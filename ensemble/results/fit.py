@@ -70,6 +70,7 @@ class Fit:
         integers: The names of those that are whole numbers.
         steps: By name, for those that place a step, the two data between which it may lie.
         noise: The σ that were solved for, by name.
+        model_noise: The rms of the model's own, in the units of the residuals.
         inversion: The file's /inversion group, which only the regularised method and the smoother fill.
         ensemble: The smoother's, as rows.
         likelihood: The name of a registered one, if it has one.
@@ -96,6 +97,7 @@ class Fit:
         self.integers: list[str] = problem.get("integer", [])
         self.likelihood: str = COUNTS if problem.get("counts") else problem.get("likelihood", "")
         self.steps: dict[str, list[float]] = json.loads(self.attributes.get("steps", "{}"))
+        self.model_noise = float(self.attributes.get("model_noise", 0.0))
         self.noise = noise_estimates(contents)
         self.free: Array = np.flatnonzero(~self.declared["fixed"] & ~np.isin(self.declared["name"], list(self.ties)))
         self.fitted: int = self.free.size - self.attributes.get("equalities", 0)

@@ -32,6 +32,7 @@ class Result:
         misfit: The cost without the preference term. Of a regularised fit or the smoother's, the data's alone.
         constraints: Each with `name`, `value`, `low`, `high`, `active` and `violated`.
         residuals: At the best point, weighted; those of priors come last.
+        model_noise: The rms of the model's own noise, in the units of those or of a plain cost; 0.0 if it is smooth.
         minima: The distinct minima, best first, each with `x`, `cost` and `hits`.
         evaluations, failures: The model runs that counted, and how many of those failed.
         seed: Repeats the run.
@@ -51,6 +52,7 @@ class Result:
         self.misfit = fit.misfit
         self.constraints = fit.constraints
         self.residuals = fit.residuals
+        self.model_noise = fit.model_noise
         self.minima = fit.minima
         self.evaluations = fit.evaluations
         self.failures = fit.failures

@@ -21,6 +21,7 @@ from ensemble.backends.driver import Job
 from ensemble.engine.calls import Output
 from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import Point
+from ensemble.engine.noisy_end import cost_scatter
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import CRASHED, GIVEN_UP, TIMED_OUT, InputError
 from ensemble.numerics.differences import inward
@@ -68,6 +69,9 @@ class Anchor(NamedTuple):
         """
         home = state.catalogue.home(objective.space, u, cost)
         noise = _NOISE_MARGIN * home.cost_noise if home and state.properties.noisy else 0.0
+        if state.properties.stochastic and state.best is not None:
+            scatter = cost_scatter(objective, state.properties, state.best.r)
+            noise += _SCATTER_MARGIN * scatter * objective.likelihood.spread(cost)
         if step := objective.info.difference_step:
             noise += step * abs(cost) + _NEGLIGIBLE * objective.likelihood.spread(cost)
         return cls(u, cost, _ROUNDING * abs(cost) + _ROUNDING_AT_ZERO + noise)

@@ -16,6 +16,7 @@ import numpy as np
 
 from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
+from ensemble.engine.noisy_end import repeats_for
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, RunError, check_choice, check_count, check_number
 from ensemble.problem.objective import Objective
@@ -85,6 +86,8 @@ def request(
     if not fit.scale.unit > 0:
         raise InputError(f"The residuals of {name} leave no scatter to judge errors by. Fit again with sigma.")
     method = plan(fit, objective)
+    if fit.attributes.get("stochastic"):
+        method.repeats = repeats_for(method.scatter / fit.scale.unit / method.tolerance)
     objective = method.objective
     faults = json.loads(fit.settings["faults"])
     seed = fit.seed if seed is None else seed
@@ -131,7 +134,7 @@ def profiling(fit: Fit, objective: Objective, parameters: str | Sequence[str] | 
     columns = np.unique([free.index(name) for name in names])
     threshold = fit.scale.threshold(level)
     settings = ProfileSettings(**_around(fit, objective), columns=columns, level=level, threshold=threshold)
-    return Profiling(settings, objective)
+    return Profiling(settings, objective, fit.scale.scatter)
 
 
 def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatures: int, thin: int | None) -> Study:
@@ -162,7 +165,7 @@ def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatur
         rungs=check_count("temperatures", temperatures, most=32),
         thin=max(2, (space.n + 1) // 2) if thin is None else check_count("thin", thin, most=10**6),
     )
-    return Sampling(settings, objective)
+    return Sampling(settings, objective, fit.scale.scatter)
 
 
 def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
@@ -200,6 +203,8 @@ def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> Anchor:
     cost = float(objective.likelihood.searched(study.least))
     if objective.likelihood.unknown_noise:
         tolerance = _SHARE_OF_UNIT * objective.likelihood.spread(cost)
+    if fit.attributes.get("stochastic"):
+        tolerance += fit.scale.negligible * objective.likelihood.spread(cost)
     return Anchor(study.centre, cost, tolerance, refusal)
 
 

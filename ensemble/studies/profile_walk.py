@@ -69,6 +69,7 @@ class ProfileWalk(Chains):
     narrowed: int = 0  # times, since the end was bracketed
     rechecking: bool = False  # the nearest point outside is being fitted again, from close by
     lent: Array | None = field(default=None, kw_only=True)  # by another walk, to fit the point in hand from
+    blur: float = field(default=0.0, kw_only=True)  # of τ at the end, by the model's noise
     ending: str = "unfinished"  # then "closed", "bound", "open" or "wall"
 
     @classmethod
@@ -229,7 +230,7 @@ class ProfileWalk(Chains):
         scale = min(far.place - centre, 1.0 if log else max(large, _LEAST_SCALE * abs(centre)))
         self.narrowed += 1
         spans_decades = not log and width > _WIDE * large
-        if min(1 - near.tau, far.tau - 1) < _CLOSE or self.rechecking or not self.may_go_on:
+        if min(1 - near.tau, far.tau - 1) < _CLOSE + self.blur or self.rechecking or not self.may_go_on:
             self.ending = "closed" if far.tau < np.inf else "wall"
         elif width <= _JUMP * scale or self.narrowed > _MOST_NARROWINGS:
             self.place = far.place

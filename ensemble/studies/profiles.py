@@ -51,6 +51,7 @@ class Profiling(Study[ProfileSettings]):
             for side in -1, 1:
                 horizon = max(side * u[j], 0) + _HORIZON_DECADES if space.log[j] else side * u[j] + far[j]
                 walk = ProfileWalk.start(u, settings.least, j, side, settings.threshold, distance[j], horizon)
+                walk.blur = self.scatter / max(self.repeats, 1) ** 0.5 / settings.threshold / 2
                 walks.append(walk)
         return ProfileStrategy(walks, list(range(len(walks))), settings.level)
 

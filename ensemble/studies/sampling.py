@@ -38,6 +38,9 @@ class SampleSettings(StudySettings):
 
 class Sampling(Study[SampleSettings]):
     name = "sample"
+    tolerance = (
+        4.0  # A chain that keeps the noisy cost of its state is exact, and only sticks longer (pseudo-marginal).
+    )
 
     def strategy(self, search: SearchContext) -> Strategy:
         """Ladders of a vectorised model share an array, unless its output is long."""

@@ -30,11 +30,13 @@ class Study(Method[S]):
     """It is not registered, since users do not choose it by name."""
 
     seeks_best = False
+    tolerance = 1.0  # of scatter in the cost, over that of the fit's own cost
 
-    def __init__(self, settings: S, objective: Objective) -> None:
-        """`objective` is the one whose coordinates the settings are in."""
+    def __init__(self, settings: S, objective: Objective, scatter: float = 0.0) -> None:
+        """`objective` is the one whose coordinates the settings are in. A noisy model gives its cost a `scatter`."""
         super().__init__(settings)
         self.objective = objective
+        self.scatter = scatter
 
     @property
     def sized(self) -> bool:

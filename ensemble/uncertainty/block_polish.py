@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ensemble.engine import noisy_end
 from ensemble.engine.descents import CONVERGED
 from ensemble.engine.leg import Point
 from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
@@ -40,5 +41,6 @@ class BlockPolish(Closing):
             return
         if context.remaining > _FOR_ERRORS * breadth:
             at = yield from block_squares.evaluate(context, self.u[0])
-            self.covariance = (yield from block_squares.linearised(context, at, for_errors=True)).covariance()
+            if not noisy_end.matters(context, at.v):  # Its differences would give false errors.
+                self.covariance = (yield from block_squares.linearised(context, at, for_errors=True)).covariance()
         self.finished = True

@@ -12,7 +12,7 @@ SCRIPT = f"""
     import ensemble as en
     from ensemble.run.scheduling import dispatch
     from support import WAVE_BOX, T, WAVE, box, rastrigin
-    from beside import make
+    from beside import make, stochastic
 
     name, backend = sys.argv[1:]
     offset = 0.25
@@ -53,11 +53,20 @@ SCRIPT = f"""
         output = f"{{name}}-{{kind}}-{{label}}-slow.h5"
         stop = en.Stop(confidence=0.3)
         en.solve(problems[kind], methods[label], backend=backend, seed=7, output=output, stop=stop)
+
+    for label in "auto", "marquardt":
+        problem = en.Problem(WAVE_BOX, residuals=stochastic)
+        output = f"{{name}}-stochastic-{{label}}.h5"
+        en.solve(problem, label, backend=backend, seed=7, output=output, stop=en.Stop(evaluations=250))
 """
 
 BESIDE = """
     import numpy as np
+    import ensemble as en
     from support import wave
+
+    def stochastic(p):
+        return wave(p) + 0.01 * np.random.default_rng(en.worker().seed).standard_normal(40)
 
     def make(limit):
         def residuals(p):
@@ -77,7 +86,7 @@ def serial(tmp_path_factory):
 
 def assert_same(folder, name):
     files = sorted(folder.glob("serial-*.h5"))
-    assert len(files) == 19
+    assert len(files) == 21
     assert {f.name: differing(f, f.with_name(f.name.replace("serial", name))) for f in files} == {
         f.name: [] for f in files
     }

@@ -86,7 +86,7 @@ def test_radius_schedules(shrink, expected):
     flat = Counted(lambda p: 0 * p[:, 0])
     settings = dict(chains=500, steps=4, temperature=1, alpha=0.5, radius=0.01, shrink=shrink, exchange=False)
     trace(en.Problem(box(8, 0, 1), cost=flat, vectorized=True), **settings)
-    steps = np.diff(np.reshape(flat.points[1:], (5, 500, 8)), axis=0)
+    steps = np.diff(np.reshape(flat.points[-2500:], (5, 500, 8)), axis=0)
     assert steps.std(axis=(1, 2)) == pytest.approx(expected, rel=0.04)
 
 

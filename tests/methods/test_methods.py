@@ -112,9 +112,9 @@ def test_designs_of_starts():
 
 def test_random_search_has_its_sample_size_rule_and_its_sub_box():
     problem = en.Problem(box(2, 0, 10), cost=(model := Counted(sum)))
-    assert en.solve(problem, en.RandomSearch(share=0.2, probability=0.99)).evaluations == 1 + 21
+    assert en.solve(problem, en.RandomSearch(share=0.2, probability=0.99)).evaluations == 2 + 21  # with the probe's
     capped = en.solve(problem, "random", stop=en.Stop(evaluations=300))
-    draws = capped.evaluations - 1
+    draws = capped.evaluations - 2
     assert f"{100 * (1 - 0.05 ** (1 / draws)):.3g}% of the space" in " ".join(str(capped).split())
     model.points.clear()
     en.solve(problem, en.RandomSearch(samples=2000, preferred={"p1": (2, 3)}, preferred_share=0.3), seed=1)

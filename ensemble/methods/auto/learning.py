@@ -42,6 +42,7 @@ class Learning(Strategy):
     chains_begun: int = 0
     size_searches_sent: int = 0  # to verify the present best
     from_start: tuple[Array, float, float] | None = None  # the minimum below the first start: `u`, cost, and its noise
+    lowest_in_rounding: float = np.inf  # the best point's cost, when an end last proved to be low only by rounding
     detecting_first: bool = False  # All plans wait while components are looked for, before any local search.
     leading: tuple[int, ...] = ()  # the chains whose descents are below the best minimum, and have yet to end
 
@@ -68,10 +69,14 @@ class Learning(Strategy):
         return {"unseen": self.rule.unseen_probability()}
 
     def labelled(self, cost: float) -> Array | None:
+        otherwise = None
+        if self.lowest_in_rounding <= cost < self.rule.lowest < np.inf:  # The best point is no fit.
+            cost = self.rule.lowest
+            otherwise = self.population.members[0].u
         if self.from_start is None:
-            return None
+            return otherwise
         u, own_cost, noise = self.from_start
-        return u if own_cost - cost <= tuning.EQUAL_TO_START * abs(cost) + noise else None
+        return u if own_cost - cost <= tuning.EQUAL_TO_START * abs(cost) + noise else otherwise
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:
         if isinstance(leg.chains, ComponentDetection):
@@ -135,6 +140,8 @@ class Learning(Strategy):
         self.operators.window_votes += job.local_search.window_vote
         for window, cost in job.local_search.window_costs.items():
             self.window_costs[window] = [*self.window_costs.get(window, [])[-tuning.MEMORY :], cost]
+        if job.local_search.lies_in_rounding:
+            self.lowest_in_rounding = search.best.cost
         return bool(np.isfinite(job.local_search.cost[0])) and self._take_minimum(job, search)
 
     def _continue_later(self, job: SearchJob, search: SearchContext) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.descents import STALLED, Descents
+from ensemble.engine.descents import IN_ROUNDING, STALLED, Descents
 from ensemble.engine.protocol import Chains, StepContext, Steps
 from ensemble.methods.auto import refinements, screening, tuning
 from ensemble.methods.auto.finders import Finder
@@ -26,6 +26,7 @@ from ensemble.methods.local.marquardt.front import Refinement
 from ensemble.methods.local.marquardt.loop import MarquardtDescents, usual_refinements
 from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.restarts import GoingRound
+from ensemble.methods.local.marquardt.rounding import RoundingTest
 from ensemble.methods.local.marquardt.second_order import SecondOrder
 from ensemble.methods.local.marquardt.termination import Pruning, Termination
 from ensemble.methods.local.stalls import simplex_after
@@ -63,6 +64,10 @@ class LocalSearch(Chains):
     @property
     def done(self) -> bool:
         return not len(self.candidates) or (self.descent is not None and self.descent.done and not self.refining)
+
+    @property
+    def lies_in_rounding(self) -> bool:
+        return self.descent is not None and self.descent.status[0] == IN_ROUNDING
 
     def evaluations_needed(self, context: StepContext) -> int:
         if not self.refining and (under_way := self.descent or self.finder):
@@ -117,7 +122,7 @@ class LocalSearch(Chains):
             if descent.done:
                 self._grow_window(context, descent)
             return
-        self.cost = descent.cost.copy()
+        self.cost = np.full(1, np.inf) if self.lies_in_rounding else descent.cost.copy()
         if descent.status[0] == STALLED and self.columns is None and self._may_matter():
             self.descent = descent = simplex_after(context, descent) or descent
         self.refining = descent.done and self._may_be_refined(context)
@@ -173,6 +178,7 @@ class LocalSearch(Chains):
         if self.windows:
             termination = Termination(tuning.WINDOW_TOLERANCE, iterations=tuning.WINDOW_ITERATIONS)
         else:
+            more.append(RoundingTest(loose_above))
             termination = Pruning(
                 marquardt_tolerance(objective, tuning.TOLERANCE),
                 abandon_above=abandon_above,

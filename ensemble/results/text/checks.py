@@ -303,10 +303,21 @@ def _no_effect(fit: Fit) -> Iterator[str]:
     weights = table["weights"][table["kind"] == "no effect"]
     names = _names(fit, (weights != 0).any(axis=0) & ~limited_by_profile(fit) & ~beyond_variance(fit))
     names = [name for name in names if name not in fit.steps]
+    cause = "no effect near the best fit, where the model is flat, or changes only by jumps"
     if len(names) == 1:
-        yield f"{names[0]} has no effect near the best fit. Hold it fixed, or profile it for its limits."
+        yield f"{names[0]} has {cause}. Hold it fixed, or profile it for its limits."
     elif names:
-        yield f"{listed(names)} have no effect near the best fit. Hold them fixed, or profile them for their limits."
+        yield f"{listed(names)} have {cause}. Hold them fixed, or profile them for their limits."
+
+
+@_check("hidden by noise")
+def _hidden_by_noise(fit: Fit) -> Iterator[str]:
+    names = _names(fit, np.isnan(fit.standard_errors) & ~limited_by_profile(fit))
+    if names and fit.model_noise and fit.has_covariance and not fit.contents.groups.get("combinations"):
+        yield (
+            f"No true error can be had for {listed(names)}: in some direction, the model changes by less than its own "
+            "noise. Hold one fixed, give it a prior, or make the model less noisy."
+        )
 
 
 @_check("inseparable")

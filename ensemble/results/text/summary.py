@@ -44,12 +44,13 @@ def body(fit: Fit) -> list[Block]:
     if not math.isfinite(fit.cost):
         return [Note("There is no result."), Note(effort)]
     if fit.inversion:
-        notes = [*inversion_notes(fit), effort, *_speed_up(fit), *_failures(fit)]
+        notes = [*inversion_notes(fit), *_model_noise(fit), effort, *_speed_up(fit), *_failures(fit)]
         return [*_parameters(fit), *groups_table(fit), *map(Note, notes)]
     notes = [
         *json.loads(fit.settings.get("notes", "[]")),
         *filter(None, [fit.settings.get("rehearsal")]),
         *_goodness(fit),
+        *_model_noise(fit),
         *_integers(fit),
         *_correlations(fit),
         *_preference(fit),
@@ -195,12 +196,26 @@ def _goodness(fit: Fit) -> list[str]:
     return ["; ".join(figures) + ".", _origin_of_errors(fit)]
 
 
+def _model_noise(fit: Fit) -> list[str]:
+    if not fit.model_noise:
+        return []
+    is_stochastic = fit.attributes["stochastic"]
+    kind = "stochastic" if is_stochastic else "rounded or inexact"
+    unit = "its cost" if not fit.has_residuals else "the residuals"
+    is_in_sigma = fit.has_residuals and fit.data and not fit.scale.estimated
+    size = f"{fit.model_noise:.2g} of the data's σ" if is_in_sigma else f"{fit.model_noise:.2g} rms in {unit}"
+    note = f"The model is {kind}: its own noise is {size}."
+    return [note + " The errors allow for it." * (fit.has_covariance and not fit.inversion)]
+
+
 def _origin_of_errors(fit: Fit) -> str:
     """For a least-squares fit."""
     if (fit.scale.estimated or fit.scale.fitted_noise) and fit.scale.degrees_of_freedom <= 0:
         return "There are too few observations to estimate errors."
     if not fit.has_covariance and fit.reason == "finished" and not fit.converged:
         return "There are no errors, since they would mean nothing so far from a minimum."
+    if not fit.has_covariance and fit.model_noise and fit.reason == "evaluations":
+        return "There are no errors, since the evaluations ran out before they could be told from the model's noise."
     if not fit.has_covariance:
         return "The errors have not been worked out."
     if fit.scale.fitted_noise:

@@ -9,6 +9,7 @@ import numpy as np
 from ensemble.diagnostics.residuals import is_worthless
 from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import Leg, Point
+from ensemble.engine.noisy_end import cost_scatter
 from ensemble.engine.protocol import Closing
 from ensemble.engine.state import CoordinatorState
 from ensemble.numerics.block_squares import BlockCovariance
@@ -60,6 +61,7 @@ class Status:
         best = self.best
         objective = coordinator.objective
         state = coordinator.state
+        properties = state.properties
         closing = state if aside is None else aside
         covariance = closing.covariance if best is state.best or aside is not None else None
         size = 0 if best is None else objective.data_residuals(best.r).size
@@ -82,6 +84,9 @@ class Status:
             and coordinator.method.minimises
             and is_worthless(objective, best.r, best.predicted),
             "cost_scale": state.catalogue.scale(best.cost) if best else math.nan,
+            "model_noise": properties.noise_in_residuals,
+            "stochastic": properties.stochastic,
+            "cost_scatter": cost_scatter(objective, properties, best.r) if best and properties.noise else 0.0,
             "appraised": covariance is not None,
             "descents": state.catalogue.descents,
             "outcomes": state.absorbed,

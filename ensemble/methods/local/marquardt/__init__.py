@@ -9,12 +9,15 @@
     termination.py   when a chain has converged, or is pruned
     ends.py          what its end tells
 
+For a noisy model, `derivative_free.py` takes the place of the Jacobian's source and of the step.
+
 A descent may also be given refinements:
 
     geodesic.py      bends a poor step back into its valley
     broyden.py       takes further steps on a Jacobian that is corrected, not made again
     second_order.py  adds the curvature of large residuals
     restarts.py      goes on from a stall in noise, from a dead term, or round the box of an angle
+    rounding.py      refuses an end that lies in the rounding of floating point
 
 Likelihoods, robust losses and windows are the context's `misfit`, and the loop does not know them by name.
 """

@@ -10,9 +10,8 @@ from ensemble.methods.local.marquardt.problems import Direct
 from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.numerics.evaluation import StepContext, Steps
 from ensemble.numerics.points import Points
-from ensemble.numerics.quadratic import Quadratic, Scored
-from ensemble.numerics.reweighting import Reweighted
-from ensemble.problem.transforms.robust import Robust
+from ensemble.numerics.quadratic import Quadratic
+from ensemble.numerics.reweighting import model_of_cost
 from ensemble.records import Array, ByChain, every, record, some
 
 TRIAL_TAKEN = 0.7  # a rough chance, which only orders the points in the workers' queue
@@ -36,11 +35,7 @@ class Front(ByChain):
 
     def model(self, context: StepContext, J: Array, size: Array) -> Quadratic:
         """Of the cost, where the chains are."""
-        misfit = context.misfit
-        if isinstance(misfit, Robust):
-            model: Quadratic = Reweighted(context, self.at, J, size, misfit, exact=self.jacobian.central)
-        else:
-            model = (Quadratic if misfit.is_squares else Scored)(context, self.at, J, size)
+        model = model_of_cost(context, self.at, J, size, exact=self.jacobian.central)
         self.jacobian.learn(context, model)
         self.step.limit(context.space, model, self.jacobian.least_size)
         self.problem.release(context, model)

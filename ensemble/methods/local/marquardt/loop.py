@@ -17,10 +17,11 @@ from typing import Self
 import numpy as np
 
 from ensemble.diagnostics import descent as diagnostics
-from ensemble.engine.descents import ABANDONED, CONVERGED, DEGENERATE, FAILED, RUNNING, STALLED, Descents
+from ensemble.engine.descents import ABANDONED, CONVERGED, DEGENERATE, FAILED, IN_ROUNDING, RUNNING, STALLED, Descents
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.local.marquardt import ends
 from ensemble.methods.local.marquardt.damping import Damped, next_damping
+from ensemble.methods.local.marquardt.derivative_free import DerivativeFree, is_rough
 from ensemble.methods.local.marquardt.front import TRIAL_TAKEN, Front, Iteration, Refinement
 from ensemble.methods.local.marquardt.geodesic import Geodesic
 from ensemble.methods.local.marquardt.jacobians import Differences
@@ -48,6 +49,7 @@ class MarquardtDescents(Descents):
     refinements: list[Refinement]
     keeps_end: bool = False  # A lone chain keeps its front, for its `points`.
     has_begun: bool = False
+    derivative_free: DerivativeFree | None = None  # once the model has proved too noisy for differences
     last_jacobian: Array | None = None  # kept likewise, if it is by central differences and was taken at the end
 
     @classmethod
@@ -91,7 +93,7 @@ class MarquardtDescents(Descents):
     def evaluations_needed(self, context: StepContext) -> int:
         if self.front is None:
             return 0
-        each = self.front.jacobian.evaluations(context)
+        each = 0 if self.derivative_free else self.front.jacobian.evaluations(context)
         if not self.has_begun:
             each = min(each, self.front.problem.linear.size)
         return self.front.chain.size * (1 + each)
@@ -115,16 +117,23 @@ class MarquardtDescents(Descents):
         self._move_on(front, np.isinf(at.cost) * np.int8(FAILED))
 
     def _iterate(self, context: StepContext, front: Front) -> Steps[None]:
-        size = front.jacobian.sizes(context.space, front.at.u)
-        front.at, J = yield from front.problem.jacobian(context, front.at, front.chain, front.jacobian, size)
-        iteration = Iteration(J, front.model(context, J, size), context.remaining)
-        yield from self._step_downhill(context, front, iteration)
-        for refinement in self.refinements:
-            yield from refinement.after_step(context, front, iteration) or ()
+        if self.derivative_free is None and is_rough(context, front.at):
+            front.at, _ = yield from front.problem.verified(context, front.at, front.chain)
+            if np.isinf(front.at.cost[0]):
+                self._move_on(front, np.full(1, FAILED))
+                return
+            self.derivative_free = yield from DerivativeFree.begin(context, front)
+            self.refinements = []
+        if self.derivative_free is None:
+            iteration = yield from self._by_derivatives(context, front)
+            before = iteration.model.at.cost
+        else:
+            before = front.at.cost
+            iteration = yield from self.derivative_free.iterate(context, front)
 
         self.iterations[front.chain] += 1
         count = int(self.iterations[front.chain[0]])
-        status = front.termination.after_step(iteration.status, iteration.model.at.cost, front.at.cost, count)
+        status = front.termination.after_step(iteration.status, before, front.at.cost, count)
         iteration.status = status
         diagnostics.note_structure(context, iteration.model, count)
         for refinement in self.refinements:
@@ -133,9 +142,18 @@ class MarquardtDescents(Descents):
         if some(iteration.status):
             yield from self._conclude(context, front, iteration)
             if self.keeps_end and front.jacobian.central and every(iteration.status):
-                is_there = every(np.abs(front.at.u - iteration.model.at.u) <= _SAME_PLACE * size)
-                self.last_jacobian = J if is_there else None
+                is_there = every(np.abs(front.at.u - iteration.model.at.u) <= _SAME_PLACE * iteration.model.size)
+                self.last_jacobian = iteration.J if is_there or self.derivative_free else None
         self._move_on(front, iteration.status)
+
+    def _by_derivatives(self, context: StepContext, front: Front) -> Steps[Iteration]:
+        size = front.jacobian.sizes(context.space, front.at.u)
+        front.at, J = yield from front.problem.jacobian(context, front.at, front.chain, front.jacobian, size)
+        iteration = Iteration(J, front.model(context, J, size), context.remaining)
+        yield from self._step_downhill(context, front, iteration)
+        for refinement in self.refinements:
+            yield from refinement.after_step(context, front, iteration) or ()
+        return iteration
 
     def _step_downhill(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[None]:
         model = plain = iteration.model
@@ -217,7 +235,7 @@ class MarquardtDescents(Descents):
             front.at = front.at.with_chosen(kept, at)
             self._restart(front, iteration, refuted & (iteration.status == CONVERGED))
             iteration.status[np.isinf(front.at.cost)] = FAILED
-        ended = (iteration.status != RUNNING) & (iteration.status != FAILED)
+        ended = (iteration.status != RUNNING) & (iteration.status != FAILED) & (iteration.status != IN_ROUNDING)
         if not some(ended):
             return
         at = front.at.chosen(ended)
@@ -245,6 +263,7 @@ class MarquardtDescents(Descents):
             elif not self.keeps_end:
                 self.front = None  # It is large, and need not travel back.
                 self.refinements = []
+                self.derivative_free = None
 
 
 def _speculate_shorter_trials(context: StepContext, front: Front, model: Quadratic, z: Array, shorter: float) -> None:

@@ -1,0 +1,94 @@
+"""What a noisy model needs at the end of a run, and what must be kept back for that."""
+
+import math
+
+import numpy as np
+
+from ensemble.diagnostics import smoothness
+from ensemble.numerics import differences, noise
+from ensemble.numerics.evaluation import Ask, ModelProperties, StepContext, Steps, one_chain
+from ensemble.problem.objective import Objective
+from ensemble.records import TINY, Array
+
+_ROUNDS = 3  # of the regression, which is usually enough
+_PARTS = 3  # No more than one in so many of the evaluations are kept back.
+_SIGNAL = 20  # times the noise: what the residuals change by along the line on which it is measured,
+_LONGEST_LINE = 0.1  # which is at most this share of each parameter's size
+_MATTERS = 0.01  # of the change in the residuals at one standard error
+_SCATTER = 0.3  # of the rise in cost at one standard error: what is aimed at, in the mean of some repeats,
+_MOST_REPEATS = 32  # with at most so many
+
+
+def evaluations(objective: Objective, properties: ModelProperties, budget: int) -> int:
+    """To keep back from a budget. If it cannot pay for errors, that is one, for a cost that is not the luckiest."""
+    if not properties.noise:
+        return 0
+    each_round = 2 * (objective.space.n + 1) * objective.least_squares
+    least = smoothness.LINE + objective.space.n + each_round + 1
+    wanted = least + (_ROUNDS - 1) * each_round + _MOST_REPEATS * properties.stochastic
+    return min(wanted, budget // _PARTS) if least <= budget // _PARTS else 1
+
+
+def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | None) -> Steps[Array | None]:
+    """Measures again the noise of a model that has any, if that can be paid for."""
+    properties = context.properties
+    space = context.space
+    if not properties.noise or context.remaining <= smoothness.LINE:
+        return None
+    direction = noise.random_direction(context, differences.first_sizes(space, u))
+    reach = _SIGNAL * properties.difference_step**2
+    if J is not None:
+        reach = _SIGNAL * properties.noise / max(float(np.linalg.norm(direction @ J)), TINY)
+    last = differences.inward(space, u, space.step(u, min(reach, _LONGEST_LINE) * direction) * ~space.integer)
+    draws = yield from smoothness.draws_along(context, u, last, r.size)
+    if not 0 < noise.length_of(draws) < np.inf:  # What was measured before must serve.
+        draws = context.rng.standard_normal(draws.shape)
+        return np.asarray(draws * properties.noise / noise.length_of(draws))
+    step = properties.difference_step
+    noise.note_noise(context, r, cost, draws)
+    properties.difference_step = step  # The Jacobian in hand was made with it.
+    return draws
+
+
+def look_for_chance(context: StepContext, u: Array) -> Steps[None]:
+    """Rounding may have hidden the draws of a stochastic model at its first point."""
+    if not context.properties.stochastic and context.remaining > 2 * (u.size + 1) + smoothness.LINE:
+        once = Ask(u[None].copy(), one_chain(1), raw=True)
+        change = (yield once) - (yield once._replace(repeats=1))
+        context.properties.stochastic = bool(np.linalg.norm(change) > 0)
+
+
+def matters(context: StepContext, r: Array) -> bool:
+    """Whether the model's noise would spoil errors that came from differences."""
+    objective = context.objective
+    if not (context.properties.noise and objective.least_squares) or objective.has_jacobian:
+        return False
+    is_felt = context.properties.noise_in_residuals * np.sqrt(r.size) > _MATTERS * _scatter(objective, r)
+    return bool(is_felt or noise.swamps_differences(context, r))
+
+
+def cost_scatter(objective: Objective, properties: ModelProperties, r: Array) -> float:
+    """The standard deviation of the cost from one run, in the user's units."""
+    if not objective.least_squares:
+        return properties.noise_in_residuals
+    residuals = objective.residuals(r)
+    rms = properties.noise_in_residuals
+    return float(2 * rms * np.sqrt(residuals @ residuals + residuals.size * rms**2 / 2))
+
+
+def repeats_for(scatter: float) -> int:
+    """Of a stochastic model, whose cost scatters by so many times its rise at one standard error."""
+    return max(math.ceil(np.fmin((scatter / _SCATTER) ** 2, _MOST_REPEATS)), 1)
+
+
+def repeats(context: StepContext, r: Array) -> int:
+    objective = context.objective
+    if not context.properties.stochastic:
+        return 0
+    unit = _scatter(objective, r) ** 2 if objective.least_squares else 1.0
+    return repeats_for(cost_scatter(objective, context.properties, r) / max(unit, TINY))
+
+
+def _scatter(objective: Objective, r: Array) -> float:
+    """Of the data, in the units of the user's residuals."""
+    return 1.0 if objective.likelihood.unknown_noise else float(np.sqrt(np.fmax(objective.variance(r), 0)))

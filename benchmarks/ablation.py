@@ -28,7 +28,7 @@ import race
 import seeds
 import suites
 import units
-from parts import PARTS, left_out
+from peers.without_parts import PARTS, left_out
 
 import ensemble as en
 

@@ -35,7 +35,6 @@ class Learning(Strategy):
     waiting: list[tuple[Any, ...]] = field(default_factory=list)  # the fields of jobs that outran their leg
     deferred: tuple[tuple[Any, ...], ...] = ()  # the same, for those that go on only after the next snapshot
     components: list[Component] | None = None  # None until they have been looked for
-    window_costs: dict[int, list[float]] = field(default_factory=dict)  # recent ones, by the size of the window
     planned: int = 0  # proposals
     returned: int = 0  # the number of the last one whose first leg has come back
     concluded: int = 0  # local searches that have ended at a point
@@ -117,7 +116,6 @@ class Learning(Strategy):
         self.snapshot = Snapshot(
             population=clone(self.population),
             operators=clone(self.operators),
-            window_costs=dict(self.window_costs),
             lowest=self.rule.lowest,
             taken_at=self.returned,
             best_at=self.returned if new_best or self.snapshot is None else self.snapshot.best_at,
@@ -138,8 +136,6 @@ class Learning(Strategy):
         statistics.under_way -= 1
         self.rule.size_searches += PROPOSALS[job.proposal].searches_sizes
         self.operators.window_votes += job.local_search.window_vote
-        for window, cost in job.local_search.window_costs.items():
-            self.window_costs[window] = [*self.window_costs.get(window, [])[-tuning.MEMORY :], cost]
         if job.local_search.lies_in_rounding:
             self.lowest_in_rounding = search.best.cost
         return bool(np.isfinite(job.local_search.cost[0])) and self._take_minimum(job, search)

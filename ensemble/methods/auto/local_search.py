@@ -8,7 +8,6 @@ A descent may use a **growing window**: it fits only the leading residuals first
 short stretch, an oscillating model has far fewer false minima, and each fit starts the next inside the right basin.
 """
 
-from dataclasses import field
 from functools import partial
 from typing import Any
 
@@ -44,8 +43,6 @@ class LocalSearch(Chains):
     finder: Finder | None = None  # finds them
     window_vote: int = 0  # the finder's
     windows: tuple[int, ...] = ()  # the numbers of leading residuals still to fit, before all of them
-    window_limits: tuple[float, ...] = ()  # a window whose fit ends above its limit ends the search
-    window_costs: dict[int, float] = field(default_factory=dict)  # where each has ended
     columns: Array | None = None  # the only coordinates to descend in; `subspaces.py` sets them
     abandon_above: float = np.inf  # the descent is given up if it will not get below this cost,
     loose_above: float = np.inf  # and is converged only roughly if it will stay above this one
@@ -145,13 +142,11 @@ class LocalSearch(Chains):
         self.refined += 1
 
     def _grow_window(self, context: StepContext, ended: Descents) -> None:
-        cost = self.window_costs[self.windows[0]] = float(ended.cost[0])
-        if not cost < self.window_limits[0]:
+        if np.isinf(ended.cost[0]):
             self.candidates = self.candidates[:0]
             self.descent = None
             return
         self.windows = self.windows[1:]
-        self.window_limits = self.window_limits[1:]
         context = self._in_window(context)
         end = ended.points
         if end is not None and context.objective.likelihood.inputs.size and not self.windows:

@@ -24,7 +24,6 @@ from ensemble.records import record
 class Snapshot:
     population: Population = field(default_factory=Population)
     operators: OperatorSelection = field(default_factory=OperatorSelection)
-    window_costs: dict[int, list[float]] = field(default_factory=dict)
     lowest: float = np.inf  # the cost of the best minimum
     taken_at: int = 0  # the number of the last local search that had come back
     best_at: int = 0  # the same, when the best minimum was found
@@ -39,10 +38,3 @@ class Snapshot:
     def is_quiet(self, number: int) -> bool:
         """Whether the best minimum has stood for long enough that local search `number` should help to verify it."""
         return number - tuning.LEAST_LOOK_AHEAD - self.best_at >= max(self.best_at, tuning.OPENING)
-
-    def window_limit(self, window: int) -> float:
-        """Only the better fits of a window are grown further."""
-        costs = sorted(self.window_costs.get(window, ()))
-        if len(costs) < tuning.OPENING:
-            return np.inf
-        return costs[len(costs) // 2] * tuning.WINDOW_MARGIN

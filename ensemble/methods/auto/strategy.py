@@ -98,8 +98,6 @@ class AutoStrategy(Learning):
             local_search.candidates = objective.space.clip(local_search.candidates[:, objective.leaders])
         if proposal is not fresh.start and _fits_roughly_first(search, proposal):
             local_search.windows += (search.data_size,)
-        limits = (np.inf if proposal.is_thorough else snapshot.window_limit(size) for size in local_search.windows)
-        local_search.window_limits = tuple(limits)
         return SearchJob(local_search, chain, proposal.name, key)
 
     def _choose_proposal(self, now: Situation, snapshot: Snapshot) -> Proposal:
@@ -116,7 +114,7 @@ class AutoStrategy(Learning):
             return by_component.pursuit
         if snapshot.is_quiet(self.planned):
             enough = tuning.UNSCREENED if search.objective.least_squares else tuning.UNSCREENED_ON_A_COST
-            is_turn = self.planned % (2 if snapshot.credible else tuning.THOROUGH_EVERY) == 1
+            is_turn = self.planned % (2 if snapshot.credible else tuning.UNSCREENED_EVERY) == 1
             if is_turn and self.operators[fresh.unscreened.name].begun < enough:
                 return fresh.unscreened
             if snapshot.suspect and self.size_searches_sent < tuning.SIZE_SEARCHES:
@@ -131,7 +129,7 @@ class AutoStrategy(Learning):
     def _afresh(self, proposal: Proposal, now: Situation, snapshot: Snapshot) -> tuple[LocalSearch, int]:
         """With the number of its chain."""
         local_search = proposal.make(now)
-        if not proposal.is_thorough and self.planned % tuning.THOROUGH_EVERY:
+        if not proposal.is_thorough:
             local_search.abandon_above = local_search.loose_above = snapshot.lowest
         self.chains_begun += 1
         return local_search, self.chains_begun - 1

@@ -39,11 +39,11 @@ TYPICAL_ITERATIONS = 10  # of a local search, before a proposal has a record of 
 LEG_ITERATIONS = 100  # a leg's budget
 LEG_STEPS = 30  # The next snapshot waits for the longest leg, so a longer descent on residuals goes on after it.
 LEAST_SNAPSHOT_GAP = 4  # local searches between two snapshots
-THOROUGH_EVERY = 10  # one in so many fresh descents is never pruned, in case a slow start leads to the best
 # Local searches in which any proposal would find a new best. No best is verified before it has stood so long.
 OPENING = 3
 UNSCREENED = 8  # starts that verify a fit
 UNSCREENED_ON_A_COST = 40
+UNSCREENED_EVERY = 10  # proposals, while the best is not yet credible; after that, every other one
 MOST_CONVERGED = 5  # runners-up
 SIZE_SEARCHES = 4  # that verify a best minimum which may owe its place to parameters of the wrong size
 DETECT_AFTER = 3  # components are looked for once the run has spent so many times what that takes
@@ -74,7 +74,6 @@ STALL_MATTERS = 0.1  # a stall within this share of the best cost is carried on
 BFGS_FIRST_STEP = 0.01  # of the span: short, so as to stay in the candidate's own ripple
 WINDOW_TOLERANCE = 0.03  # A window need only be fitted well enough to start the next,
 WINDOW_ITERATIONS = 7  # in at most so many iterations.
-WINDOW_MARGIN = 1.2  # It is grown further only if its cost is below so many times the median of earlier ones.
 
 # Proposals (proposals/)
 

@@ -18,10 +18,6 @@ def search(problem, candidates, **fields):
     return finish(LocalSearch.among(np.array(candidates, float), **fields), step_context(problem))
 
 
-def windowed(windows=WINDOWS):
-    return dict(windows=windows, window_limits=(np.inf,) * len(windows))
-
-
 @pytest.mark.parametrize(
     "model", [{"residuals": lambda p: [p[0] ** 2 - 4, 1]}, {"cost": lambda p: (p[0] ** 2 - 4) ** 2 + 1}]
 )
@@ -38,27 +34,20 @@ def test_it_ends_with_no_cost_if_no_candidate_will_do():
 @pytest.mark.parametrize("start", [1, 2, 4, 5])
 def test_a_growing_window_finds_a_frequency_that_a_plain_descent_misses(start):
     assert search(SINE, [[start]]).cost[0] > 100
-    assert search(SINE, [[start]], **windowed()).cost[0] < 1e-6
+    assert search(SINE, [[start]], windows=WINDOWS).cost[0] < 1e-6
 
 
 def test_the_windows_are_fitted_in_turn_and_their_costs_are_not_the_searchs():
-    local_search, context = LocalSearch.among(np.array([[2.0]]), **windowed()), step_context(SINE)
+    local_search, context = LocalSearch.among(np.array([[2.0]]), windows=WINDOWS), step_context(SINE)
     while local_search.windows and not local_search.done:
         assert local_search.cost[0] == np.inf
         advance(local_search, context)
-    assert tuple(local_search.window_costs) == WINDOWS
-
-
-def test_a_window_that_ends_above_its_own_limit_ends_the_search():
-    problem = en.Problem(box(1, -9, 9), residuals=lambda p: p[0] - np.array([0, 2, 4, 6, 8]))
-    ended = search(problem, [[5]], windows=(2, 3, 4), window_limits=(100, 7, 100))
-    assert ended.window_costs == pytest.approx({2: 2, 3: 8}, rel=0.05)
-    assert ended.cost[0] == np.inf
+    assert not local_search.done
 
 
 def test_candidates_are_screened_on_the_first_window():
     problem = en.Problem(box(1, -9, 9), residuals=lambda p: [p[0] - 1, 0, 10 * (p[0] - 5)])
-    assert search(problem, [[5], [1]], **windowed((2, 3))).candidates.tolist() == [[1]]
+    assert search(problem, [[5], [1]], windows=(2, 3)).candidates.tolist() == [[1]]
 
 
 def test_a_descent_in_some_columns_holds_the_rest():

@@ -35,6 +35,7 @@ _OF_LEAST_SQUARES = (
     "max_nfev", "maxfev", "verbose", "callback", "kwargs", "workers",
 )  # fmt: skip
 _OWN_LOSSES = "linear", "huber", "cauchy"
+_NO_COVARIANCE = "Covariance of the parameters could not be estimated"  # in SciPy's words
 _GAIN = 1e-9  # of the cost: if SciPy's last step gains no more, the best fit stands
 _SAME_PLACE = 0.01  # of the noise's variance: after such a gain, a tenth of a standard error, the covariance stands
 _EXACT = 1e-10  # of the data: residuals below that are rounding, and so is any gain in them
@@ -269,6 +270,13 @@ def _finish(optimize: Any, model: _Called, x: Any, y: Array, result: Result, jac
         popt, pcov, info, message, flag = optimize.curve_fit(
             model, x, y, result.x, check_finite=False, jac=derivatives, full_output=True, **options
         )
+    if result.model_noise:  # SciPy's differences are then mostly noise, and so is whatever it has gained.
+        info["fvec"] = result.residuals.copy()
+        popt = result.x.copy()
+        pcov = np.nan_to_num(result.covariance, nan=np.inf, posinf=np.inf)
+        if np.isinf(pcov).any():
+            warnings.warn(_NO_COVARIANCE, optimize.OptimizeWarning, stacklevel=3)
+        return popt, pcov, info, message, flag
     loss = options.get("loss", "linear")
     sigma = _usable(options["sigma"])
     deviations = 1.0 if sigma is None else sigma if sigma.ndim == 1 else np.sqrt(sigma.diagonal())
@@ -279,5 +287,5 @@ def _finish(optimize: Any, model: _Called, x: Any, y: Array, result: Result, jac
     if gain <= max(_GAIN, _SAME_PLACE / y.size) * result.cost and np.isfinite(result.covariance).all():
         return popt, result.covariance.copy(), info, message, flag  # Its differences are central, and suit any units.
     if np.isinf(pcov).all() and caught:
-        warnings.warn("Covariance of the parameters could not be estimated", optimize.OptimizeWarning, stacklevel=3)
+        warnings.warn(_NO_COVARIANCE, optimize.OptimizeWarning, stacklevel=3)
     return popt, pcov, info, message, flag

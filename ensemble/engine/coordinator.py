@@ -192,6 +192,7 @@ class Coordinator:
         state.reason = None
         state.doubt = ""
         state.closing = None
+        state.closed &= state.covariance is not None or not state.properties.noise  # Its errors may now be paid for.
         state.starved = False
         state.reserved = 0
         for leg in state.pending.values():

@@ -26,11 +26,6 @@ _MOST_DIGITS = 11  # of printed output; next to a round number, a smooth model's
 _LOOKED_AT = 100  # values, for their digits
 
 
-def may_be_noisy(objective: Objective) -> bool:
-    """A formula or a built-in model is not, and some others state their own accuracy."""
-    return not ({"formula", "builtin"} & objective.info.description.keys() or objective.info.difference_step)
-
-
 def look_for_noise(context: StepContext, u: Array, r: Array, cost: float) -> Steps[None]:
     """At the first point where the model works."""
     objective = context.objective
@@ -66,11 +61,13 @@ def _vector(objective: Objective, u: Array, output: Array) -> Array:
 
 
 def _rounding(objective: Objective, output: Array) -> Array:
-    """The step of each value, if they were printed with so many decimals or so many digits. Otherwise zeros."""
+    """The step of each value, if they have so many decimals, so many digits, or single precision. Otherwise zeros."""
     step = np.zeros(output.size)
     own = output[0, : output.size - objective.appended]
     if not (np.isfinite(own).all() and own.any()):
         return step
+    if (own == own.astype(np.float32)).all():
+        step[: own.size] = np.spacing(np.abs(own).astype(np.float32))
     least_exponent = np.inf
     most_digits = 0
     for value in own[own != 0][:: 1 + own.size // _LOOKED_AT].tolist():

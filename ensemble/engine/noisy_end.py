@@ -12,8 +12,10 @@ from ensemble.records import TINY, Array
 
 _ROUNDS = 3  # of the regression, which is usually enough
 _PARTS = 3  # No more than one in so many of the evaluations are kept back.
-_SIGNAL = 20  # times the noise: what the residuals change by along the line on which it is measured,
-_LONGEST_LINE = 0.1  # which is at most this share of each parameter's size
+# The line on which the noise is measured must pass several steps of any rounding. So the residuals change along it
+_SIGNAL = 20  # by so many times the noise,
+_SIGNAL_OF_RESIDUALS = 4  # and their own length.
+_LONGEST_LINE = 0.1  # It is at most this share of each parameter's size
 _MATTERS = 0.01  # of the change in the residuals at one standard error
 _SCATTER = 0.3  # of the rise in cost at one standard error: what is aimed at, in the mean of some repeats,
 _MOST_REPEATS = 32  # with at most so many
@@ -36,9 +38,10 @@ def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | N
     if not properties.noise or context.remaining <= smoothness.LINE:
         return None
     direction = noise.random_direction(context, differences.first_sizes(space, u))
-    reach = _SIGNAL * properties.difference_step**2
+    reach = max(_SIGNAL * properties.difference_step**2, properties.difference_step)
     if J is not None:
-        reach = _SIGNAL * properties.noise / max(float(np.linalg.norm(direction @ J)), TINY)
+        signal = max(_SIGNAL * properties.noise, _SIGNAL_OF_RESIDUALS * float(np.linalg.norm(r)))
+        reach = signal / max(float(np.linalg.norm(direction @ J)), TINY)
     last = differences.inward(space, u, space.step(u, min(reach, _LONGEST_LINE) * direction) * ~space.integer)
     draws = yield from smoothness.draws_along(context, u, last, r.size)
     if not 0 < noise.length_of(draws) < np.inf:  # What was measured before must serve.
@@ -59,9 +62,9 @@ def look_for_chance(context: StepContext, u: Array) -> Steps[None]:
 
 
 def matters(context: StepContext, r: Array) -> bool:
-    """Whether the model's noise would spoil errors that came from differences."""
+    """Whether the model's noise would spoil errors that came from the Jacobian alone."""
     objective = context.objective
-    if not (context.properties.noise and objective.least_squares) or objective.has_jacobian:
+    if not (context.properties.noise and objective.least_squares):
         return False
     is_felt = context.properties.noise_in_residuals * np.sqrt(r.size) > _MATTERS * _scatter(objective, r)
     return bool(is_felt or noise.swamps_differences(context, r))

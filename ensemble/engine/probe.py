@@ -9,10 +9,10 @@ import numpy as np
 
 from ensemble.engine.calibration import calibrate
 from ensemble.engine.derivative_check import check_derivatives, has_own_derivatives
-from ensemble.engine.first_noise import look_for_noise, may_be_noisy
+from ensemble.engine.first_noise import look_for_noise
 from ensemble.engine.linearity import find_linear
 from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
-from ensemble.numerics import draws
+from ensemble.numerics import draws, noise
 from ensemble.numerics.evaluation import one_chain
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
@@ -42,7 +42,7 @@ class LinearityProbe(Chains):
     def opening(cls, objective: Objective, u: Array) -> "LinearityProbe":
         probe = cls.at(u)
         probe.checks_left = _MOST_CHECKS * has_own_derivatives(objective)
-        probe.looks_for_noise = may_be_noisy(objective)
+        probe.looks_for_noise = noise.may_be_noisy(objective)
         return probe
 
     @property

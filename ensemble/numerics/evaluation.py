@@ -106,16 +106,19 @@ class ModelProperties:
         observed = objective.observed
         return (self.output_size or 0) - objective.appended if observed is None else int(observed.size)
 
+    @property
+    def never_sloped(self) -> Array:
+        """Flags the coordinates that have never had a slope, though they may well have an effect."""
+        return np.asarray(~np.array(self.sloped or [True] * self.linear.size) & ~self.undecided & ~self.linear)
+
     def stepped(self, objective: Objective) -> Array:
         """Flags the coordinates that may place a step: a formula says so, or they have an effect but never a slope."""
         space = objective.space
         if not (objective.info.jumping or (self.sloped and not all(self.sloped))) or not objective.scales.axes:
             return np.zeros(space.n, bool)
-        flat = ~np.array(self.sloped or [True] * space.n) & ~self.undecided
+        is_formula = "formula" in objective.info.description
         said = np.isin(np.array(space.names)[space.free], objective.info.jumping)
-        return np.asarray(
-            (said if "formula" in objective.info.description else flat) & ~(self.linear | space.integer | space.log)
-        )
+        return np.asarray((said if is_formula else self.never_sloped) & ~(self.linear | space.integer | space.log))
 
     @property
     def raw_penalty(self) -> Penalty | None:

@@ -21,7 +21,8 @@ import numpy as np
 
 from ensemble.numerics.differences import evaluate, inward
 from ensemble.numerics.evaluation import SMOOTH_STEP, ModelProperties, StepContext, Steps
-from ensemble.records import Array
+from ensemble.problem.objective import Objective
+from ensemble.records import TINY, Array
 
 _SPACINGS = 1e-7, 1e-5, 1e-3, 2e-2, 0.1  # tried in turn, until the signal stands clear; 2e-2 suits three digits
 MOST_EVALUATIONS = 3 * len(_SPACINGS) + 3  # three points at each spacing, and a few for the step that follows
@@ -30,6 +31,7 @@ _CLEAR = 0.03
 _EMERGING = 0.3  # if a shorter spacing has shown no signal
 _STEADY = 0.1  # The last spacing is only for noise that has kept this share of its size over shorter ones.
 ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
+_WORTH_TELLING = 1e-11  # of the output: less may be the rounding of a smooth model's own sums
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
 _ROUGH = 4e-6  # of the output, as when it has five digits: with less noise, long differences serve
@@ -38,6 +40,11 @@ _GROWN = 3  # a step must grow by this factor to be worth a new descent
 # Noise is often relative to a cost that will yet fall. It is measured again once the cost has fallen by these shares.
 _REMEASURE_NOISY = 0.75
 _REMEASURE_UNKNOWN = 1e-3
+
+
+def may_be_noisy(objective: Objective) -> bool:
+    """A formula or a built-in model is not, and some others state their own accuracy."""
+    return not ({"formula", "builtin"} & objective.info.description.keys() or objective.info.difference_step)
 
 
 @cache
@@ -78,15 +85,23 @@ def measured_at(properties: ModelProperties) -> float:
 def note_noise(context: StepContext, r: Array, cost: float, draws: Array, level: float | None = None) -> None:
     """Adds to what is known of the model, from some draws of its noise near the residuals `r`."""
     properties = context.properties
-    objective = context.objective
-    properties.noise = properties.noise_in_residuals = length_of(draws)
-    if objective.least_squares:
-        change = objective.likelihood.residuals(r + draws) - objective.likelihood.residuals(r[None])
-        properties.noise_in_residuals = float(np.sqrt(np.mean(change[:, : context.data_size] ** 2)))
-    if level is None:
-        level = properties.noise / max(magnitude_of(context, r), properties.noise)
-    properties.difference_step = float(np.clip(2 * np.sqrt(level), SMOOTH_STEP, _LONGEST_STEP))
+    length = length_of(draws)
+    share = length / max(magnitude_of(context, r), length, TINY)
+    properties.difference_step = float(
+        np.clip(2 * np.sqrt(share if level is None else level), SMOOTH_STEP, _LONGEST_STEP)
+    )
     properties.remeasure_below = cost - _REMEASURE_NOISY * abs(cost)
+    if may_be_noisy(context.objective):
+        properties.noise = length
+        properties.noise_in_residuals = _in_residuals(context, r, draws) if share > _WORTH_TELLING else 0.0
+
+
+def _in_residuals(context: StepContext, r: Array, draws: Array) -> float:
+    if not context.objective.least_squares:
+        return length_of(draws)
+    likelihood = context.objective.likelihood
+    change = likelihood.residuals(r + draws) - likelihood.residuals(r[None])
+    return float(np.sqrt(np.mean(change[:, : context.data_size] ** 2)))
 
 
 def random_direction(context: StepContext, size: Array) -> Array:
@@ -126,7 +141,8 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
         signal, noise, length = measures[-1]
         is_clear = noise < (_CLEAR if len(measures) == 1 else _EMERGING) * signal
-        if not (is_clear or (is_last and signal and _is_steady(measures))):
+        is_all_noise = is_last and measures[0].noise > _STEADY * noise > 0
+        if not (is_clear or is_all_noise):
             continue
         level = h * noise / signal if noise > ROUNDING * length else 0.0
         if properties.began_smooth and noise > _ROUGH * magnitude_of(context, r) and may_lie_in_rounding(context, u):

@@ -12,13 +12,11 @@ import numpy as np
 from ensemble.diagnostics import findings, minimum, smoothness
 from ensemble.engine import noisy_end
 from ensemble.engine.descents import RUNNING
-from ensemble.engine.first_noise import may_be_noisy
 from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
 from ensemble.numerics import differences, noise, penalty_weight
 from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.numerics.linear_algebra import largest_entries
 from ensemble.records import Array, record
-from ensemble.uncertainty import region
 from ensemble.uncertainty.covariance import Curvature, curvature_of
 from ensemble.uncertainty.identifiability import determined_combinations
 from ensemble.uncertainty.principal_axes import remeasured
@@ -56,7 +54,7 @@ class Appraisal(Closing):
             if draws is not None and rough:
                 r, J = yield from self._slopes(context, False, J)
                 yield from noisy_end.look_for_chance(context, self.u[0])
-                self.through_noise = ThroughNoise.at(self.u[0], r[0], J, draws, self.may_move)
+                self.through_noise = ThroughNoise.at(context, self.u[0], r[0], J, draws, self.may_move)
                 return
         elif objective.least_squares and rough:
             r, J = yield from self._slopes(context, accurate, J)
@@ -73,15 +71,17 @@ class Appraisal(Closing):
         u = self.u[0]
         curvature = yield from self._find_covariance(context, r, J.copy(), error)
         is_extreme = noise.may_lie_in_rounding(context, u)
-        is_known = objective.has_jacobian or self.draws is not None or not (is_extreme or may_be_noisy(objective))
+        is_known = objective.has_jacobian or self.draws is not None or not (is_extreme or noise.may_be_noisy(objective))
         if is_known or context.remaining < 2:
             return True
+        if (yield from self._is_staircase(context, J)):
+            return False
         scatter = float(np.sqrt(np.fmax(objective.variance(self.r[0]), 0)))
         found = yield from smoothness.roughness(context, u, self.r[0], J[:, : self.r.size], curvature.root, scatter)
         if is_extreme and smoothness.is_decisive(context, self.r[0], found.draws):
             self.codes += (findings.ROUNDING.code,)
             self.covariance = self.combinations = None
-        elif found.draws is not None and may_be_noisy(objective) and not smoothness.is_step(found.draws):
+        elif found.draws is not None and noise.may_be_noisy(objective) and not smoothness.is_step(found.draws):
             noise.note_noise(context, self.r[0], float(self.cost[0]), found.draws)
             self.draws = found.draws
             return not noisy_end.matters(context, self.r[0])
@@ -91,8 +91,18 @@ class Appraisal(Closing):
             yield from self._find_covariance(context, r, J, error)
         return True
 
+    def _is_staircase(self, context: StepContext, J: Array) -> Steps[bool]:
+        """In the parameters that have no slope. If so, its steps are noted as noise."""
+        objective = context.objective
+        is_flat = ~J.any(axis=1) & ~context.space.integer
+        is_unknown = noise.may_be_noisy(objective) and objective.unpenalised and not context.properties.noise
+        if not (is_flat.any() and is_unknown and context.remaining >= noise.MOST_EVALUATIONS):
+            return False
+        size = differences.first_sizes(context.space, self.u[0]) * is_flat
+        return (yield from noise.measure_noise(context, self.u[0], self.r[0], float(self.cost[0]), 0, size))
+
     def _go_through_noise(self, context: StepContext, through: ThroughNoise) -> Steps[None]:
-        if not through.done and context.remaining > region.evaluations(context.space.n):
+        if not through.done and context.remaining > through.evaluations:
             yield from through.step(context)
             return
         yield from self._run_afresh(context, through.u)
@@ -148,6 +158,8 @@ class Appraisal(Closing):
             if objective.scales.odd or penalty_weight.dwarfs(penalty, self.cost[0]):
                 penalty = penalty_weight.weighed(objective, self.u, r, J[None], self.cost[0], penalty)
             self.active = objective.feasibility.active(self.u[0], r[0, first:], penalty.scales)
+            if self.through_noise is not None:
+                self.active |= self.through_noise.is_held
             normals = J[:, first:][:, self.active]
         _, (information,) = objective.likelihood.information(self.r, J[None, :, : self.r.shape[1]])
 

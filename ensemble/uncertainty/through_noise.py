@@ -11,8 +11,8 @@ The step is off by −G⁻¹(B·δa + δB·a), with G = BBᵀ. So, from draws e 
 
     G⁻¹·[ v·mean(Be·(Be)ᵀ) + V·mean((aᵀe)²) ]·G⁻¹
 
-where v is the share of a draw's variance that is left in a. The rounds go on until the second term is small. A
-deterministic model has v = 1, since its error may be the same all over the region, as a solver's often is.
+where v is the share of a draw's variance that is left in a. A deterministic model has v = 1, since its error may be
+the same all over the region, as a solver's often is. The rounds go on until the rest of that gain is small.
 """
 
 from typing import NamedTuple
@@ -26,8 +26,11 @@ from ensemble.numerics.points import Points, cost_of
 from ensemble.numerics.regression import regression
 from ensemble.numerics.reweighting import model_of_cost
 from ensemble.records import TINY, Array, record
-from ensemble.uncertainty.region import Region, signal_for
+from ensemble.uncertainty.region import Region, evaluations, signal_for
 
+_QUIET = 0.3  # of the data's σ: noise that needs no repeats
+_MOST_REPEATS = 50
+_ROUNDS_PAID_FOR = 6  # With repeats, the budget must still hold so many.
 _THIRD_ORDER = 0.5  # of the second, at the edge of the region, where that may be as large as the first
 _HIDDEN = 3.0  # times the square of its noise, for the square of a slope
 _TILT = 4.0  # standard deviations: a parameter with a smaller part in a hidden direction has none
@@ -63,16 +66,30 @@ class ThroughNoise:
     moves: bool  # If not, only the errors are wanted.
     points: Array
     rows: Array  # the residuals at those
+    repeats: int = 1  # of each point; the draws are those of their mean
     shortening: Array | float = 1.0  # of each axis, by the model's curve
     J: Array | None = None  # the slopes without their noise, once there has been a round
     added: Array | float = 0.0  # to the covariance
     distance: float = np.inf  # of the last step, in standard errors
+    is_held: Array | None = None  # flags the constraints' entries that have stopped that step
     rounds: int = 0
     done: bool = False
 
     @classmethod
-    def at(cls, u: Array, r: Array, J: Array, draws: Array, moves: bool) -> "ThroughNoise":
-        return cls(u, r, np.nan_to_num(J), draws, moves, np.empty((0, u.size)), np.empty((0, r.size)))
+    def at(cls, context: StepContext, u: Array, r: Array, J: Array, draws: Array, moves: bool) -> "ThroughNoise":
+        """Loud noise would call for a region that is too wide to be linear. If it is random, it is averaged instead."""
+        made = cls(u, r, np.nan_to_num(J), draws, moves, np.empty((0, u.size)), np.empty((0, r.size)))
+        if context.properties.stochastic:
+            wanted = np.mean(made._weighted(context, draws) ** 2) / context.objective.variance(r[: draws.shape[1]])
+            affordable = context.remaining / (_ROUNDS_PAID_FOR * evaluations(u.size))
+            made.repeats = max(int(np.fmin(np.nan_to_num(wanted) / _QUIET**2, min(affordable, _MOST_REPEATS))), 1)
+            made.draws = draws / np.sqrt(made.repeats)
+        return made
+
+    @property
+    def evaluations(self) -> int:
+        """Of a round."""
+        return evaluations(self.u.size) * self.repeats
 
     @property
     def is_at_minimum(self) -> bool:
@@ -81,7 +98,7 @@ class ThroughNoise:
     def step(self, context: StepContext) -> Steps[None]:
         noise = length_of(self._weighted(context, self.draws))
         signal = signal_for(context, self.r, self._scatter(context), noise, length_of(self.draws))
-        region = Region(context, self.u, self._weighted(context, self.slopes) / signal, self.shortening)
+        region = Region(context, self.u, self._weighted(context, self.slopes) / signal, self.shortening, self.repeats)
         points, rows = yield from region.run(self.r, self.draws)
         kept = max(min(_MOST_POINTS, _MOST_VALUES // self.r.size), len(points))
         self.points = np.vstack([self.points, points])[-kept:]
@@ -92,14 +109,15 @@ class ThroughNoise:
             self.done = True
             return
 
-        places = region.places(self.points - region.centre)
-        weights, _ = regression(places, length_of(self.draws), region.curve, _THIRD_ORDER)
+        places = region.places_of(self.points)
+        weights, errors = regression(places, length_of(self.draws), region.curve, _THIRD_ORDER)
         terms = weights @ (self.rows - self.r)
         variance = weights @ weights.T
         self.slopes = region.in_coordinates(terms[1:])
-        self.r = self.r + terms[0] + (self.u - region.centre) @ self.slopes
+        self.r = self.r + terms[0] + region.places_of(self.u[None])[0] @ terms[1:]
         found = self._apart_from_noise(context, region, terms[1:], noise**2 * variance[1:, 1:])
-        shares = self._find_errors(context, region, found, variance[0, 0] if context.properties.stochastic else 1.0)
+        left_in_mean = errors[0, 0] / length_of(self.draws) ** 2 if context.properties.stochastic else 1.0
+        shares = self._find_errors(context, region, found, left_in_mean)
         yield from self._move(context, region, found, shares)
         is_hidden = np.isinf(found.strengths)
         is_sharp = shares.max() <= _SMALL_SHARE and is_hidden.sum() <= region.full_axes
@@ -127,7 +145,7 @@ class ThroughNoise:
         return _Slopes(turn @ region.axes, turn @ B, rotation.T @ weighted, clean)
 
     def _find_errors(self, context: StepContext, region: Region, found: _Slopes, left_in_mean: float) -> Array:
-        """Sets `J` and `added`. Returns the share that the slopes' noise adds to the variance in each direction."""
+        """Sets `J` and `added`. Returns the share of the variance in each direction that more rounds can lower."""
         directions, along, weighted, strengths = found
         is_hidden = np.isinf(strengths)
         kept = ~is_hidden / np.sqrt(1 + 1 / strengths)
@@ -143,27 +161,38 @@ class ThroughNoise:
             self.J -= norms * (basis @ (basis.T @ (self.J / norms)))
             self.J[np.linalg.norm(self.J / norms, axis=1) < _RIDGE] = 0.0
 
-        (residuals,), _ = context.objective.likelihood.scoring(self.r[None, : draws.shape[1]], self.draws[None])
+        (residuals,), _ = context.objective.likelihood.information(
+            self.r[None, : self.draws.shape[1]], self.draws[None]
+        )
         pull = np.mean((draws @ residuals) ** 2) / length_of(draws) ** 2
         self.added = left_in_mean * shifts.T @ shifts / len(draws) + pull * directions.T / strengths**2 @ directions
-        return np.asarray(pull / strengths / self._scatter(context) ** 2)
+        in_mean = left_in_mean * np.mean((draws @ weighted.T) ** 2, axis=0) * context.properties.stochastic
+        return np.asarray((pull + in_mean) / strengths / self._scatter(context) ** 2)
 
     def _move(self, context: StepContext, region: Region, found: _Slopes, shares: Array) -> Steps[None]:
         """To the minimum of the linear model, but not far beyond the region. If it must stay, its errors grow."""
-        step, is_held = self._step(context, region)
+        step, self.is_held = self._step(context, region)
         (lengths,) = np.linalg.solve(region.places(found.directions).T, region.places(step).T).T
         squares = lengths**2 * np.nan_to_num(found.strengths, posinf=0) / (1 + shares)
         self.distance = float(np.sqrt(squares.max())) / self._scatter(context)
         share = min(1, _FARTHEST_STEP / max(float(np.linalg.norm(region.places(step))), TINY))
-        moved = context.space.clip(self.u + share * step) if self.moves else None
-        if moved is not None and is_held.size:
-            moved = yield from self._made_feasible(context, region, moved, is_held)
+        here = region.places_of(self.u[None])
+        moved = self._after(context, region, here, share * step) if self.moves else None
+        if moved is not None and self.is_held.size:
+            moved = yield from self._made_feasible(context, region, moved, self.is_held)
         if moved is not None:
-            self.r = self.r + (moved[0] - self.u) @ self.slopes
+            self.r = self.r + (region.places_of(moved) - here)[0] @ region.axes @ self.slopes
             self.u = moved[0]
         else:
             self.moves = False
             self.added = self.added + step.T @ step
+
+    def _after(self, context: StepContext, region: Region, here: Array, step: Array) -> Array:
+        """Where a step leads, along the region's bends. A parameter that it takes to a bound stays there."""
+        space = context.space
+        straight = space.clip(self.u + step)
+        bent = space.clip(straight + ((here + region.places(step)) ** 2 - here**2) @ region.bends)
+        return np.where((straight == space.low) | (straight == space.high), straight, bent)
 
     def _made_feasible(self, context: StepContext, region: Region, u: Array, is_held: Array) -> Steps[Array | None]:
         """A straight step leaves a curved constraint. Newton's method brings it back."""

@@ -41,6 +41,8 @@ MODELS = {
     "one draw for all": (lambda p: decay(p) + SIGMA / 10 * draws(1), 0.1),
     "erratic": (erratic, 0.1),
     "two decimals": (lambda p: decay(p).round(2), 0.01 / 12**0.5 / SIGMA),
+    "rounded inside": (lambda p: p[0] * np.exp(-p[1] * T).round(3) + p[2], 3e-3 / 12**0.5 / SIGMA),
+    "single precision": (lambda p: decay(p).astype(np.float32), 1.5e-7 / 12**0.5 / SIGMA),
     "rounded in other units": (lambda p: np.round(decay(p) * 137) / 137, 1 / 137 / 12**0.5 / SIGMA),
 }
 
@@ -97,6 +99,43 @@ def test_other_methods_give_no_false_errors(method, smooth):
 )
 def test_it_is_so_for_other_kinds_of_fit(more):
     check_like(*(en.solve(problem_of(model, **more), "marquardt", seed=1) for model in (stochastic, decay)))
+
+
+def test_it_is_so_for_noise_that_is_louder_than_that_of_the_data(smooth):
+    check_like(en.solve(problem_of(lambda p: decay(p) + 3 * SIGMA * draws()), "marquardt", seed=1), smooth)
+
+
+def test_it_is_so_along_a_curved_valley():
+    kelvin = np.linspace(300, 340, 25)
+
+    def rate(x, a, energy):
+        return a * np.exp(-energy / 8.314 / x)
+
+    y = rate(kelvin, 2e9, 5.2e4) + 0.2 * np.random.default_rng(0).standard_normal(25)
+    models = lambda x, a, energy: rate(x, a, energy).round(1), rate
+    check_like(*(en.fit(f, kelvin, y, sigma=0.2, p0=[2.2e9, 5.7e4], method="marquardt", seed=1) for f in models))
+
+
+def test_it_is_so_for_curve_fit(smooth):
+    popt, pcov = en.curve_fit(lambda x, *p: stochastic(p), T, Y, [2, 1, 0.5], np.full(40, SIGMA), absolute_sigma=True)
+    assert np.all(np.abs(popt - smooth.x) < 2 * errors_of(smooth))
+    assert np.sqrt(pcov.diagonal()) == pytest.approx(errors_of(smooth), rel=0.3)
+
+
+def test_a_larger_budget_brings_the_errors(tmp_path, smooth):
+    def solve(evaluations):
+        stop = en.Stop(evaluations=evaluations)
+        return en.solve(problem_of(erratic), "marquardt", output=tmp_path / "run.h5", resume=True, stop=stop, seed=1)
+
+    assert np.isnan(errors_of(solve(35))).all()
+    check_like(solve(400), smooth)
+
+
+def test_it_is_so_for_a_model_with_its_own_jacobian(smooth):
+    def slopes(p):
+        return np.column_stack([np.exp(-p[1] * T), -p[0] * T * np.exp(-p[1] * T), np.ones(T.size)])
+
+    check_like(en.solve(problem_of(stochastic, jacobian=slopes), "marquardt", seed=1), smooth)
 
 
 def test_it_is_so_for_counts():

@@ -205,5 +205,5 @@ def test_a_fault_in_a_given_ensemble_is_named_with_its_line(tmp_path):
 
 def test_the_base_begins_at_the_mean_of_a_given_ensemble(tmp_path):
     path = case_in(tmp_path, CONTROL + "++ies_par_en(prior.csv)", prior_csv="real,a,b\n0,1,2\n1,2,5\n2,6,2\n")
-    result = en.solve(read_case(path).problem, "smoother", stop=en.Stop(evaluations=6), progress=False)
+    result = en.solve(read_case(path).problem, "smoother", stop=en.Stop(evaluations=7), progress=False)
     assert result.x == pytest.approx([3, 3])

@@ -205,7 +205,7 @@ def _model_noise(fit: Fit) -> list[str]:
     is_in_sigma = fit.has_residuals and fit.data and not fit.scale.estimated
     size = f"{fit.model_noise:.2g} of the data's σ" if is_in_sigma else f"{fit.model_noise:.2g} rms in {unit}"
     note = f"The model is {kind}: its own noise is {size}."
-    return [note + " The errors allow for it." * (fit.has_covariance and not fit.inversion)]
+    return [note + " The errors allow for it." * (bool((fit.standard_errors > 0).any()) and not fit.inversion)]
 
 
 def _origin_of_errors(fit: Fit) -> str:
@@ -214,8 +214,8 @@ def _origin_of_errors(fit: Fit) -> str:
         return "There are too few observations to estimate errors."
     if not fit.has_covariance and fit.reason == "finished" and not fit.converged:
         return "There are no errors, since they would mean nothing so far from a minimum."
-    if not fit.has_covariance and fit.model_noise and fit.reason == "evaluations":
-        return "There are no errors, since the evaluations ran out before they could be told from the model's noise."
+    if not fit.has_covariance and fit.model_noise and fit.reason not in _UNFINISHED and not fit.attributes["doubt"]:
+        return "There are no errors, since too few evaluations were left to tell them from the model's noise."
     if not fit.has_covariance:
         return "The errors have not been worked out."
     if fit.scale.fitted_noise:

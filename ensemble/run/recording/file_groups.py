@@ -267,7 +267,10 @@ def minima_group(objective: Objective, catalogue: Catalogue, best: Point | None)
     if best is not None and not best.violation:
         home = catalogue.home(objective.space, best.u, best.cost)
         rows = [(best.u, best.cost, home.hits if home else 1)]
-        rows += [(minimum.u, minimum.cost, minimum.hits) for minimum in catalogue.minima if minimum is not home]
+        others = (minimum for minimum in catalogue.minima if minimum is not home)
+        rows += [
+            (one.u, max(one.cost, best.cost), one.hits) for one in others
+        ]  # A lower cost was a noisy model's luck.
     return {
         "x": objective.space.natural(np.array([row[0] for row in rows]).reshape(-1, objective.space.n)),
         "cost": objective.likelihood.reported(np.array([row[1] for row in rows], float)),

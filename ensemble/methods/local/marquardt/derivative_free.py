@@ -60,6 +60,10 @@ def is_rough(context: StepContext, at: Points) -> bool:
     """Whether a lone chain should do without differences."""
     if not context.properties.noise or len(at.u) > 1 or context.objective.has_jacobian:
         return False
+    if context.objective.constraints is not None and not context.properties.stochastic:
+        return (
+            False  # Their values may be rounded too, and a penalty would magnify that beyond the noise that is known.
+        )
     is_moderate = context.space.n <= _MOST_PARAMETERS and context.properties.noise < _MOST_NOISE
     return is_moderate and noise.swamps_differences(context, at.r[0])
 
@@ -97,7 +101,7 @@ class DerivativeFree:
         properties = context.properties
         at = front.at
         span = space.span(at.u[0])
-        farthest = _FARTHEST * space.width_or(np.maximum(span, 1.0))
+        farthest = _FARTHEST * space.width_or(np.maximum(span, np.where(space.log, 1, max(space.scales.data, 1))))
         h = space.step(at.u, properties.difference_step * differences.first_sizes(space, at.u))
         around = Points(at.u.repeat(space.n, 0), at.r.repeat(space.n, 0), at.cost.repeat(space.n))
         faint = np.ones(space.n, bool)

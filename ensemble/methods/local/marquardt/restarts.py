@@ -38,6 +38,7 @@ class LongerDifferences(Refinement):
             stalled |= stopped & diagnostics.is_on_slope(model, front.at.cost, front.termination.cost)
         # Output that is rounded coarsely gives columns of zero, and so a false convergence.
         stalled |= (status == ABANDONED) | (~iteration.stepped & (model.norms == 0).any(axis=1))
+        stalled |= stopped & some(context.properties.never_sloped)
         if not some(stalled & is_due):
             return None
         lowest = np.arange(len(status)) == np.where(stalled, front.at.cost, np.inf).argmin()
@@ -48,6 +49,8 @@ class LongerDifferences(Refinement):
         at, _ = yield from front.problem.verified(context, front.at.chosen(flag), chain)
         front.at = front.at.with_chosen(flag, at)
         (size,) = front.jacobian.sizes(context.space, front.at.u)[flag]
+        flat = context.properties.never_sloped[context.space.columns]
+        size = size * flat if some(flat) else size  # The slopes of the others would hide that these are a staircase.
         cost = float(at.cost[0])
         has_grown = cost < np.inf and (yield from noise.measure_noise(context, at.u[0], at.r[0], cost, chain[0], size))
         return np.asarray((iteration.status != FAILED) & has_grown)

@@ -317,7 +317,7 @@ class Coordinator:
         state = self.state
         objective = state.properties.view(self.objective)
         budget = state.limits.budget
-        held = noisy_end.evaluations(objective, state.properties, budget) or _held_for_closing(objective, budget)
+        held = noisy_end.kept_back(objective, state.properties, budget, _held_for_closing(objective, budget))
         return max(budget - held * self.method.minimises - state.spent - state.reserved, 0)
 
     def _context(self, key: Key | int = 0, purpose: Purpose = Purpose.RUNNING) -> SearchContext:

@@ -15,20 +15,32 @@ _PARTS = 3  # No more than one in so many of the evaluations are kept back.
 # The line on which the noise is measured must pass several steps of any rounding. So the residuals change along it
 _SIGNAL = 20  # by so many times the noise,
 _SIGNAL_OF_RESIDUALS = 4  # and their own length.
-_LONGEST_LINE = 0.1  # It is at most this share of each parameter's size
+_LONGEST_LINE = 0.1  # It is at most this share of each parameter's size.
 _MATTERS = 0.01  # of the change in the residuals at one standard error
 _SCATTER = 0.3  # of the rise in cost at one standard error: what is aimed at, in the mean of some repeats,
 _MOST_REPEATS = 32  # with at most so many
 
 
-def evaluations(objective: Objective, properties: ModelProperties, budget: int) -> int:
-    """To keep back from a budget. If it cannot pay for errors, that is one, for a cost that is not the luckiest."""
+def kept_back(objective: Objective, properties: ModelProperties, budget: int, usual: int) -> int:
+    """From a run's budget, where a smooth model has the `usual` number kept back."""
     if not properties.noise:
+        return usual
+    if _for_errors(objective, 1) <= budget // _PARTS:
+        return max(min(wanted(objective, properties, budget), budget // _PARTS), usual)
+    return 1 if properties.difference_step > noise.ROUGH_STEP else usual  # That one is for a cost that is not luck.
+
+
+def wanted(objective: Objective, properties: ModelProperties, remaining: int) -> int:
+    """For the errors, unless so few remain that there can be none."""
+    if not properties.noise or remaining < _for_errors(objective, 1):
         return 0
-    each_round = 2 * (objective.space.n + 1) * objective.least_squares
-    least = smoothness.LINE + objective.space.n + each_round + 1
-    wanted = least + (_ROUNDS - 1) * each_round + _MOST_REPEATS * properties.stochastic
-    return min(wanted, budget // _PARTS) if least <= budget // _PARTS else 1
+    return _for_errors(objective, _ROUNDS) + _MOST_REPEATS * properties.stochastic
+
+
+def _for_errors(objective: Objective, rounds: int) -> int:
+    """The noise, a first Jacobian, so many rounds of the regression, and a last run."""
+    n = objective.space.n
+    return smoothness.LINE + (n + rounds * 2 * (n + 1)) * objective.least_squares + 1
 
 
 def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | None) -> Steps[Array | None]:
@@ -55,7 +67,7 @@ def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | N
 
 def look_for_chance(context: StepContext, u: Array) -> Steps[None]:
     """Rounding may have hidden the draws of a stochastic model at its first point."""
-    if not context.properties.stochastic and context.remaining > 2 * (u.size + 1) + smoothness.LINE:
+    if not context.properties.stochastic and context.remaining > _for_errors(context.objective, 1):
         once = Ask(u[None].copy(), one_chain(1), raw=True)
         change = (yield once) - (yield once._replace(repeats=1))
         context.properties.stochastic = bool(np.linalg.norm(change) > 0)

@@ -35,6 +35,7 @@ _WORTH_TELLING = 1e-11  # of the output: less may be the rounding of a smooth mo
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
 _ROUGH = 4e-6  # of the output, as when it has five digits: with less noise, long differences serve
+ROUGH_STEP = 2 * _ROUGH**0.5  # the difference step that goes with it
 _EXTREME_DECADES = 5  # beyond the data's units: with no such parameter, no term has lost its digits
 _GROWN = 3  # a step must grow by this factor to be worth a new descent
 # Noise is often relative to a cost that will yet fall. It is measured again once the cost has fallen by these shares.

@@ -46,17 +46,15 @@ class Appraisal(Closing):
         draws = self.draws
         if draws is None:
             draws = yield from noisy_end.draws_at(context, self.u[0], self.r[0], float(self.cost[0]), J)
-        rough, accurate = (
-            J is not None or context.remaining >= differences.jacobian_evaluations(objective, central)
-            for central in (False, True)
-        )
+        can_difference = J is not None or context.remaining >= differences.jacobian_evaluations(objective, False)
         if noisy_end.matters(context, self.r[0]):
-            if draws is not None and rough:
+            if draws is not None and can_difference and not context.space.integer.all():
                 r, J = yield from self._slopes(context, False, J)
                 yield from noisy_end.look_for_chance(context, self.u[0])
                 self.through_noise = ThroughNoise.at(context, self.u[0], r[0], J, draws, self.may_move)
                 return
-        elif objective.least_squares and rough:
+        elif objective.least_squares and can_difference:
+            accurate = J is not None or context.remaining >= differences.jacobian_evaluations(objective, True)
             r, J = yield from self._slopes(context, accurate, J)
             if not (yield from self._find_smooth_errors(context, r, J, _jacobian_error(context, accurate))):
                 self.covariance = self.combinations = None

@@ -65,7 +65,7 @@ class Polish(Appraisal):
         objective = context.objective
         descent = self.descent
         accurate = differences.jacobian_evaluations(objective, accurate=True) if objective.least_squares else 0
-        spare = accurate + _SPARE + noisy_end.evaluations(context.objective, context.properties, context.remaining)
+        spare = max(accurate + _SPARE, noisy_end.wanted(objective, context.properties, context.remaining))
         if self.through_noise is not None:
             yield from self._go_through_noise(context, self.through_noise)
         elif self.labelled is not None:

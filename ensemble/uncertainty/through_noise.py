@@ -161,9 +161,8 @@ class ThroughNoise:
             self.J -= norms * (basis @ (basis.T @ (self.J / norms)))
             self.J[np.linalg.norm(self.J / norms, axis=1) < _RIDGE] = 0.0
 
-        (residuals,), _ = context.objective.likelihood.information(
-            self.r[None, : self.draws.shape[1]], self.draws[None]
-        )
+        own = self.r[None, : self.draws.shape[1]]
+        (residuals,), _ = context.objective.likelihood.information(own, self.draws[None])
         pull = np.mean((draws @ residuals) ** 2) / length_of(draws) ** 2
         self.added = left_in_mean * shifts.T @ shifts / len(draws) + pull * directions.T / strengths**2 @ directions
         in_mean = left_in_mean * np.mean((draws @ weighted.T) ** 2, axis=0) * context.properties.stochastic

@@ -325,3 +325,15 @@ def test_intervals_cover_the_truth():
         result = en.solve(problem_of(stochastic, y=y), "marquardt", seed=seed)
         covered.append(np.abs(result.x - [3, 0.5, 1]) < 1.645 * errors_of(result))
     assert 0.84 < np.mean(covered) < 0.96
+
+
+@pytest.mark.parametrize("evaluations", [63, 80, 120])
+def test_a_budget_of_three_times_what_the_errors_take_has_them(evaluations):
+    result = en.solve(problem_of(stochastic), seed=1, stop=en.Stop(evaluations=evaluations))
+    assert np.isfinite(errors_of(result)).all() and result.evaluations <= evaluations
+
+
+def test_whole_numbers_alone_have_no_errors():
+    count = en.Parameter("n", 0, 9, integer=True)
+    problem = en.Problem([count], residuals=lambda p: (p[0] - 4) * T + 0.01 * draws())
+    assert en.solve(problem, seed=1, stop=en.Stop(evaluations=200)).x.tolist() == [4]

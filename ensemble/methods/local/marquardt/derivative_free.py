@@ -61,18 +61,15 @@ def is_rough(context: StepContext, at: Points) -> bool:
     if not context.properties.noise or len(at.u) > 1 or context.objective.has_jacobian:
         return False
     if context.objective.constraints is not None and not context.properties.stochastic:
-        return (
-            False  # Their values may be rounded too, and a penalty would magnify that beyond the noise that is known.
-        )
+        return False  # Their values may be rounded too, which a penalty would magnify.
     is_moderate = context.space.n <= _MOST_PARAMETERS and context.properties.noise < _MOST_NOISE
     return is_moderate and noise.swamps_differences(context, at.r[0])
 
 
 def _are_tame(points: Points, centre: Points, noise: float) -> Array:
     """Flags those that can tell anything of the slopes at the centre. One that has failed cannot."""
-    return np.asarray(np.linalg.norm(points.r, axis=1) < _TAME * (np.linalg.norm(centre.r) + noise)) & (
-        points.cost < np.inf
-    )
+    longest = _TAME * (np.linalg.norm(centre.r) + noise)
+    return np.asarray((np.linalg.norm(points.r, axis=1) < longest) & (points.cost < np.inf))
 
 
 @record("marquardt.derivative-free")
@@ -263,9 +260,8 @@ class DerivativeFree:
         (u,), (r,), (cost,) = front.at.u, front.at.r, front.at.cost
         direction = noise.random_direction(context, self.scale)
         reach = min(_CLEAR * self.noise / max(float(np.linalg.norm(direction @ self.J)), TINY), _FARTHEST)
-        line = yield from self._run(
-            context, front, np.linspace(u, differences.inward(context.space, u, reach * direction), 4)[1:]
-        )
+        last = differences.inward(context.space, u, reach * direction)
+        line = yield from self._run(context, front, np.linspace(u, last, 4)[1:])
         draws = noise.contrasts(3, 1) @ line.r
         self.measured_at = float(cost)
         if 0 < noise.length_of(draws) < np.inf:

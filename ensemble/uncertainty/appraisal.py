@@ -104,7 +104,7 @@ class Appraisal(Closing):
             yield from through.step(context)
             return
         yield from self._run_afresh(context, through.u)
-        if through.J is not None and through.is_at_minimum:
+        if through.J is not None and through.is_at_minimum and not through.may_see_more:
             r = np.append(self.r, through.r[self.r.size :])[None]
             curvature = yield from self._find_covariance(context, r, through.J, _REGRESSION_ERROR)
             assert isinstance(self.covariance, np.ndarray)
@@ -113,7 +113,7 @@ class Appraisal(Closing):
             if not curvature.undetermined.any():  # The regression knows better than the descent how that has ended.
                 self.codes = (findings.AT_MINIMUM.code,)
                 self.ending = RUNNING
-        elif through.J is not None:
+        elif through.J is not None and not through.is_at_minimum:
             self.codes = (findings.IN_NOISE.code,)
         self.finished = True
 

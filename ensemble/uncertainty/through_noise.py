@@ -72,6 +72,9 @@ class ThroughNoise:
     added: Array | float = 0.0  # to the covariance
     distance: float = np.inf  # of the last step, in standard errors
     is_held: Array | None = None  # flags the constraints' entries that have stopped that step
+    may_see_more: bool = (
+        True  # in a hidden direction, after more rounds. Until then, the other errors may be too small.
+    )
     rounds: int = 0
     done: bool = False
 
@@ -119,8 +122,8 @@ class ThroughNoise:
         left_in_mean = errors[0, 0] / length_of(self.draws) ** 2 if context.properties.stochastic else 1.0
         shares = self._find_errors(context, region, found, left_in_mean)
         yield from self._move(context, region, found, shares)
-        is_hidden = np.isinf(found.strengths)
-        is_sharp = shares.max() <= _SMALL_SHARE and is_hidden.sum() <= region.full_axes
+        self.may_see_more = bool(np.isinf(found.strengths).sum() > region.full_axes) and self.rounds < _MOST_ROUNDS
+        is_sharp = shares.max() <= _SMALL_SHARE and not self.may_see_more
         self.done = (is_sharp and (self.distance <= _SETTLED or not self.moves)) or self.rounds >= _MOST_ROUNDS
 
     def _weighted(self, context: StepContext, changes: Array) -> Array:

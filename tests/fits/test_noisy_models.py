@@ -329,7 +329,7 @@ def test_intervals_cover_the_truth():
 
 @pytest.mark.parametrize("evaluations", [63, 80, 120])
 def test_a_budget_of_three_times_what_the_errors_take_has_them(evaluations):
-    result = en.solve(problem_of(stochastic), seed=1, stop=en.Stop(evaluations=evaluations))
+    result = en.solve(problem_of(stochastic), "marquardt", seed=1, stop=en.Stop(evaluations=evaluations))
     assert np.isfinite(errors_of(result)).all() and result.evaluations <= evaluations
 
 

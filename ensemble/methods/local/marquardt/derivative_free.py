@@ -116,9 +116,8 @@ class DerivativeFree:
         J = (around.r - at.r) / np.where(steps == 0, np.inf, steps)[:, None]
         front.problem = Direct()
         front.at = Points(at.u, at.r, at.cost)
-        made = cls(
-            front.at, properties.noise, noise.measured_at(properties), np.maximum(span, np.abs(steps) / _FARTHEST), J
-        )
+        span = np.maximum(span, np.abs(steps) / _FARTHEST)
+        made = cls(front.at, properties.noise, noise.measured_at(properties), span, J)
         made._keep(around.chosen(steps != 0))
         return made
 
@@ -149,9 +148,8 @@ class DerivativeFree:
     def _fitted(self, context: StepContext, front: Front) -> Quadratic:
         (centre,), (r,) = front.at.u, front.at.r
         self.span = np.maximum(self.span, context.space.span(centre))
-        effects = np.minimum(
-            np.linalg.norm(self.J * self.span[:, None], axis=1), _TAME * (np.linalg.norm(r) + self.noise)
-        )
+        effects = np.linalg.norm(self.J * self.span[:, None], axis=1)
+        effects = np.minimum(effects, _TAME * (np.linalg.norm(r) + self.noise))
         self.change = max(float(np.median(effects)), float(np.linalg.norm(r)), _CLEAR * self.noise)
         self.scale = self.span / np.maximum(effects / self.change, 1)
         x = (self.kept.u - centre) / self.scale

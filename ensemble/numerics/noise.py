@@ -115,10 +115,13 @@ class _Measure(NamedTuple):
     signal: float
     noise: float
     length: float  # of the residuals
+    is_widespread: bool  # Most of them have changed, which a step in the model would not do over a short spacing.
 
     @classmethod
     def of(cls, line: Array, draws: Array) -> "_Measure":
-        return cls(float(np.linalg.norm(line[3] - line[0]) / 3), length_of(draws), float(np.linalg.norm(line[0])))
+        change = line[3] - line[0]
+        is_widespread = 2 * np.count_nonzero(change) > change.size
+        return cls(float(np.linalg.norm(change) / 3), length_of(draws), float(np.linalg.norm(line[0])), is_widespread)
 
 
 def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: int, size: Array) -> Steps[bool]:
@@ -140,9 +143,9 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         if not np.isfinite(parts).all():
             break
         measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
-        signal, noise, length = measures[-1]
+        signal, noise, length, _ = measures[-1]
         is_clear = noise < (_CLEAR if len(measures) == 1 else _EMERGING) * signal
-        is_all_noise = is_last and measures[0].noise > _STEADY * noise > 0
+        is_all_noise = is_last and measures[0].is_widespread and measures[0].noise > _STEADY * noise > 0
         if not (is_clear or is_all_noise):
             continue
         level = h * noise / signal if noise > ROUNDING * length else 0.0

@@ -36,6 +36,7 @@ _LEAST_COUPLING = 1e-3
 _LEAST_ITERATIONS = 15  # in a leg's budget
 _MOST_ITERATIONS = 50
 _CANDIDATES = 10  # at most, for each parameter of a group
+_HOP_DECADES = -0.7, -0.2  # of the way to those, for a draw that is to be near: a fifth to two thirds
 _UNTRIED_GAIN = 1.0  # so that every group is soon tried
 _FIRST_GAIN = 0.1  # what is then left of that
 _GAIN_DECAY = 0.7  # at each try
@@ -172,14 +173,18 @@ class SubspacesStrategy(Strategy):
         return LocalSearch.among(u), (_ALL_GROUPS, search.best.cost)
 
     def _group_search(self, search: SearchContext) -> tuple[LocalSearch, Note]:
-        """Some of a group's parameters are drawn again, and the descent is in that group alone."""
+        """Some of a group's parameters are drawn again, near or far, and the descent is in that group alone."""
         rng = search.rng
         gains = np.array([self.gains.get(g, _UNTRIED_GAIN) for g in range(len(self.groups))])
         g = draws.pick(rng, gains + _LEAST_SHARE * gains.mean() + TINY)
         columns = self.groups[g]
         u = np.repeat(search.best.u[None], int(rng.integers(1, _CANDIDATES * columns.size)), axis=0)
         redrawn = columns[rng.permutation(columns.size)[: rng.integers(columns.size) + 1]]
-        u[:, redrawn] = draws.uniform(search.objective, rng, len(u))[:, redrawn]
+        drawn = draws.uniform(search.objective, rng, len(u))
+        if draws.coin(rng):  # A better minimum is often the next one, which a draw over the whole box seldom meets.
+            drawn = u + 10 ** rng.uniform(*_HOP_DECADES) * (drawn - u)
+            redrawn = columns
+        u[:, redrawn] = search.objective.space.clip(drawn)[:, redrawn]
         return LocalSearch.among(u, columns=columns, abandon_above=search.best.cost), (g, search.best.cost)
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:

@@ -36,9 +36,9 @@ _NO_MAGNITUDE = 1e280  # A value beyond it, or its inverse, has been stopped by 
 _STEEP = 1e-4  # of the cost: what a stalled chain might have gained
 _CANCELLING = 1e7  # A term that is so many times the output has run off, along with another that cancels it.
 _LOST = 1000  # spans
-_LOST_IN_NOISE = 0.3  # spans, if that is a lower limit and the parameter lacks a bound,
+LOST_IN_NOISE = 0.3  # spans, if that is a lower limit and the parameter lacks a bound,
 _LIMITED_BY_NOISE = 0.1  # as it is once δ²·(gram⁻¹)ⱼⱼ is above this
-_TIED = 1e3  # (gram⁻¹)ⱼⱼ, which is the variance inflation; it is that of a correlation of 0.9995
+TIED = 1e3  # (gram⁻¹)ⱼⱼ, which is the variance inflation; it is that of a correlation of 0.9995
 _TIED_IF_LINEAR = 1e8  # Coefficients of a polynomial are tied, and may be zero, with nothing amiss.
 _PULLED = 1e-5  # of the cost: the gain that is predicted of it alone
 _RIDGE = 1e-13
@@ -87,9 +87,9 @@ def degeneracy(context: StepContext, model: Quadratic, end: Points) -> Degenerac
     inflation = np.abs(np.linalg.inv(with_diagonal(gram, _RIDGE + model.active)).diagonal(axis1=1, axis2=2))
     error = np.sqrt(inflation * cost / model.r.shape[1]) / model.norms
     is_lower_limit = inflation * context.properties.difference_step**2 > _LIMITED_BY_NOISE
-    lost = free & (error > np.where(is_lower_limit & ~space.bounded, _LOST_IN_NOISE, _LOST) * space.span(u))
+    lost = free & (error > np.where(is_lower_limit & ~space.bounded, LOST_IN_NOISE, _LOST) * space.span(u))
     if some(lost):
-        lost &= (inflation > np.where(context.linear, _TIED_IF_LINEAR, _TIED)) | (model.g**2 > _PULLED * cost)
+        lost &= (inflation > np.where(context.linear, _TIED_IF_LINEAR, TIED)) | (model.g**2 > _PULLED * cost)
     size = np.abs(u)
     at_edge = ((np.maximum(size, model.norms) > _NO_MAGNITUDE) | ((size < 1 / _NO_MAGNITUDE) & (u != 0))).any(axis=1)
     term = model.largest_term(u)

@@ -26,6 +26,7 @@ _REACH = 0.1  # of a parameter's size: no step is longer
 _LEAST_SIGNAL = 1e-5  # of the output; for an exact fit, whose errors are no wider than rounding
 _AS_FORETOLD = 1e-3, 0.02  # the shares of `odd` by which Jd may miss it: always, and at most for the third order
 _NEGLIGIBLE = 1e-3  # of the signal
+_OF_TERMS = 1e-13  # of the largest: the rounding of any sum
 _ZOOM = 0.22  # of the line, for the shorter stretch,
 _LASTING = 0.35  # on which a jump keeps about all of its size, and a kink only that share
 _MANY_ROWS = 10  # Among so many, a jump in one or two is a step in the model, and no noise.
@@ -53,7 +54,11 @@ def roughness(context: StepContext, u: Array, r: Array, J: Array, root: Array, s
         return Roughness(False)
 
     draws = yield from draws_along(context, u - step, u + step, r.size)
-    if not noise.length_of(draws) > _NEGLIGIBLE * max(signal, _LEAST_SIGNAL * noise.magnitude_of(context, r)):
+    rounding = _OF_TERMS * np.max(differences.magnitudes(context.space, u) * np.linalg.norm(J, axis=1))
+    if (
+        not noise.length_of(draws)
+        > _NEGLIGIBLE * max(signal, _LEAST_SIGNAL * noise.magnitude_of(context, r)) + rounding
+    ):
         return Roughness(False)
     middle = u + _likeliest_jump(draws) * step
     closer = yield from draws_along(context, middle - _ZOOM * step, middle + _ZOOM * step, r.size)

@@ -16,6 +16,7 @@ _PARTS = 3  # No more than one in so many of the evaluations are kept back.
 _SIGNAL = 20  # by so many times the noise,
 _SIGNAL_OF_RESIDUALS = 4  # and their own length.
 _LONGEST_LINE = 0.1  # It is at most this share of each parameter's size.
+_ENOUGH_VALUES = 5  # A line gives three draws of each residual. With fewer than this, it is made again.
 _MATTERS = 0.01  # of the change in the residuals at one standard error
 _SCATTER = 0.3  # of the rise in cost at one standard error: what is aimed at, in the mean of some repeats,
 _MOST_REPEATS = 32  # with at most so many
@@ -40,22 +41,21 @@ def wanted(objective: Objective, properties: ModelProperties, remaining: int) ->
 def _for_errors(objective: Objective, rounds: int) -> int:
     """The noise, a first Jacobian, so many rounds of the regression, and a last run."""
     n = objective.space.n
-    return smoothness.LINE + (n + rounds * 2 * (n + 1)) * objective.least_squares + 1
+    if not objective.least_squares:
+        return _ENOUGH_VALUES * smoothness.LINE + 1
+    return smoothness.LINE + n + rounds * 2 * (n + 1) + 1
 
 
 def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | None) -> Steps[Array | None]:
     """Measures again the noise of a model that has any, if that can be paid for."""
     properties = context.properties
-    space = context.space
     if not properties.noise or context.remaining <= smoothness.LINE:
         return None
-    direction = noise.random_direction(context, differences.first_sizes(space, u))
-    reach = max(_SIGNAL * properties.difference_step**2, properties.difference_step)
-    if J is not None:
-        signal = max(_SIGNAL * properties.noise, _SIGNAL_OF_RESIDUALS * float(np.linalg.norm(r)))
-        reach = signal / max(float(np.linalg.norm(direction @ J)), TINY)
-    last = differences.inward(space, u, space.step(u, min(reach, _LONGEST_LINE) * direction) * ~space.integer)
-    draws = yield from smoothness.draws_along(context, u, last, r.size)
+    lines = math.ceil(_ENOUGH_VALUES / max(r.size, 1))
+    found = []
+    for _ in range(max(min(lines, context.remaining // (2 * smoothness.LINE)), 1)):
+        found.append((yield from smoothness.draws_along(context, u, _end_of_line(context, u, r, J), r.size)))
+    draws = np.vstack(found)
     if not 0 < noise.length_of(draws) < np.inf:  # What was measured before must serve.
         draws = context.rng.standard_normal(draws.shape)
         return np.asarray(draws * properties.noise / noise.length_of(draws))
@@ -63,6 +63,17 @@ def draws_at(context: StepContext, u: Array, r: Array, cost: float, J: Array | N
     noise.note_noise(context, r, cost, draws)
     properties.difference_step = step  # The Jacobian in hand was made with it.
     return draws
+
+
+def _end_of_line(context: StepContext, u: Array, r: Array, J: Array | None) -> Array:
+    properties = context.properties
+    space = context.space
+    direction = noise.random_direction(context, differences.first_sizes(space, u))
+    reach = max(_SIGNAL * properties.difference_step**2, properties.difference_step)
+    if J is not None:
+        signal = max(_SIGNAL * properties.noise, _SIGNAL_OF_RESIDUALS * float(np.linalg.norm(r)))
+        reach = signal / max(float(np.linalg.norm(direction @ J)), TINY)
+    return differences.inward(space, u, space.step(u, min(reach, _LONGEST_LINE) * direction) * ~space.integer)
 
 
 def look_for_chance(context: StepContext, u: Array) -> Steps[None]:

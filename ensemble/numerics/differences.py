@@ -18,6 +18,7 @@ from ensemble.records import Array, every, some
 
 LOG_SIZE = 0.5  # of a log parameter, in decades: about 1/ln 10, which changes the parameter by its own size
 ROWS_OF_A_JUMP = 2  # the most residuals that change as a step in the model passes a datum or two
+_JUMP = 3  # times the gentler of the slopes on two sides: what they differ by at a jump
 _LEAST_SIZE = 1e-295  # keeps a step above underflow
 _LEAST_SHARE_OF_POSITION = 1e-6  # of its value; a forward step is then 64 units in its last place
 # Tuned: a change of one `size` must move the output by this share of its magnitude, or the difference is mostly error.
@@ -154,15 +155,16 @@ def central(context: StepContext, u: Array, r: Array, chain: Array, size: Array)
     return np.asarray(s1 + s2)
 
 
-def without_jumps(context: StepContext, u: Array, r: Array, size: Array) -> Steps[Array]:
-    """For one point, (n, m). Of the slopes on its two sides, each entry is the gentler: the other may hold a jump."""
+def without_jumps(context: StepContext, u: Array, r: Array, size: Array, J: Array) -> Steps[Array]:
+    """One point's J, (n, m). Where the slope on one side is far the gentler, it serves: the other holds a jump."""
     space = context.space
     h = space.step(u, context.properties.difference_step ** (2 / 3) * size)
     columns = np.arange(space.n)
     moved = space.snap(space.clip(np.vstack([u + h, u - h])))
     rows = yield from evaluate(context, shifted(u.repeat(2, 0), moved, columns), one_chain(2))
     up, down = (rows - r) / (moved - u)[:, :, None]
-    return np.where(np.isnan(up) | (np.abs(down) < np.abs(up)), down, up)
+    gentler = np.where(np.abs(down) < np.abs(up), down, up)
+    return np.where(_JUMP * np.abs(gentler) < np.abs(up - down), gentler, J)
 
 
 def jacobian(

@@ -29,6 +29,7 @@ MOST_EVALUATIONS = 3 * len(_SPACINGS) + 3  # three points at each spacing, and a
 # Tuned: noise over signal, below which the estimate is trusted. A jump has 0.67 or more, and a curve ever more with h.
 _CLEAR = 0.03
 _EMERGING = 0.3  # if a shorter spacing has shown no signal
+_LOUDEST = 0.03  # of the output, for noise that is no random draw
 _STEADY = 0.1  # The last spacing is only for noise that has kept this share of its size over shorter ones.
 ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
 _WORTH_TELLING = 1e-11  # of the output: less may be the rounding of a smooth model's own sums
@@ -115,13 +116,10 @@ class _Measure(NamedTuple):
     signal: float
     noise: float
     length: float  # of the residuals
-    is_widespread: bool  # Most of them have changed, which a step in the model would not do over a short spacing.
 
     @classmethod
     def of(cls, line: Array, draws: Array) -> "_Measure":
-        change = line[3] - line[0]
-        is_widespread = 2 * np.count_nonzero(change) > change.size
-        return cls(float(np.linalg.norm(change) / 3), length_of(draws), float(np.linalg.norm(line[0])), is_widespread)
+        return cls(float(np.linalg.norm(line[3] - line[0]) / 3), length_of(draws), float(np.linalg.norm(line[0])))
 
 
 def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: int, size: Array) -> Steps[bool]:
@@ -133,8 +131,7 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
     # On a far axis, a model turns so quickly that its curve would pass for noise, and its rounding is coarser too.
     narrowing = space.scales.narrowing
     for h in _SPACINGS[0] * narrowing, *_SPACINGS[1:]:
-        is_last = h == _SPACINGS[-1]
-        if is_last and not _is_steady(measures):
+        if h == _SPACINGS[-1] and not _is_steady(measures):
             break
         points = u + np.arange(1, 4)[:, None] * (inward(space, u, 3 * h * direction) - u) / 3
         line = np.vstack([r, *(yield from evaluate(context, space.clip(points)[None], np.array([chain])))])
@@ -143,10 +140,11 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         if not np.isfinite(parts).all():
             break
         measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
-        signal, noise, length, _ = measures[-1]
-        is_clear = noise < (_CLEAR if len(measures) == 1 else _EMERGING) * signal
-        is_all_noise = is_last and measures[0].is_widespread and measures[0].noise > _STEADY * noise > 0
-        if not (is_clear or is_all_noise):
+        signal, noise, length = measures[-1]
+        # A wave that is far too quick for any spacing looks like noise too, but it is loud, and only in places.
+        is_all_over = not properties.began_smooth and noise < _LOUDEST * magnitude_of(context, r)
+        may_emerge = len(measures) > 1 and (is_all_over or not measures[0].signal)
+        if not noise < (_EMERGING if may_emerge else _CLEAR) * signal:
             continue
         level = h * noise / signal if noise > ROUNDING * length else 0.0
         if properties.began_smooth and noise > _ROUGH * magnitude_of(context, r) and may_lie_in_rounding(context, u):

@@ -10,8 +10,9 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from ensemble.diagnostics import findings, minimum, smoothness
+from ensemble.diagnostics.descent import LOST_IN_NOISE, TIED
 from ensemble.engine import noisy_end
-from ensemble.engine.descents import RUNNING
+from ensemble.engine.descents import DEGENERATE, RUNNING
 from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
 from ensemble.numerics import differences, noise, penalty_weight
 from ensemble.numerics.evaluation import amended, one_chain
@@ -84,7 +85,7 @@ class Appraisal(Closing):
             self.draws = found.draws
             return not noisy_end.matters(context, self.r[0])
         elif not found.is_as_foretold and context.remaining >= 2 * len(J):
-            steps = differences.without_jumps(context, self.u, r, self._sizes(context))
+            steps = differences.without_jumps(context, self.u, r, self._sizes(context), J)
             J = yield from amended(steps, lambda ask: ask._replace(penalty=context.properties.raw_penalty))
             yield from self._find_covariance(context, r, J, error)
         return True
@@ -110,12 +111,21 @@ class Appraisal(Closing):
             assert isinstance(self.covariance, np.ndarray)
             self.covariance += (self.covariance != 0) * through.added / context.objective.variance(self.r[0])
             self.codes = ()
-            if not curvature.undetermined.any():  # The regression knows better than the descent how that has ended.
+            if self._may_be_sliding(context, curvature):
+                self.ending = DEGENERATE
+            elif not curvature.undetermined.any():  # The regression knows better than the descent how that has ended.
                 self.codes = (findings.AT_MINIMUM.code,)
                 self.ending = RUNNING
         elif through.J is not None and not through.is_at_minimum:
             self.codes = (findings.IN_NOISE.code,)
         self.finished = True
+
+    def _may_be_sliding(self, context: StepContext, curvature: Curvature) -> bool:
+        """Toward a limit, along a valley whose last slope the noise would hide. That needs a parameter with no box."""
+        variances = curvature.covariance.diagonal()
+        errors = np.sqrt(variances * context.objective.variance(self.r[0]))
+        is_loose = (errors > LOST_IN_NOISE * context.space.span(self.u[0])) & (variances * curvature.norms**2 > TIED)
+        return bool(((is_loose | curvature.undetermined) & ~context.space.bounded & ~context.space.integer).any())
 
     def _run_afresh(self, context: StepContext, u: Array) -> Steps[None]:
         """The best point so far had the luckiest noise. That of a stochastic model is averaged."""

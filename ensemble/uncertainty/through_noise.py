@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.numerics.evaluation import Ask, StepContext, Steps, one_chain
-from ensemble.numerics.linear_algebra import nonzero
+from ensemble.numerics.linear_algebra import RIDGE, nonzero
 from ensemble.numerics.noise import length_of
 from ensemble.numerics.points import Points, cost_of
 from ensemble.numerics.regression import regression
@@ -140,7 +140,7 @@ class ThroughNoise:
     def _apart_from_noise(self, context: StepContext, region: Region, B: Array, blur: Array) -> _Slopes:
         """B is along the region's axes, and `blur` is the covariance of its noise."""
         variances, rotation = np.linalg.eigh(blur)
-        whiten = rotation.T / np.sqrt(variances.clip(TINY))[:, None]
+        whiten = rotation.T / np.sqrt(variances.clip(RIDGE * variances.max() + TINY))[:, None]
         weighted = self._weighted(context, whiten @ B)
         strengths, rotation = np.linalg.eigh(weighted @ weighted.T)
         turn = rotation.T @ whiten

@@ -122,7 +122,7 @@ def test_a_program_is_told_who_it_is_and_keeps_the_users_mpi_settings(tmp_path):
             data = { file = "d.csv" }
             parameters = { a = { low = 0, high = 5 } }
         """,
-        run_sh="env | grep -E '^(ENSEMBLE_|OMPI|HYD|PMI|PALS)' | sort | xargs >>$LOG",
+        run_sh="env | grep -E '^(ENSEMBLE_WORKER|OMPI|HYD|PMI|PALS)' | sort | xargs >>$LOG",
         in_tpl="ptf #\n#a              #\n",
         out_ins="pif @\nl1 !y!\n",
         d_csv="name,value\ny,1\n",

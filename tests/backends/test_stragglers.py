@@ -29,7 +29,7 @@ SCRIPT = """
         if abs(p[0] - 0.5355) < 1e-4 and not os.path.exists("held"):
             open("held", "w").close()
             wait_for(lambda: os.path.exists("stuck"))
-        if 0.5 < p[0] < 0.5000001:
+        if 0.5000000001 < p[0] < 0.5000001:
             open("stuck", "w").close()
             wait_for(lambda: os.path.getsize("calls") > 100)
         return [(p[0] - 0.2) ** 3 + p[0], 1]

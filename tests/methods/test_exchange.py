@@ -55,7 +55,7 @@ def test_exchange_and_broadcast_beat_independent_chains():
     def successes(together):
         method = en.Annealing(chains=8, steps=800, exchange=together, broadcast=together, polish=False)
         results = [en.solve(problem, method, seed=seed) for seed in range(20)]
-        assert {result.evaluations for result in results} == {1 + 24 + 8 * 801}
+        assert {result.evaluations for result in results} == {2 + 24 + 8 * 801}
         return sum(result.cost < 0.9 for result in results)
 
     assert successes(True) >= successes(False) + 6

@@ -135,6 +135,6 @@ def test_noise_is_measured_again_only_at_a_lower_cost(signal):
     assert 0 < stepper.properties.remeasure_below < 1
 
 
-def test_noise_with_no_signal_is_still_noise():
+def test_noise_with_no_signal_leaves_the_step_alone():
     stepper, _ = measured(lambda p: jitter(p, T.size))
-    assert stepper.properties.noise_in_residuals == pytest.approx(1, rel=0.15)
+    assert stepper.properties.difference_step == SMOOTH_STEP

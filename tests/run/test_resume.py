@@ -160,7 +160,7 @@ def test_work_that_finished_out_of_order_is_kept(tmp_path):
     model = """
         import os, time
         def r(p):
-            while 0.5 < p[0] < 0.5000001 and os.path.exists("hang"):
+            while 0.5000000001 < p[0] < 0.5000001 and os.path.exists("hang"):
                 time.sleep(0.1)
             with open("calls", "a") as log:
                 log.write(".")

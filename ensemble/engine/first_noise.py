@@ -41,8 +41,8 @@ def look_for_noise(context: StepContext, u: Array, r: Array, cost: float) -> Ste
         if np.linalg.norm(again - v) > 0:
             context.properties.stochastic = True
             noise.note_noise(context, v, cost, noise.contrasts(3, 0) @ np.array([first, v, again]))
-        elif context.remaining >= noise.MOST_EVALUATIONS:
-            yield from noise.measure_noise(context, u, r if objective.least_squares else first, cost, 0, size)
+        elif context.remaining >= noise.MOST_EVALUATIONS:  # A round start may lie just on a jump, so it is left out.
+            yield from noise.measure_noise(context, near, np.append(v, r[v.size :]), cost, 0, size)
     elif _rounding(objective, output).any():
         aside = differences.inward(context.space, u, _ASIDE * direction)
         output = yield Ask(aside[None], one_chain(1), raw=True)

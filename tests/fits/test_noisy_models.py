@@ -337,3 +337,10 @@ def test_whole_numbers_alone_have_no_errors():
     count = en.Parameter("n", 0, 9, integer=True)
     problem = en.Problem([count], residuals=lambda p: (p[0] - 4) * T + 0.01 * draws())
     assert en.solve(problem, seed=1, stop=en.Stop(evaluations=200)).x.tolist() == [4]
+
+
+def test_a_start_that_lies_just_on_a_threshold_is_no_noise():
+    def thresholded(p):
+        return decay(p) + 0.01 * (p[2] > START["c"])
+
+    assert en.solve(problem_of(thresholded), "marquardt", seed=1).model_noise == 0.0

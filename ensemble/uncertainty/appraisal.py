@@ -17,6 +17,7 @@ from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
 from ensemble.numerics import differences, noise, penalty_weight
 from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.numerics.linear_algebra import largest_entries
+from ensemble.numerics.points import Points
 from ensemble.records import Array, record
 from ensemble.uncertainty.covariance import Curvature, curvature_of
 from ensemble.uncertainty.identifiability import determined_combinations
@@ -39,6 +40,7 @@ class Appraisal(Closing):
     _: KW_ONLY
     may_move: bool = False  # to the minimum of a regression
     draws: Array | None = None  # of the model's noise, if that came to light only in the test
+    as_smooth: Points | None = None  # the best point until then
     through_noise: ThroughNoise | None = None
 
     def _conclude(self, context: StepContext, J: Array | None) -> Steps[None]:
@@ -59,6 +61,7 @@ class Appraisal(Closing):
             r, J = yield from self._slopes(context, accurate, J)
             if not (yield from self._find_smooth_errors(context, r, J, _jacobian_error(context, accurate))):
                 self.covariance = self.combinations = None
+                self.as_smooth = self.as_smooth or Points(self.u, self.r, self.cost)
                 return
         if context.properties.stochastic:
             yield from self._run_afresh(context, self.u[0])
@@ -105,6 +108,11 @@ class Appraisal(Closing):
             yield from through.step(context)
             return
         yield from self._run_afresh(context, through.u)
+        # A model that is smooth between its jumps, as one with thresholds is, has true minima. A lower one stands.
+        before = self.as_smooth
+        if before and before.cost[0] < self.cost[0] and context.remaining and not context.properties.stochastic:
+            through.added = through.added + (before.u - self.u).T @ (before.u - self.u)
+            yield from self._go_to(context, before.u[0])
         if through.J is not None and through.is_at_minimum and not through.may_see_more:
             r = np.append(self.r, through.r[self.r.size :])[None]
             curvature = yield from self._find_covariance(context, r, through.J, _REGRESSION_ERROR)

@@ -21,7 +21,8 @@ from ensemble.records import TINY, Array
 
 LINE = 8  # points on a line,
 _DEGREE = 4  # and the degree of what counts as smooth along it
-MOST_EVALUATIONS = 2 + 2 * LINE
+# Their places, from −1 to 1. Even ones could fall in step with the rounding, and then show none.
+_PLACES = tuple((2 * np.arange(LINE) + 0.6 + 0.8 * (np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1)) / LINE - 1)
 _REACH = 0.1  # of a parameter's size: no step is longer
 _LEAST_SIGNAL = 1e-5  # of the output; for an exact fit, whose errors are no wider than rounding
 _AS_FORETOLD = 1e-3, 0.02  # the shares of `odd` by which Jd may miss it: always, and at most for the third order
@@ -78,15 +79,15 @@ def _step(context: StepContext, u: Array, r: Array, J: Array, root: Array, signa
 
 def _likeliest_jump(draws: Array) -> float:
     """The middle of the gap, on a line from −1 to 1, in which a jump would best explain them."""
-    jumps = np.triu(np.ones((LINE, LINE)))[1:] @ noise.contrasts(LINE, _DEGREE).T
+    jumps = np.triu(np.ones((LINE, LINE)))[1:] @ noise.contrasts(_PLACES, _DEGREE).T
     gap = np.argmax(np.linalg.norm(jumps @ draws, axis=1) / np.linalg.norm(jumps, axis=1))
-    return float(2 * (gap + 1) / LINE - 1)
+    return float(_PLACES[gap] + _PLACES[gap + 1]) / 2
 
 
 def draws_along(context: StepContext, first: Array, last: Array, size: int) -> Steps[Array]:
     """Of the noise in the first `size` residuals, or in a plain cost. They are NaN if the model fails on the line."""
-    _, line = yield from _unjudged(context, np.linspace(first, last, 2 * LINE + 1)[1::2], size)
-    return np.asarray(noise.contrasts(LINE, _DEGREE) @ (line - line[0]))
+    _, line = yield from _unjudged(context, first + np.outer(np.add(_PLACES, 1) / 2, last - first), size)
+    return np.asarray(noise.contrasts(_PLACES, _DEGREE) @ (line - line[0]))
 
 
 def _unjudged(context: StepContext, u: Array, size: int) -> Steps[tuple[Array, Array]]:

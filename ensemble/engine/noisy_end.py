@@ -7,6 +7,7 @@ import numpy as np
 from ensemble.diagnostics import smoothness
 from ensemble.numerics import differences, noise
 from ensemble.numerics.evaluation import Ask, ModelProperties, StepContext, Steps, one_chain
+from ensemble.numerics.points import cost_of
 from ensemble.problem.objective import Objective
 from ensemble.records import TINY, Array
 
@@ -18,6 +19,7 @@ _SIGNAL_OF_RESIDUALS = 4  # and their own length.
 _LONGEST_LINE = 0.1  # It is at most this share of each parameter's size.
 _ENOUGH_VALUES = 5  # A line gives three draws of each residual. With fewer than this, it is made again.
 _MATTERS = 0.01  # of the change in the residuals at one standard error
+_LUCKIEST = 6  # standard deviations, between the lowest of many draws and a new one
 _SCATTER = 0.3  # of the rise in cost at one standard error: what is aimed at, in the mean of some repeats,
 _MOST_REPEATS = 32  # with at most so many
 
@@ -100,6 +102,14 @@ def cost_scatter(objective: Objective, properties: ModelProperties, r: Array) ->
     residuals = objective.residuals(r)
     rms = properties.noise_in_residuals
     return float(2 * rms * np.sqrt(residuals @ residuals + residuals.size * rms**2 / 2))
+
+
+def most_luck(context: StepContext, r: Array) -> float:
+    """How far the noise may have lowered the cost of the lowest of many runs, in the units of the search."""
+    length = _LUCKIEST * context.properties.noise / np.sqrt(r.size)  # of the part that lies along the residuals
+    shifted = r * (1 + length / max(float(np.linalg.norm(r)), TINY))
+    across = (2 * context.properties.noise) ** 2  # Two draws may be opposite, which is all there is to an exact fit.
+    return float(np.ptp(cost_of(context, np.array([r, shifted])))) + across
 
 
 def repeats_for(scatter: float) -> int:

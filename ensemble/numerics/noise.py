@@ -31,7 +31,7 @@ _CLEAR = 0.03
 _EMERGING = 0.3  # if a shorter spacing has shown no signal
 _LOUDEST = 0.03  # of the output, for noise that is no random draw
 _STEADY = 0.1  # The last spacing is only for noise that has kept this share of its size over shorter ones.
-ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
+_ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
 _WORTH_TELLING = 1e-11  # of the output: less may be the rounding of a smooth model's own sums
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
@@ -50,9 +50,10 @@ def may_be_noisy(objective: Objective) -> bool:
 
 
 @cache
-def contrasts(points: int, degree: int) -> Array:
-    """Orthonormal rows, each of which gives zero for any polynomial of that degree at evenly spaced points."""
-    basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, points), points - 1))
+def contrasts(points: int | tuple[float, ...], degree: int) -> Array:
+    """Orthonormal rows, which give zero for any polynomial of that degree: at so many even places, or at those."""
+    places = np.linspace(-1, 1, points) if isinstance(points, int) else np.array(points)
+    basis, _ = np.linalg.qr(np.polynomial.legendre.legvander(places, places.size - 1))
     return np.asarray(basis.T[degree + 1 :])
 
 
@@ -146,7 +147,7 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         may_emerge = len(measures) > 1 and (is_all_over or not measures[0].signal)
         if not noise < (_EMERGING if may_emerge else _CLEAR) * signal:
             continue
-        level = h * noise / signal if noise > ROUNDING * length else 0.0
+        level = h * noise / signal if noise > _ROUNDING * length else 0.0
         if properties.began_smooth and noise > _ROUGH * magnitude_of(context, r) and may_lie_in_rounding(context, u):
             return False  # It is this point's own, and says nothing of the model.
         before = properties.difference_step

@@ -107,12 +107,14 @@ class Appraisal(Closing):
         if not through.done and context.remaining > through.evaluations:
             yield from through.step(context)
             return
+        # A point that is lower than luck can explain stands. If a model is smooth between jumps, none is by luck.
+        before = Points(self.u, self.r, self.cost + noisy_end.most_luck(context, self.r[0]))
+        if self.as_smooth and not context.properties.stochastic and self.as_smooth.cost[0] < before.cost[0]:
+            before = self.as_smooth
         yield from self._run_afresh(context, through.u)
-        # A model that is smooth between its jumps, as one with thresholds is, has true minima. A lower one stands.
-        before = self.as_smooth
-        if before and before.cost[0] < self.cost[0] and context.remaining and not context.properties.stochastic:
+        if before.cost[0] < self.cost[0] and context.remaining:
             through.added = through.added + (before.u - self.u).T @ (before.u - self.u)
-            yield from self._go_to(context, before.u[0])
+            yield from self._run_afresh(context, before.u[0])
         if through.J is not None and through.is_at_minimum and not through.may_see_more:
             r = np.append(self.r, through.r[self.r.size :])[None]
             curvature = yield from self._find_covariance(context, r, through.J, _REGRESSION_ERROR)

@@ -31,6 +31,7 @@ _OVER_NOISE = 2.0  # and by so many times the noise.
 _MARGIN = 0.8  # of the length that would just do
 _SHORTEST = 0.1  # of its last
 _IF_FAILED = 0.6  # The failure may have been by chance.
+_WILD = 10  # times the output and its noise: a point with such residuals tells nothing of the slopes
 _TRIES = 4  # at its shape
 _FARTHEST_BENT = 3.0  # An earlier point that lies farther out has little weight, wherever it is taken to be.
 
@@ -119,6 +120,7 @@ class Region:
         k = len(self.axes)
         noise = length_of(draws)
         x = np.vstack([np.eye(k), -np.eye(k), _NEAR_CENTRE * np.ones(k) / np.sqrt(k)])
+        wild = _WILD * (magnitude_of(self._context, r[: draws.shape[1]]) + noise)
         points, rows = yield from self._evaluated(x)
         for tries in range(1, 1 + _TRIES):
             up, down, middle = np.split(rows[:, : draws.shape[1]], [k, 2 * k])
@@ -132,13 +134,14 @@ class Region:
                 break
             if tries == 1:
                 undone = np.nan_to_num(_by_stronger(slopes, curves, noise))[too_long]
+                undone[(np.abs(undone @ self.axes)[:, self._real] > self._unit).any(axis=1)] = 0  # That is no valley.
                 self.bends[too_long] = -undone @ self.axes
                 even[too_long] = np.linalg.norm(curves[too_long] - undone @ slopes, axis=1)
             self._shorten(too_long, np.maximum(_CURVED * odd / even, np.sqrt(_OVER_NOISE * noise / even))[too_long])
             pairs = np.append(too_long, k + too_long)
             points[pairs], rows[pairs] = yield from self._evaluated(x[pairs])
-        self.curve = float(np.sqrt(max(np.nansum(even**2) / k - noise**2, 0)))
-        worked = np.isfinite(rows).all(axis=1)
+        self.curve = float(np.sqrt(max(np.sum(even[even < wild] ** 2) / k - noise**2, 0)))
+        worked = np.isfinite(rows).all(axis=1) & (np.linalg.norm(rows[:, : draws.shape[1]], axis=1) < wild)
         return points[worked], rows[worked]
 
     def _shorten(self, which: Array, fitting: Array) -> None:

@@ -100,7 +100,8 @@ class ThroughNoise:
 
     def step(self, context: StepContext) -> Steps[None]:
         noise = length_of(self._weighted(context, self.draws))
-        signal = signal_for(context, self.r, self._scatter(context), noise, length_of(self.draws))
+        scatter = min(self._scatter(context), self._misfit(context))
+        signal = signal_for(context, self.r, scatter, noise, length_of(self.draws))
         region = Region(context, self.u, self._weighted(context, self.slopes) / signal, self.shortening, self.repeats)
         points, rows = yield from region.run(self.r, self.draws)
         kept = max(min(_MOST_POINTS, _MOST_VALUES // self.r.size), len(points))
@@ -136,6 +137,12 @@ class ThroughNoise:
         """What those change by at one standard error. It is never less than the model's noise would make it."""
         variance = context.objective.variance(self.r[: self.draws.shape[1]])
         return float(np.sqrt(np.fmax(variance, np.mean(self._weighted(context, self.draws) ** 2))))
+
+    def _misfit(self, context: StepContext) -> float:
+        """The rms of the residuals. A σ that is far larger was given as a mere weight, and must not widen the region."""
+        own = self.r[None, : self.draws.shape[1]]
+        (residuals,), _ = context.objective.likelihood.information(own, self.draws[None])
+        return float(np.sqrt(np.mean(residuals**2)))
 
     def _apart_from_noise(self, context: StepContext, region: Region, B: Array, blur: Array) -> _Slopes:
         """B is along the region's axes, and `blur` is the covariance of its noise."""

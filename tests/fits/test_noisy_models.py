@@ -344,3 +344,25 @@ def test_a_start_that_lies_just_on_a_threshold_is_no_noise():
         return decay(p) + 0.01 * (p[2] > START["c"])
 
     assert en.solve(problem_of(thresholded), "marquardt", seed=1).model_noise == 0.0
+
+
+@pytest.mark.parametrize(
+    ("box", "digits", "seed"),
+    [
+        ({"low": 1.1e-10, "high": 1.1e10, "log": True}, 5, 58),
+        ({"low": 1.1e-10, "high": 1.1e10, "log": True}, 4, 238),
+        ({"low": 1.1e-10, "high": 1.1e10, "log": True}, 4, 8),
+        ({"low": -1e10, "high": 1e10}, 3, 34),
+    ],
+)
+def test_bounds_and_weights_that_say_nothing_do_not_lead_a_printed_model_astray(box, digits, seed):
+    t = np.arange(1, 7)
+    heads = 3 * np.exp(-0.4 * t) + 1 + 0.01 * np.cos(7 * t)
+
+    def printed(p):
+        return [float(f"{value:.{digits}g}") for value in p[0] * np.exp(-p[2] * t) + p[1]]
+
+    parameters = [en.Parameter(name, **box, start=1) for name in "ack"]
+    problem = en.Problem(parameters, predict=printed, observations=en.Observations(heads, 1))
+    result = en.solve(problem, "marquardt", seed=seed)
+    assert result.x == pytest.approx([3.03, 1, 0.405], rel=0.03)

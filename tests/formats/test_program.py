@@ -162,7 +162,7 @@ def test_pyemu_writes_the_control_file_and_reads_our_results(case, monkeypatch):
     pst = pyemu.Pst.from_io_files("in.tpl", "in.txt", "out.ins", "out.txt")
     pst.model_command = "sh model.sh"
     pst.write("made.pst")
-    result = command_json("run", "made.pst", "--method", "marquardt", "--output", "run.h5", cwd=case)
+    result = command_json("run", "made.pst", "--method", "marquardt", "--seed", "58", "--output", "run.h5", cwd=case)
     pst.parrep("run.par")
     pst.set_res("run.rei")
     assert pst.parameter_data.parval1.to_dict() == pytest.approx(result["parameters"])

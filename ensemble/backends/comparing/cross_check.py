@@ -66,9 +66,8 @@ class CrossCheck:
         self._centre = centre
         self._after_home = after_home
         self._tried: list[Array] = []  # centres
-        self._founders = (
-            set() if resumed or job.is_formula else set(backend.members())
-        )  # whose replies are not held back
+        # Their replies are not held back.
+        self._founders = set() if resumed or job.is_formula else set(backend.members())
         self._tries: Counter[WorkerId] = Counter()  # A worker that has passed has none left.
         self._held: Replies = []
         self._tickets = itertools.count(_FIRST_TICKET, -1)

@@ -119,7 +119,8 @@ class Group:
             with contextlib.suppress(KeyboardInterrupt):
                 message = poll(lambda: self._control.improbe(0, _CALL)).recv()
                 if message is None:
-                    return identity.set_run(None)
+                    identity.set_run(None)
+                    return
                 kind, p, timeout, run = message
                 identity.set_run(run)
                 self._together(functools.partial(functions[kind], p), timeout, lambda: None)

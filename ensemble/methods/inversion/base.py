@@ -76,9 +76,8 @@ class Inverting(Chains):
 
     output: Array | None = field(default=None, kw_only=True)  # the model's, at `u`
     iteration: int = field(default=0, kw_only=True)
-    ending: str = field(
-        default="", kw_only=True
-    )  # once done: "converged", "stalled", "iterations", "failed", "rejected"
+    # Once done: "converged", "stalled", "iterations", "failed" or "rejected".
+    ending: str = field(default="", kw_only=True)
     log: list[Table] = field(default_factory=list, kw_only=True)  # rows for the file's /iterations
 
     @property

@@ -26,9 +26,8 @@ _TOML = re.compile(
 )
 _ROOT = r"(?:[A-Za-z]:[\\/]+|\\\\|~\w*/|/)"
 _WHOLE_PATH = re.compile(rf"(-[-\w]+=?)?({_ROOT}.*)", re.S)  # perhaps as the value of an option
-_FOLDERS = re.compile(
-    rf"(?:(?<![\w.)\]/\\:])|(?<=(?<!\w)-\w)|(?<=file://)){_ROOT}(?:[^\s'\"\\/]+[\\/]+)+"
-)  # within a text
+# Within a text.
+_FOLDERS = re.compile(rf"(?:(?<![\w.)\]/\\:])|(?<=(?<!\w)-\w)|(?<=file://)){_ROOT}(?:[^\s'\"\\/]+[\\/]+)+")
 _EXCEPTION = re.compile(r"[\w.]+(?=: )")
 _PLACES = "--scheduler"  # the option whose value names a machine
 

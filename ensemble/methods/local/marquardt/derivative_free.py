@@ -30,6 +30,7 @@ from ensemble.numerics.linear_algebra import nonzero
 from ensemble.numerics.points import Points, cost_of, evaluated
 from ensemble.numerics.quadratic import Quadratic
 from ensemble.numerics.regression import regression
+from ensemble.problem.space import Space
 from ensemble.records import TINY, Array, record
 
 _MOST_PARAMETERS = 100  # With more, the steps of an iteration, one after another, would leave a cluster idle.
@@ -41,6 +42,8 @@ _CLEAR = 5.0  # times the noise: a change in the residuals that shows a slope
 _LONGER = 5.0  # multiplies a first step that has shown none, and later ones by more,
 _FIRST_TRIES = 4  # until there have been so many,
 _FARTHEST = 0.25  # or it is this share of the span
+_WIDEST = 4  # times a parameter's size, for its span
+_VAST = 100  # times the span: a box that is wider lengthens the first steps no faster
 _FIRST_RADIUS = 0.3
 _MOST_RADIUS = 2.0
 _POOR = 0.1  # gain ratios
@@ -64,6 +67,11 @@ def is_rough(context: StepContext, at: Points) -> bool:
         return False  # Their values may be rounded too, which a penalty would magnify.
     is_moderate = context.space.n <= _MOST_PARAMETERS and context.properties.noise < _MOST_NOISE
     return is_moderate and noise.swamps_differences(context, at.r[0])
+
+
+def _span(space: Space, u: Array) -> Array:
+    """Bounds such as PEST's usual 1e-10 and 1e10 say nothing of how far a linear model may hold."""
+    return np.asarray(np.minimum(space.span(u), _WIDEST * differences.first_sizes(space, u)))
 
 
 def _are_tame(points: Points, centre: Points, noise: float) -> Array:
@@ -97,8 +105,9 @@ class DerivativeFree:
         space = context.space
         properties = context.properties
         at = front.at
-        span = space.span(at.u[0])
-        farthest = _FARTHEST * space.width_or(np.maximum(span, np.where(space.log, 1, max(space.scales.data, 1))))
+        span = _span(space, at.u[0])
+        unboxed = np.maximum(space.span(at.u[0]), np.where(space.log, 1, max(space.scales.data, 1)))
+        farthest = _FARTHEST * space.width_or(unboxed)
         h = space.step(at.u, properties.difference_step * differences.first_sizes(space, at.u))
         around = Points(at.u.repeat(space.n, 0), at.r.repeat(space.n, 0), at.cost.repeat(space.n))
         faint = np.ones(space.n, bool)
@@ -111,7 +120,9 @@ class DerivativeFree:
             around = around.with_chosen(faint, found.chosen(worked))
             faint &= np.linalg.norm(around.r - at.r, axis=1) < _CLEAR * properties.noise
             faint &= h[0] < farthest
-            h = np.minimum(np.maximum(_LONGER * h, np.sqrt(h * farthest) * (again > 0)), farthest)
+            h = np.minimum(
+                np.maximum(_LONGER * h, np.sqrt(h * np.minimum(farthest, _VAST * span)) * (again > 0)), farthest
+            )
         steps = (around.u - at.u).diagonal()
         J = (around.r - at.r) / np.where(steps == 0, np.inf, steps)[:, None]
         front.problem = Direct()
@@ -147,7 +158,7 @@ class DerivativeFree:
 
     def _fitted(self, context: StepContext, front: Front) -> Quadratic:
         (centre,), (r,) = front.at.u, front.at.r
-        self.span = np.maximum(self.span, context.space.span(centre))
+        self.span = np.maximum(self.span, _span(context.space, centre))
         effects = np.linalg.norm(self.J * self.span[:, None], axis=1)
         effects = np.minimum(effects, _TAME * (np.linalg.norm(r) + self.noise))
         self.change = max(float(np.median(effects)), float(np.linalg.norm(r)), _CLEAR * self.noise)

@@ -12,7 +12,7 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble import plot
-    from ensemble.api import fit, load, petab, profile, sample, solve
+    from ensemble.api import fit, load, merge, petab, profile, sample, solve
     from ensemble.engine.stopping import Stop
     from ensemble.errors import InputError, RunError
     from ensemble.formats.programs.program import Program
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from ensemble.scipy_style import curve_fit
 
 _HOMES = {
-    "api": ("fit", "load", "petab", "profile", "sample", "solve"),
+    "api": ("fit", "load", "merge", "petab", "profile", "sample", "solve"),
     "errors": ("InputError", "RunError"),
     "formats.programs.program": ("Program",),
     "engine.stopping": ("Stop",),
@@ -59,8 +59,8 @@ _HOMES = {
 __all__ = [
     "Annealing", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead", "Observations",
     "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Regularized", "Result", "RunError",
-    "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "curve_fit", "fit", "load", "petab", "plot", "profile",
-    "sample", "solve", "worker",
+    "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "curve_fit", "fit", "load", "merge", "petab", "plot",
+    "profile", "sample", "solve", "worker",
 ]  # fmt: skip
 
 

@@ -1,8 +1,8 @@
-"""`solve`, `fit` and `load`; and for a finished fit, `profile` and `sample`."""
+"""`solve`, `fit`, `load` and `merge`; and for a finished fit, `profile` and `sample`."""
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from ensemble.backends import choice
 from ensemble.backends.mpi.world import agree
 from ensemble.engine.method import Settings
 from ensemble.engine.stopping import Stop
-from ensemble.errors import InputError, check_keywords, checks_keywords
+from ensemble.errors import InputError, check_keywords, check_path, checks_keywords
 from ensemble.problem.curves.arguments import curve_problem
 from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.times import Clock
@@ -23,6 +23,8 @@ from ensemble.results.result import Result, as_result, fit_of
 from ensemble.run import session
 from ensemble.run.progress import Progress
 from ensemble.run.request import Request
+
+Source = Result | str | os.PathLike[str]  # a result, or its file
 
 _DEFAULT_STOP = Stop()
 _OF_THE_PROBLEM = "loss", "loss_scale", "priors", "constraints", "penalty", "preference", "derived"
@@ -45,7 +47,8 @@ def solve(
     retries: int = 0,
     progress: bool | None = None,
     callback: Callable[[Progress], Any] | None = None,
-    from_run: Result | str | os.PathLike[str] | None = None,
+    from_run: Source | Iterable[Source] | None = None,
+    keep_runs: bool = False,
 ) -> Result:
     """Finds the parameters of least cost.
 
@@ -58,22 +61,23 @@ def solve(
         seed: Gives the same bits on every back end. One is drawn if it is left out.
         stop: When to end.
         output: An HDF5 file to keep the run in. An existing one needs `resume` or `overwrite`.
-        resume: Take up the run in `output`, or begin it if there is none.
+        resume: Take up the run in `output`, or begin it if there is none. More `starts` extend a multistart.
         timeout: Seconds for one evaluation. The model then runs in a child process, whose crash is survived too.
         retries: How often to try a failed point again.
         progress: Show progress on standard error. By default, only once the run has lasted a while.
         callback: Called with the progress after each leg. If it returns true, the run stops.
-        from_run: An earlier result, or its file, whose best minima are the first starts. They are matched by name.
+        from_run: Earlier results, or their files, whose best minima are the first starts. They are matched by name.
+        keep_runs: Record every run of the model, as `result.runs`, up to 25 million numbers in all.
 
     Raises:
         InputError: Something given cannot be used. It is a `ValueError`.
         RunError: A worker or the scheduler was lost. The output can be resumed.
+        KeyboardInterrupt: With no `output`, it has the work so far as its `result`, and names a file that has it too.
     """
 
     def prepare() -> Request:
-        return Request(
-            problem, method, seed, stop, output, resume, overwrite, timeout, retries, progress, callback, from_run
-        )
+        running = timeout, retries, progress, callback
+        return Request(problem, method, seed, stop, output, resume, overwrite, *running, from_run, keep_runs)
 
     return carry_out(prepare, backend, workers, ranks_per_worker)
 
@@ -167,8 +171,23 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 @checks_keywords
+def merge(runs: Iterable[Source], output: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Result:
+    """Pools shards, seeds or methods into one result. It needs no model.
+
+    A start that is in several of the runs counts once. A shard that is missing or unfinished is named in a warning.
+
+    Args:
+        runs: Results or their files, all of one problem.
+        output: A file for the merged run, which can then be resumed to extend it.
+    """
+    from ensemble.run import merging
+
+    return merging.merge(runs, None if output is None else check_path("output", output), overwrite)
+
+
+@checks_keywords
 def profile(
-    run: Result | str | os.PathLike[str],
+    run: Source,
     problem: Problem | None = None,
     *,
     parameters: str | Sequence[str] | None = None,
@@ -205,7 +224,7 @@ def profile(
 
 @checks_keywords
 def sample(
-    run: Result | str | os.PathLike[str],
+    run: Source,
     problem: Problem | None = None,
     *,
     draws: int = 1000,

@@ -5,7 +5,9 @@ import functools
 import inspect
 import math
 import numbers
+import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -94,6 +96,12 @@ def check_count(what: str, value: Any, least: int = 1, most: int = 2**53 - 1) ->
     if not whole:
         raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def check_path(what: str, value: Any) -> Path:
+    if not (isinstance(value, str | os.PathLike) and Path(value).name):
+        raise InputError(f"{what} must be the path of a file, not {str(value)!r}.")
+    return Path(value).expanduser()
 
 
 def check_number(what: str, value: Any, low: float = -math.inf, high: float = math.inf, closed: bool = False) -> float:

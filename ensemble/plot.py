@@ -2,115 +2,129 @@
 
 Each is `plot(result, ax=None)`, and returns the matplotlib axes that it drew on. A plot with several panels cuts them
 from the place of a single `ax`, or takes an array of as many. One that does not apply to the run raises `InputError`.
+
+In the place of a result it takes its file, or a list or a dict of several. `costs` and `progress` draw those on the
+same axes. The others draw them side by side, and return a list.
 """
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ensemble.problem.problem import Problem
+from ensemble.results.fit import Fit
 from ensemble.results.plots import corner as corner_plot
-from ensemble.results.plots import curve, ensembles, landscape, site, starts, time_courses, trace
+from ensemble.results.plots import curve, ensembles, landscape, several, site, starts, time_courses, trace
 from ensemble.results.plots import failures as failure_plot
 from ensemble.results.plots import profiles as profile_plot
 from ensemble.results.plots import progress as progress_plots
-from ensemble.results.result import Result, fit_of
+from ensemble.results.result import Result, as_results, fit_of
 
 __all__ = [
     "chain", "corner", "costs", "ensemble", "failures", "field", "fit", "misfits", "observables", "path", "profiles",
     "progress", "site_map", "spread", "swaps", "workers",
 ]  # fmt: skip
 
+Source = Result | str | os.PathLike[str]
+Shown = Source | Iterable[Source] | Mapping[str, Source]
 
-def fit(result: Result, ax: Any = None) -> Any:
+
+def _drawn(given: Shown, ax: Any, draw: Callable[[Fit, Any], Any], arrange: Any = several.side_by_side) -> Any:
+    fits = {label: fit_of(result) for label, result in as_results(given, "A plot")}
+    is_one = isinstance(given, Result | str | os.PathLike)
+    return draw(fits.popitem()[1], ax) if is_one else arrange(fits, ax, draw)
+
+
+def fit(result: Shown, ax: Any = None) -> Any:
     """The data and the fit, over the residuals. With no axis to the data, it is the fit against the data.
 
     Returns both axes. A model that gives only residuals has one.
     """
-    return curve.data_and_fit(fit_of(result), ax)
+    return _drawn(result, ax, curve.data_and_fit)
 
 
-def observables(result: Result, ax: Any = None) -> Any:
+def observables(result: Shown, ax: Any = None) -> Any:
     """Of a PEtab problem: the measurements and their fit. Axes for each observable, and a colour for each condition."""
-    return time_courses.time_courses(fit_of(result), ax)
+    return _drawn(result, ax, time_courses.time_courses)
 
 
-def site_map(result: Result, ax: Any = None) -> Any:
+def site_map(result: Shown, ax: Any = None) -> Any:
     """Stations coloured by their mean residual, with the fitted zones, stacks or source, and their 95% ellipses."""
-    return site.site_map(fit_of(result), ax)
+    return _drawn(result, ax, site.site_map)
 
 
-def ensemble(result: Result, ax: Any = None) -> Any:
+def ensemble(result: Shown, ax: Any = None) -> Any:
     """Of an inversion: the prior's and the posterior's fits, less the data. Axes for each group."""
-    return ensembles.fits(fit_of(result), ax)
+    return _drawn(result, ax, ensembles.fits)
 
 
-def misfits(result: Result, ax: Any = None) -> Any:
+def misfits(result: Shown, ax: Any = None) -> Any:
     """Of the same: the misfit of each group of observations, at each iteration."""
-    return ensembles.misfits(fit_of(result), ax)
+    return _drawn(result, ax, ensembles.misfits)
 
 
-def field(result: Result, ax: Any = None) -> Any:
+def field(result: Shown, ax: Any = None) -> Any:
     """Of an aquifer with pilot points: maps of the field, and of its standard deviation. Returns both axes."""
-    return ensembles.field(fit_of(result), ax)
+    return _drawn(result, ax, ensembles.field)
 
 
-def corner(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
+def corner(result: Shown, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
     """Each parameter alone, and each pair: from the posterior, else the linear estimate, else the search's chains.
 
     By default it has the first 8 free parameters. Returns a square array of axes.
     """
-    return corner_plot.corner(fit_of(result), ax, parameters)
+    return _drawn(result, ax, lambda fit, ax: corner_plot.corner(fit, ax, parameters))
 
 
-def profiles(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
+def profiles(result: Shown, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
     """Each profile's rise in cost, with its interval, and dotted the parabola of the linear estimate.
 
     By default it has the first 24 that were made. Returns an array of axes.
     """
-    return profile_plot.profiles(fit_of(result), ax, parameters)
+    return _drawn(result, ax, lambda fit, ax: profile_plot.profiles(fit, ax, parameters))
 
 
-def costs(result: Result, ax: Any = None) -> Any:
+def costs(result: Shown, ax: Any = None) -> Any:
     """The lowest cost from each start, sorted. A plateau is a minimum that many starts found."""
-    return starts.costs(fit_of(result), ax)
+    return _drawn(result, ax, starts.costs, several.overlaid)
 
 
-def spread(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
+def spread(result: Shown, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
     """Where each start ended in each parameter, coloured by cost. By default, the first 20 free parameters."""
-    return starts.spread(fit_of(result), ax, parameters)
+    return _drawn(result, ax, lambda fit, ax: starts.spread(fit, ax, parameters))
 
 
-def progress(result: Result, ax: Any = None) -> Any:
+def progress(result: Shown, ax: Any = None) -> Any:
     """The best cost so far, against the evaluations spent."""
-    return progress_plots.progress(fit_of(result), ax)
+    return _drawn(result, ax, progress_plots.progress, several.overlaid)
 
 
-def workers(result: Result, ax: Any = None) -> Any:
+def workers(result: Shown, ax: Any = None) -> Any:
     """How busy each worker was, through the run."""
-    return progress_plots.workers(fit_of(result), ax)
+    return _drawn(result, ax, progress_plots.workers)
 
 
-def failures(result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
+def failures(result: Shown, ax: Any = None, *, parameters: Sequence[str] | None = None) -> Any:
     """Where the model failed, among points where it worked. By default, in the two parameters that part them best."""
-    return failure_plot.failures(fit_of(result), ax, parameters)
+    return _drawn(result, ax, lambda fit, ax: failure_plot.failures(fit, ax, parameters))
 
 
 def path(
-    result: Result, ax: Any = None, *, parameters: Sequence[str] | None = None, problem: Problem | None = None
+    result: Shown, ax: Any = None, *, parameters: Sequence[str] | None = None, problem: Problem | None = None
 ) -> Any:
     """Starts joined to their ends, and the best point's path, over contours in two parameters, by default the first.
 
     The contours of a formula or a tabulated surface are exact, with the other parameters at their best. So are those
     of any `problem` that is given, whose model is then run 8,100 times. Otherwise they join the lowest recorded costs.
     """
-    return landscape.path(fit_of(result), ax, parameters, problem)
+    return _drawn(result, ax, lambda fit, ax: landscape.path(fit, ax, parameters, problem))
 
 
-def chain(result: Result, ax: Any = None, *, number: int | None = None) -> Any:
+def chain(result: Shown, ax: Any = None, *, number: int | None = None) -> Any:
     """A chain's best, current and proposed cost, over its temperature and acceptance rate. Returns three axes."""
-    return trace.chain(fit_of(result), ax, number)
+    return _drawn(result, ax, lambda fit, ax: trace.chain(fit, ax, number))
 
 
-def swaps(result: Result, ax: Any = None) -> Any:
+def swaps(result: Shown, ax: Any = None) -> Any:
     """The share of swaps made between each chain and the next hotter, in the search or else in the sampling."""
-    return trace.swaps(fit_of(result), ax)
+    return _drawn(result, ax, trace.swaps)

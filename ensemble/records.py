@@ -112,6 +112,13 @@ def join(tables: list[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
+def padded(tables: list[Table]) -> Table:
+    """As `join`, for model runs. Those that failed before the model first worked have no `outputs`, and get NaN."""
+    width = max(table["outputs"].shape[1] for table in tables)
+    blank = (np.full((length(table), width), np.nan) if table["outputs"].shape[1] < width else None for table in tables)
+    return join([one if nan is None else one | {"outputs": nan} for one, nan in zip(tables, blank, strict=True)])
+
+
 def length(table: Table) -> int:
     return len(next(iter(table.values()), ()))
 

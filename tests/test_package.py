@@ -37,7 +37,7 @@ def test_every_imported_library_is_declared():
         (en.Observations([1.0], covariance=np.eye(1)), "covariance sigma values weight"),
         (en.Prior({"a": 1}, 1), "covariance mean weight"),
         (en.Stop(), "ahead confidence evaluations seconds target"),
-        (en.Multistart(), "batch design local starts"),
+        (en.Multistart(), "batch design local shard starts"),
         (en.Descent(), "direction iterations tolerance"),
     ],
 )

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from ensemble.backends import requests
-from ensemble.engine.calls import Call, Failure, Output
+from ensemble.engine import kept_runs
+from ensemble.engine.calls import NOT_FINITE, Call, Output
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.protocol import Ask, StepContext
 from ensemble.errors import GIVEN_UP
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, join, some
+from ensemble.records import Array, join, padded, some
 
 _MOST_FAILURES_KEPT = 10_000  # by one leg: as many as the file keeps
 _MOST_FAILED_VALUES = 2_000_000  # of their parameters
@@ -26,7 +27,6 @@ _MOST_FAILED_VALUES = 2_000_000  # of their parameters
 _LANDSCAPE_POINTS = 100
 _LANDSCAPE_LEGS = 200
 _SAMPLES_OF_AN_ASK = 8  # at most; a search of a single leg then has enough
-_NOT_FINITE = Failure("The model returned a value that is not finite (NaN or infinity)")
 
 
 @dataclass
@@ -39,6 +39,7 @@ class Job:
     retries: int = 0
     recorded: bool = False  # The run has a file.
     from_campaign: bool = False  # No code of the user's has run but that of the model's files.
+    keeps_runs: bool = False
     gives_up: bool = True  # a model run that would never end: see `watchdog.py`
 
     def __post_init__(self) -> None:
@@ -74,7 +75,7 @@ def drive(
         leg.cut = not chains.done and context.remaining < chains.evaluations_needed(context)
         if not (chains.done or leg.cut):
             before = leg.best
-            yield from _step(job.objective, leg, context)
+            yield from _step(job, leg, context)
             if chains.shows_path and leg.best is not before and leg.best is not None and not leg.best.violation:
                 leg.gains.append((leg.evaluations, leg.best.cost, leg.best.u))
             requests.let_go(job.objective, chains)
@@ -85,12 +86,14 @@ def drive(
             break
     leg.stream = None if leg.finished else dict(context.rng.bit_generator.state)
     leg.trace = [join(leg.trace + context.trace)] if context.trace else leg.trace
+    leg.runs = [padded(leg.runs)] if leg.runs else []
     leg.failures = [join(leg.failures)] if leg.failures else []
     leg.seconds += time.monotonic() - began
 
 
-def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Call, Output, None]:
+def _step(job: Job, leg: Leg, context: StepContext) -> Generator[Call, Output, None]:
     """One step of the chains. It is cut off at the first request that the budget cannot pay for."""
+    objective = job.objective
     steps = leg.chains.step(context)
     reply = None
     while True:
@@ -109,6 +112,8 @@ def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Cal
         if objective.space.rounds and ask.snapped:  # The method carries on with the values that the model gets.
             ask.u[...] = objective.space.snap(ask.u, p)
         output = (yield needed.call) if k else Output(None, {})
+        if job.keeps_runs and k:
+            kept_runs.keep(objective, leg, needed.call, needed.chain, output)
         output = requests.answer(context.objective, leg.chains, ask, p, needed, output)
         context.spend(k)
         leg.evaluations += k
@@ -136,6 +141,8 @@ def _values(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Output) 
     if len(p):
         leg.best = Point.lowest(objective, ask.u, values, leg.best.rank if leg.best else leg.best_known) or leg.best
         leg.asks += 1
+        if leg.asks == 1 and leg.chains.is_local_search:
+            _note_first_costs(objective, leg, ask, values.cost)
         if leg.asks.bit_count() == 1 and ask.fixed is None:  # ever more seldom, as the leg's points draw together
             _note_samples(leg, ask.u, values.cost)
         if objective.space.n == 2 and leg.stream_key[0] < _LANDSCAPE_LEGS:
@@ -160,6 +167,12 @@ def _derivatives(objective: Objective, leg: Leg, ask: Ask, p: Array, output: Out
     return objective.jacobian(p, values)
 
 
+def _note_first_costs(objective: Objective, leg: Leg, ask: Ask, cost: Array) -> None:
+    is_there = (ask.u == objective.space.snap(leg.chains.u)[ask.chain]).all(axis=1)
+    leg.first_costs = np.full(len(leg.spent), np.nan)
+    leg.first_costs[ask.chain[is_there]] = cost[is_there]
+
+
 def _note_samples(leg: Leg, u: Array, cost: Array) -> None:
     """With every amplitude at zero, a point says nothing of the model."""
     linear = leg.properties.linear
@@ -182,11 +195,11 @@ def _record_failures(objective: Objective, leg: Leg, p: Array, rows: Array, outp
     if not rows.size:
         return
     if not leg.first_failure:
-        first = output.failures.get(int(rows[0]), _NOT_FINITE)
+        first = output.failures.get(int(rows[0]), NOT_FINITE)
         leg.first_failure = f"At {objective.describe(p[rows[0]])}:\n{(first.detail or first.message).rstrip()}"
     kept = rows[: max(min(_MOST_FAILURES_KEPT, _MOST_FAILED_VALUES // p.shape[1]) - leg.failed, 0)]
     if kept.size:
-        messages = [output.failures.get(row, _NOT_FINITE).message for row in kept.tolist()]
+        messages = [output.failures.get(row, NOT_FINITE).message for row in kept.tolist()]
         leg.failures.append({"x": p[kept], "message": np.array(messages, object)})
     leg.failed += rows.size
     leg.faults += sum(failure.fault for failure in output.failures.values())

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from ensemble.backends.mpi.launcher import bring_down, running_world
-from ensemble.cli import check, fit, report, run, show, studies, supervisor
+from ensemble.cli import check, fit, merge, report, run, show, studies, supervisor
 from ensemble.cli.ranks import is_first_rank
 from ensemble.errors import InputError, RunError
 from ensemble.text.plain import printable
@@ -97,5 +97,5 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return guarded
 
 
-for _command in fit.fit, run.run, check.check, show.show, report.report, studies.profile, studies.sample:
+for _command in fit.fit, run.run, check.check, show.show, merge.merge, report.report, studies.profile, studies.sample:
     app.command()(_with_plain_errors(_command))

@@ -43,7 +43,7 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
     from ensemble.problem.problem import definition_of
     from ensemble.run.dry_run import dry_run
     from ensemble.run.request import Request
-    from ensemble.run.warm_start import earlier_starts
+    from ensemble.run.warm_start import warm_start
 
     read = read_any(campaign)
     method = make_settings(read.method, read.settings)
@@ -53,7 +53,7 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
         read.problem, method, read.seed, read.stop, None, False, False, read.timeout, read.retries, None, None
     )
     if from_run is not None:  # It is only the point to try, so the method need not take starts.
-        request.earlier = earlier_starts(from_run, request.objective)
+        request.earlier = warm_start(from_run, request.objective).starts
     lines, model_works = dry_run(request)
     verdict = f"{campaign} is valid."
     if not model_works:
@@ -61,7 +61,7 @@ def _check(campaign: Path, from_run: Path | None, jacobian: Path | None, workers
     elif is_refused:
         verdict = f"{campaign} can be read, and its model works, but --method {read.method} is refused."
         lines.pop()  # the expected time of that run
-    print(printable("\n".join(filter(None, [verdict, read.account, *lines]))), flush=True)
+    print(printable("\n".join(filter(None, [verdict, read.account, *request.notes, *lines]))), flush=True)
     if not model_works:
         raise Exit(1)
     if jacobian is not None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ensemble.cli.options import RunOptions, with_options
+from ensemble.cli.parameters import declared, number
 from ensemble.cli.ranks import rank_count
 from ensemble.cli.running import carry_out
 from ensemble.errors import InputError
@@ -15,9 +16,7 @@ from ensemble.problem.registered import LOSSES
 if TYPE_CHECKING:
     from ensemble.formats.campaign.reading import Campaign
     from ensemble.formats.tables.data import Data
-    from ensemble.problem.parameter import Parameter
 
-_FORM = "NAME=[LOW:HIGH][:log][:int][@START]"
 _NUMERAL = r"[-+−]?[0-9.,]+([eE][-+]?[0-9]+)?"
 
 
@@ -26,10 +25,6 @@ def fit(
     data: Annotated[list[Path], Argument(metavar="DATA...")],
     formula: Annotated[str, Argument(metavar="FORMULA")],
     options: RunOptions,
-    parameter: Annotated[
-        list[str] | None, Option("--parameter", "-p", metavar=_FORM, help="Bounds or a start.")
-    ] = None,
-    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None,
     sigma: Annotated[
         str | None, Option(metavar="COLUMN|NUMBER", help="The standard deviations; or estimate, or a formula.")
     ] = None,
@@ -78,11 +73,12 @@ def fit(
         from ensemble.formats.tables.hints import Hints
         from ensemble.formats.tables.reader import read_table
         from ensemble.problem.formula import Formula
+        from ensemble.problem.parameter import Parameter
 
         if Path("-") in data and rank_count() > 1:
             raise InputError("Only the first MPI rank gets standard input. Save the table, and name its file.")
         parsed = Formula(formula)
-        given = [*map(_free_parameter, parameter or []), *map(_fixed_parameter, fix or [])]
+        given = [Parameter(name, **keys) for name, keys in declared(options.parameter, options.fix).items()]
         column_or_number = _sigma(sigma)
         errors_in_x = _sigma_x(sigma_x or [])
         of_rows = {key: _sigma(text, f"--{key}") for key, text in per_row.items() if text is not None}
@@ -134,45 +130,12 @@ def _sigma_x(texts: list[str]) -> Any:
 def _sigma(text: str | None, option: str = "--sigma") -> str | float | None:
     """A number, or the name of a column."""
     if text is not None and re.fullmatch(_NUMERAL, text.strip()):
-        return _number(text, f"{option} {text}")
+        return number(text, f"{option} {text}")
     return text
 
 
 def _loss(text: str | None) -> str | float | None:
     """The power of an Lp loss, or the name of another."""
     if text is not None and text[:1].isdigit():
-        return _number(text, f"--loss {text}")
+        return number(text, f"--loss {text}")
     return text
-
-
-def _number(text: str, where: str) -> float | None:
-    """None for a blank. `where` is the option, for the message."""
-    try:
-        return float(text.replace("−", "-")) if text.strip() else None
-    except ValueError:
-        raise InputError(f"In {where}: '{text}' is not a number.") from None
-
-
-def _free_parameter(text: str) -> "Parameter":
-    from ensemble.problem.parameter import Parameter
-
-    name, equals, rest = text.partition("=")
-    limits, _, start = rest.partition("@")
-    parts = [part.strip() for part in limits.split(":")]
-    bounds = parts
-    while bounds and bounds[-1] in ("log", "int"):
-        bounds = bounds[:-1]
-    flags = {"log": "log" in parts[len(bounds) :], "integer": "int" in parts[len(bounds) :]}
-    if not equals or (len(bounds) != 2 and any(bounds)):
-        raise InputError(f"-p {text} must have the form {_FORM}, such as k=0.1:10:log or k=@2.")
-    low, high = [_number(bound, f"-p {text}") for bound in bounds] if any(bounds) else [None, None]
-    return Parameter(name.strip(), low, high, start=_number(start, f"-p {text}"), **flags)  # type: ignore[arg-type]
-
-
-def _fixed_parameter(text: str) -> "Parameter":
-    from ensemble.problem.parameter import Parameter
-
-    name, _, value = text.partition("=")
-    if not value.strip():
-        raise InputError(f"--fix {text} must have the form NAME=VALUE.")
-    return Parameter(name.strip(), start=_number(value, f"--fix {text}"), fixed=True)

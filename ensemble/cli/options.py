@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from ensemble.cli.parameters import FORM
 from ensemble.problem.registered import KEYWORDS, REGISTERED
 
 
@@ -31,13 +32,22 @@ class Machine:
 class RunOptions(Machine):
     """Of `run` and `fit`."""
 
+    parameter: Annotated[list[str] | None, Option("--parameter", "-p", metavar=FORM, help="Bounds or a start.")] = None
+    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None
     method: Annotated[str | None, Option(metavar="NAME", help="auto, multistart, annealing, marquardt...")] = None
     chains: Annotated[int | None, Option(metavar="N", help="The number of chains, for annealing.")] = None
+    starts: Annotated[str | None, Option(metavar="N|FILE.csv", help="Of a multistart: how many, or which.")] = None
+    design: Annotated[str | None, Option(metavar="NAME", help="Of its starts: uniform, latin, sobol or prior.")] = None
+    shard: Annotated[str | None, Option(metavar="K/N", help="Run only the Kth of N shares of its starts.")] = None
+    confidence: Annotated[str | None, Option(metavar="P|off", help="How sure the search must be, to stop.")] = None
+    keep_runs: Annotated[bool, Option("--keep-runs", help="Record every run of the model.")] = False
     seed: Annotated[int | None, Option(metavar="N", help="Gives the same result on every back end.")] = None
     output: Annotated[Path | None, Option(metavar="FILE.h5", help="By default, named after the input.")] = None
     resume: Annotated[bool, Option("--resume", help="Take up the run in --output, or begin it.")] = False
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing --output.")] = False
-    from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Start from its best minima.")] = None
+    from_run: Annotated[
+        list[Path] | None, Option("--from", metavar="RUN.h5", help="Start from its best minima. It may be repeated.")
+    ] = None
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:

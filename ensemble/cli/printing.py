@@ -24,6 +24,20 @@ def print_result(result: "Result", path: Path | None, as_json: bool, full: bool 
         print(f"{result.summary(full)}\n\n{_effort(fit.attributes, study)}.{saved}")
 
 
+def print_several(paths: list[Path], as_json: bool) -> None:
+    """As a table, or as a JSON list."""
+    from ensemble.results.result import as_results, fit_of
+    from ensemble.results.text import blocks, campaign
+
+    fits = ((label, fit_of(result)) for label, result in as_results(paths, "show"))
+    if as_json:
+        print(
+            json.dumps([_json_fields(fit, path) for path, (_, fit) in zip(paths, fits, strict=True)], allow_nan=False)
+        )
+    else:
+        print(blocks.as_text(campaign.side_by_side(fits)))
+
+
 def _effort(attributes: dict[str, Any], study: str) -> str:
     if study:
         evaluations = attributes[f"{study}_evaluations"]
@@ -46,6 +60,10 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         "model_runs": fit.model_runs,
         "failures": fit.failures,
         "minima": len(fit.minima),
+        "hits": fit.minima[0].hits if fit.minima else 0,
+        "starts_done": fit.attributes.get("starts_done", fit.attributes["descents"]),
+        "starts": fit.attributes.get("starts_wanted") or None,
+        "seconds_left": _finite(fit.attributes.get("seconds_left", math.nan)) if fit.reason == "running" else None,
         "reason": fit.reason,
         "converged": fit.converged,
         "model_noise": fit.model_noise,
@@ -54,6 +72,8 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         "workers": fit.attributes["workers"],
         "output": path and str(path),
     }
+    if gaps := fit.merged.get("gaps"):
+        fields["incomplete"] = gaps
     if fit.inversion:
         fields["misfit"] = _finite(fit.misfit)
     if fit.derived:

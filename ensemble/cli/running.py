@@ -13,31 +13,38 @@ from typer import Exit
 
 from ensemble.cli import supervisor
 from ensemble.cli.options import Machine, RunOptions
+from ensemble.cli.parameters import declared, number
 from ensemble.cli.printing import print_result
 from ensemble.cli.ranks import is_first_rank, rank_count
 from ensemble.errors import InputError, check_choice
 from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
+    from ensemble.engine.method import Settings
     from ensemble.formats.campaign.reading import Campaign
+    from ensemble.formats.changes import Changes
     from ensemble.run.request import Request, Witness
 
 _OF_PETAB = ".yaml", ".yml"
 
 
-def read_any(path: Path) -> "Campaign":
-    """A campaign, a PEST control file, or a PEtab problem."""
+def read_any(path: Path, changes: "Changes | None" = None) -> "Campaign":
+    """A campaign, a PEST control file, or a PEtab problem, with any changes to its parameters."""
+    from ensemble.formats.campaign.reading import read_campaign
+    from ensemble.formats.changes import with_changes
+
     if path.suffix.lower() in _OF_PETAB:
         from ensemble.formats.petab_file import read_petab_file
 
-        return read_petab_file(path)
-    if path.suffix.lower() == ".pst":
+        campaign = read_petab_file(path)
+    elif path.suffix.lower() == ".pst":
         from ensemble.formats.control_file import read_control_file
 
-        return read_control_file(path)
-    from ensemble.formats.campaign.reading import read_campaign
-
-    return read_campaign(path)
+        campaign = read_control_file(path)
+    else:
+        return read_campaign(path, changes)
+    campaign.problem = with_changes(campaign.problem, changes or {})
+    return campaign
 
 
 def ranks_per_worker(campaign: Path | None, options: Machine) -> int | None:
@@ -122,34 +129,58 @@ def witness(again: bool = False) -> "Witness":
     return Supervisor()
 
 
-def _provenance(campaign: "Campaign", source: Path) -> dict[str, str]:
+def _provenance(campaign: "Campaign", source: Path, options: RunOptions) -> dict[str, str]:
     """A name that is not valid Unicode cannot go into HDF5 as it is."""
     texts = {"command": json.dumps(sys.argv[1:]), "folder": os.getcwd(), "data": campaign.account}
     if sys.argv[1:2] == ["run"]:
         texts["source"] = str(source.resolve())
+        texts["changes"] = json.dumps(declared(options.parameter, options.fix))
     if campaign.text:
         texts["campaign"] = campaign.text
     return {key: text.encode(errors="replace").decode() for key, text in texts.items()}
 
 
-def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Request":
+def _method(campaign: "Campaign", options: RunOptions) -> "Settings":
+    """The options of a multistart make it one, unless some other method has been chosen."""
     from ensemble.methods import make_settings
+
+    of_multistart = {"starts": _starts(options.starts), "design": options.design, "shard": options.shard}
+    is_multistart = campaign.method == "auto" and any(value is not None for value in of_multistart.values())
+    name = options.method or ("multistart" if is_multistart else campaign.method)
+    given = {key: value for key, value in (of_multistart | {"chains": options.chains}).items() if value is not None}
+    return make_settings(name, (campaign.settings if name == campaign.method else {}) | given)
+
+
+def _starts(text: str | None) -> float | str | None:
+    """A number, or else the name of a file."""
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
+def _confidence(text: str | None) -> dict[str, Any]:
+    if text is None:
+        return {}
+    return {"confidence": None if text == "off" else number(text, f"--confidence {text}")}
+
+
+def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Request":
     from ensemble.run.request import Request
 
     if options.resume and options.output is None:
         raise InputError("--resume needs --output: the file of the run to take up.")
     if options.output is not None and options.output.resolve() == source.resolve():
         raise InputError(f"--output {options.output} is the input file.")
-    name = options.method or campaign.method
-    settings = campaign.settings if name == campaign.method else {}
-    if options.chains is not None:
-        settings = settings | {"chains": options.chains}
+    method = _method(campaign, options)
     stem = "stdin" if str(source) == "-" else source.stem
+    if shard := getattr(method, "shard", None):
+        stem += "-{}-of-{}".format(*shard)
     request = Request(
         problem=campaign.problem,
-        method=make_settings(name, settings),
+        method=method,
         seed=campaign.seed if options.seed is None else options.seed,
-        stop=dataclasses.replace(campaign.stop, **limits(options)),
+        stop=dataclasses.replace(campaign.stop, **limits(options), **_confidence(options.confidence)),
         output=options.output or Path(f"{stem}.h5"),
         resume=options.resume,
         overwrite=options.overwrite,
@@ -158,9 +189,10 @@ def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Reques
         progress=None,
         callback=None,
         from_run=options.from_run,
+        keep_runs=options.keep_runs or campaign.keep_runs,
         numbered=options.output is None and not options.overwrite,
         witness=witness(),
-        provenance=_provenance(campaign, source),
+        provenance=_provenance(campaign, source, options),
         from_campaign=campaign.by_import_alone,
     )
     if campaign.account and is_first_rank():

@@ -6,16 +6,17 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ensemble.cli.printing import print_result
+from ensemble.cli.printing import print_result, print_several
 from ensemble.errors import InputError
 from ensemble.text.plain import printable
 
 
 def show(
-    file: Annotated[Path, Argument(metavar="RUN.h5")],
+    files: Annotated[list[Path], Argument(metavar="RUN.h5...")],
     full: Annotated[bool, Option("--full", help="Add minima, correlations, chains, failures and settings.")] = False,
     json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
     minima: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the distinct minima.")] = None,
+    starts: Annotated[Path | None, Option(metavar="FILE.csv", help="Export each local search.")] = None,
     trace: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the chains' steps.")] = None,
     failures: Annotated[Path | None, Option(metavar="FILE.csv", help="Export where the model failed.")] = None,
     profiles: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the profiles' points.")] = None,
@@ -25,23 +26,31 @@ def show(
 ) -> None:
     """Print a result, or export from it.
 
-    The run may still be going. An export named - goes to standard output.
+    The run may still be going. Several runs are shown side by side. An export named - goes to standard output.
 
     \b
     ensemble show run.h5 --full
     ensemble show run.h5 --minima minima.csv --trace trace.csv
+    ensemble show shard-*.h5
     """
     from ensemble.api import load
     from ensemble.results.result import fit_of
     from ensemble.results.text import blocks, full_summary
 
-    given = {"minima": minima, "trace": trace, "failures": failures, "profiles": profiles, "posterior": posterior}
-    exports = {name: path for name, path in (given | {"map": geojson}).items() if path is not None}
+    given = {"minima": minima, "starts": starts, "trace": trace, "failures": failures}
+    given |= {"profiles": profiles, "posterior": posterior, "map": geojson}
+    exports = {name: path for name, path in given.items() if path is not None}
     if crs is not None and geojson is None:
         raise InputError("--crs goes with --geojson.")
     piped = list(exports.values()).count(Path("-"))
     if piped > 1 or (piped and (json or full)):
         raise InputError("Only one thing can go to standard output. Name a file for the export.")
+    if len(files) > 1:
+        if exports or full:
+            raise InputError("--full and the exports are for one run. Name only one, or merge them first.")
+        print_several(files, json)
+        return
+    (file,) = files
     result = load(file)
     for name, path in exports.items():
         if name == "map":

@@ -1,5 +1,6 @@
 """ensemble profile, and ensemble sample"""
 
+import json
 import shlex
 import sys
 from collections.abc import Callable
@@ -79,9 +80,10 @@ def _carry_out(
 
     def prepare() -> "Request":
         fit = fit_of(api.load(file))
+        changes = json.loads(fit.settings.get("changes", "{}"))  # by -p and --fix
         request = study.request(
             fit,
-            problem=None if campaign is None else running.read_any(campaign).problem,
+            problem=None if campaign is None else running.read_any(campaign, changes).problem,
             plan=plan,
             seed=seed,
             stop=Stop(**running.limits(options)),

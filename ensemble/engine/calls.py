@@ -36,6 +36,7 @@ class Failure(NamedTuple):
     fault: bool = False  # a crash or a time-out
 
 
+NOT_FINITE = Failure("The model returned a value that is not finite (NaN or infinity)")
 _MASKED = Failure(
     "The model returned masked values. If the mask marks data to leave out, return only the rest, by .compressed()"
 )

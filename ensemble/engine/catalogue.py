@@ -61,11 +61,8 @@ class KnownMinimum:
     signature: Array
     flat: bool
     hits: int = 0
+    number: int = 0  # in the order of their finding, by which the file's /starts know it
     is_listed: bool = False  # It is known only from a file's list, so its cost is all that can tell it.
-
-    @classmethod
-    def listed(cls, u: Array, cost: float, hits: int) -> "KnownMinimum":
-        return cls(u, cost, 0.0, Descents.first_fields(u[None])["signature"][0], False, hits, is_listed=True)
 
     def matches(self, space: Space, chains: Descents, rows: Array, scale: float) -> Array:
         """Which of some descents have ended in it. `scale` is that of its cost."""
@@ -90,7 +87,9 @@ class Catalogue:
 
     minima: list[KnownMinimum] = field(default_factory=list)
     costs: list[float] = field(default_factory=list)  # theirs, to search by bisection
-    descents: int = 0  # that converged
+    searches: int = 0  # that have ended
+    descents: int = 0  # those that converged, but for warm starts
+    numbered: int = 0  # minima
     distinct: int = 0  # minima seen, with those that have since been dropped
     lowest: float = np.inf  # the cost of the best point
     first_cost: float = np.nan  # of the run's first point
@@ -98,10 +97,11 @@ class Catalogue:
     least_cost_scale: float = np.inf  # the scale of the lowest cost, if that cost is no smaller
 
     def take_over(self, minima: list[KnownMinimum]) -> None:
-        """Those that another release has found."""
+        """Those that a file lists."""
         for minimum in minima:
             self._insert(minimum)
         self.distinct += len(minima)
+        self.numbered = max([self.numbered, *(minimum.number + 1 for minimum in minima)])
         self.descents += sum(minimum.hits for minimum in minima)
 
     def note_best(self, best: Point, objective: Objective) -> None:
@@ -145,17 +145,24 @@ class Catalogue:
         """Whether it may be on its way to zero."""
         return bool(cost <= _VANISHING * min(abs(self.first_cost), self.data_cost))
 
-    def add(self, space: Space, chains: Descents) -> None:
-        """Counts those of the descents that have converged."""
+    def add(self, space: Space, chains: Descents, hits: Array | None = None) -> Array:
+        """Takes in the descents that have converged. Returns the number of the minimum of each, or −1.
+
+        Each counts for so many `hits`, or else for one.
+        """
+        hits = np.ones(len(chains.u), int) if hits is None else hits
+        found = np.full(len(hits), -1)
         rows = np.flatnonzero(chains.status == CONVERGED)
         rows = rows[np.argsort(chains.cost[rows], kind="stable")]
-        self.descents += rows.size
+        self.descents += int(hits[rows].sum())
         while rows.size:
             minimum = self._entry(space, chains, int(rows[0]))
             same = minimum.matches(space, chains, rows, self.scale(minimum.cost)) if rows.size > 1 else np.ones(1, bool)
             same[0] = True
-            minimum.hits += int(same.sum())
+            minimum.hits += int(hits[rows[same]].sum())
+            found[rows[same]] = minimum.number
             rows = rows[~same]
+        return found
 
     def margin(self, space: Space, descent: Descents, lowest: float, share: float = AGREEING) -> float:
         """By how much the cost of a lone descent must differ from the `lowest`, to be that of another minimum."""
@@ -191,6 +198,7 @@ class Catalogue:
             cost_noise=float(chains.cost_noise[row]),
             signature=chains.signature[row].copy(),
             flat=bool(chains.flat[row]),
+            number=self.numbered,
         )
         by_place = self.minima[:_MOST_COMPARED_BY_PLACE] if np.isnan(new.signature[0]) else []
         for known in self._level_with(new) + by_place:
@@ -203,6 +211,7 @@ class Catalogue:
                     self.improve(known, new.u, new.cost)
                 return known
         self.distinct += 1
+        self.numbered += 1
         self._insert(new)
         return new
 

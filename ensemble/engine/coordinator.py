@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.diagnostics import findings, residuals, verdict
-from ensemble.engine import linearity, noisy_end
+from ensemble.engine import kept_runs, linearity, noisy_end, starts
 from ensemble.engine.catalogue import same_place
+from ensemble.engine.course import Course
 from ensemble.engine.descents import CONVERGED, DEGENERATE
 from ensemble.engine.leg import NO_CHAIN, Key, Leg, Point, Purpose
 from ensemble.engine.method import Method
@@ -71,16 +72,17 @@ class Coordinator:
         stop: Stop,
         seed: int,
         earlier: Array | None = None,
+        warm: Array | None = None,
     ) -> "Coordinator":
-        coordinator = cls(objective, method, close, cls.first_state(objective, method, stop, seed, earlier))
+        coordinator = cls(objective, method, close, cls.first_state(objective, method, stop, seed, earlier, warm))
         coordinator.decide()
         return coordinator
 
     @staticmethod
     def first_state(
-        objective: Objective, method: Method[Any], stop: Stop, seed: int, earlier: Array | None
+        objective: Objective, method: Method[Any], stop: Stop, seed: int, earlier: Array | None, warm: Array | None
     ) -> CoordinatorState:
-        """`earlier` holds points of an earlier run, which come before the user's start."""
+        """`earlier` holds starts that come before the user's. Those that are `warm` are no independent finds."""
         separable = method.separable(objective)
         limits = _limits(objective, method, stop)
         can_probe = limits.budget > _SMALL_BUDGET * (objective.space.n + 1)
@@ -89,15 +91,16 @@ class Coordinator:
         properties.difference_step = objective.info.difference_step or properties.difference_step
         properties.preference_constant = (objective.preference and objective.preference.constant) or 0.0
         has_start = np.isfinite(objective.space.start).any()
-        starts = objective.first[None] if has_start else np.empty((0, objective.space.n))
+        given = objective.first[None] if has_start else np.empty((0, objective.space.n))
         if earlier is not None:
-            starts = np.vstack([earlier, starts])
-        probe = LinearityProbe.opening(objective, starts[0] if len(starts) else objective.first)
+            given = np.vstack([earlier, given])
+        probe = LinearityProbe.opening(objective, given[0] if len(given) else objective.first)
         probe.checks_left *= method.checks_derivatives
-        return CoordinatorState(seed, limits, properties, starts, probe=probe)
+        warm = warm if warm is not None and method.counts_finds else given[:0]
+        return CoordinatorState(seed, limits, properties, given, warm, probe=probe)
 
     def go_on_from(self, best: Point, reason: str) -> None:
-        """Begins with the best point of a run from another release, unless that has a `reason` to have ended.
+        """Begins with the best point of a run that has no state, unless that has a `reason` to have ended.
 
         An inversion needs no probe. Without one, its next step asks for the same points as it did before.
         """
@@ -133,6 +136,8 @@ class Coordinator:
         plan = state.closing or state.pending.pop(leg.index)
         state.count(leg)
         state.learn(plan, leg)
+        if leg.chains.is_local_search:
+            leg.chains.course = starts.after_leg(plan.chains.course or self._new_course(plan.chains.u), leg)
         self._tabulate(plan, leg)
         before = state.best
         for evaluations, cost, u in leg.gains[:-1]:
@@ -182,10 +187,11 @@ class Coordinator:
         self._end(reason)
 
     def retarget(self, stop: Stop) -> list[int]:
-        """Puts new limits in force. Returns the legs whose plans had to change, so that work on them is void."""
+        """Puts new limits and any larger size in force. Returns the legs whose plans changed, so that work is void."""
         state = self.state
         limits = _limits(self.objective, self.method, stop)
-        if vars(limits) == vars(state.limits):
+        has_grown = state.strategy is not None and state.strategy.resize(self._context())
+        if vars(limits) == vars(state.limits) and not has_grown:
             return []
         void = [] if state.closing is None else [state.closing.index]
         state.limits = limits
@@ -336,6 +342,7 @@ class Coordinator:
             pending=len(state.pending),
             key=(state.seed, key, purpose),
             rows=self.rows,
+            warm=state.warm,
             subsample_is_conclusive=state.subsample_is_conclusive,
             is_watched=self.is_watched,
         )
@@ -433,10 +440,10 @@ class Coordinator:
         if state.doubt and state.reason in ("confident", "finished"):
             state.reason = "unconfirmed"
 
-    def add_starts(self, starts: Array) -> None:
-        self.state.starts = np.concatenate([self.state.starts, starts])
+    def add_starts(self, u: Array) -> None:
+        self.state.starts = np.concatenate([self.state.starts, u])
         if self.state.strategy is not None:
-            self.state.strategy.add_starts(starts)
+            self.state.strategy.add_starts(u)
 
     def leaves_only_noise(self) -> bool:
         """If so, no point that the search has passed over can fit much better."""
@@ -446,6 +453,10 @@ class Coordinator:
         return self.objective.least_squares and (
             is_exact or not residuals.assess(self.objective, best.r, best.predicted)
         )
+
+    def _new_course(self, u: Array) -> Course:
+        self.state.numbered += len(u)
+        return Course.at(np.arange(self.state.numbered - len(u), self.state.numbered), u)
 
     def _tabulate(self, plan: Leg, leg: Leg) -> None:
         k = len(leg.numbers)
@@ -457,13 +468,17 @@ class Coordinator:
                 "x": leg.chains.u.copy(),
                 "cost": leg.chains.cost.copy(),
                 "evaluations": leg.spent,
-                "seconds": leg.seconds * leg.spent / max(leg.evaluations, 1),
+                "seconds": leg.seconds_by_chain,
                 "worker": np.array([leg.worker] * k, object),
             }
         )
         if leg.numbers[0] != NO_CHAIN:
             self.rows["trace"] += [rows | {"chain": leg.numbers[rows["chain"]]} for rows in leg.trace]
         self.rows["failures"] += leg.failures
+        for runs in leg.runs:
+            kept = kept_runs.counted(runs, leg.chains.course, kept_runs.MOST_VALUES - self.state.kept_values)
+            self.state.kept_values += kept_runs.size(runs)
+            self.rows["runs"].append(kept)
         if leg.landscape is not None:
             self.rows["landscape"].append({"x": leg.landscape[:, :2], "cost": leg.landscape[:, 2]})
 

@@ -20,6 +20,7 @@ IN_ROUNDING = 7  # where the cost is low only by the rounding of floating point
 
 # Unrelated irrational numbers: 1/ρ and 1/ρ² for the plastic number ρ, and √2 − 1. sin(i²·x) then has no pattern in i.
 _SIGNATURE_FREQUENCIES = 0.7548776662, 0.5698402910, 0.4142135624
+SIGNATURE_SIZE = len(_SIGNATURE_FREQUENCIES)
 
 
 @record("descents")
@@ -33,6 +34,8 @@ class Descents(Chains, ByChain):
     relative_uncertainty: Array  # (k, n): how poorly each coordinate is determined, from 0 to 1
     signature: Array  # (k, 3): the `residual_signature`; NaN where the residuals are too few to tell minima apart
 
+    is_local_search = True
+
     @staticmethod
     def first_fields(u: Array) -> dict[str, Any]:
         """The fields above, for descents that are to start from `u`."""
@@ -45,7 +48,7 @@ class Descents(Chains, ByChain):
             "cost_noise": np.zeros(k),
             "flat": np.zeros(k, bool),
             "relative_uncertainty": np.ones(u.shape),
-            "signature": np.full((k, len(_SIGNATURE_FREQUENCIES)), np.nan),
+            "signature": np.full((k, SIGNATURE_SIZE), np.nan),
         }
 
     @property

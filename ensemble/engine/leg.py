@@ -80,6 +80,9 @@ class Leg:
     first_failure: str = ""  # in full: the parameters and the traceback
     given_up: int = 0  # the faults that were the watchdog's doing
     asks: int = 0  # for values
+    first_costs: Array | None = None  # of local searches, where they were when it began; NaN if it did not run that
+    runs: list[Table] = field(default_factory=list)  # of the model, if they are kept
+    kept_values: int = 0  # in those
     samples: Array | None = None  # rows of a point and its cost, at some of which a resume runs the model again
     seconds: float = 0.0
     worker: str = ""
@@ -97,6 +100,10 @@ class Leg:
     def owner(self) -> Key:
         """Whose its model runs are. A chain that goes on in another leg keeps its speculative ones."""
         return self.key or (int(self.numbers[0]),)
+
+    @property
+    def seconds_by_chain(self) -> Array:
+        return self.seconds * self.spent / max(self.evaluations, 1)
 
     def generator(self) -> np.random.Generator:
         """Of its random numbers, from where it was paused."""

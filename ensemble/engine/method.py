@@ -41,7 +41,11 @@ class Method(Generic[S]):
     most_parameters: ClassVar[int | None] = MOST_DENSE  # free ones
     checks_derivatives: ClassVar[bool] = True
     seeks_best: ClassVar[bool] = True  # A study does not: it is given the best fit.
+    counts_finds: ClassVar[bool] = True  # Among its local searches, a warm start is no independent one.
+    keeps_series: ClassVar[bool] = False  # If it has no state, it goes on with its own starts, and not from its minima.
     takes_starts: ClassVar[bool] = True  # from an earlier run
+    # What a user is told whose run has finished, or who resumes it with other settings.
+    how_to_go_on: ClassVar[str] = "To go further, begin a new run from this one (--from, or from_run=)."
     repeats = 0  # If not zero, every point is run so many times, for the mean.
 
     def __init__(self, settings: S) -> None:
@@ -96,6 +100,19 @@ class Method(Generic[S]):
 
     def check(self, objective: Objective) -> None:
         """Refuses, with an `InputError` and before any work, a problem that the method cannot take."""
+
+    def enlarged(self, before: dict[str, Any]) -> dict[str, Any]:
+        """A run's recorded settings, with any of its own that only ask for more work. An `InputError` says why not."""
+        return before
+
+    def series_name(self, seed: int) -> str:
+        """Local searches of two runs are the same ones if they have the same number, in a series of the same name."""
+        return f"{self.name}, seed {seed}"
+
+    @property
+    def shared_seed(self) -> int | None:
+        """In place of a drawn one, where several runs must have the same."""
+        return None
 
     def usual_evaluations_for(self, objective: Objective) -> int:
         """For a method whose size the problem may set."""

@@ -5,9 +5,11 @@ A step may also be cut off at any `yield`, when the budget runs out, so the reco
 """
 
 from dataclasses import field
+from typing import ClassVar
 
 import numpy as np
 
+from ensemble.engine.course import Course
 from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.numerics.evaluation import Ask, StepContext, Steps
 from ensemble.records import Array, Table, record
@@ -23,6 +25,12 @@ class Chains:
     cost: Array  # (k,); infinite for a point that has not been evaluated, or where the model failed
     # The driver keeps here the points, and the derivatives that came with the model's values at them.
     derivatives: tuple[tuple[Array, Array], ...] = field(default=(), kw_only=True)
+    # Of local searches:
+    course: Course | None = field(default=None, kw_only=True)
+    chosen_start: Array | None = field(default=None, kw_only=True)  # if that is not where they were planned
+    start_cost: Array | None = field(default=None, kw_only=True)  # if the model was not simply run at the start first
+
+    is_local_search: ClassVar[bool] = False  # If so, it has a `course`, for its strategy to `conclude` at its end.
 
     @property
     def done(self) -> bool:

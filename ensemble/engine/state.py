@@ -40,16 +40,20 @@ class CoordinatorState:
     limits: Limits
     properties: ModelProperties
     starts: Array  # those that the user gave, or took from an earlier run
+    warm: Array  # the latter alone
     catalogue: Catalogue = field(default_factory=Catalogue)
     probe: LinearityProbe | None = None  # until it is done
     strategy: Strategy | None = None  # from then on
-    past: Past | None = None  # of a run that another release began, until the strategy has been shown it
+    past: Past | None = None  # of a run that had no state, until the strategy has been shown it
     origin: Array | None = None  # the point where the probe found the model to work
 
     pending: dict[int, Leg] = field(default_factory=dict)  # by index, in planning order
     closing: Leg | None = None  # the last leg, while it is under way
     planned: int = 0  # legs
     absorbed: int = 0
+    series: int = 0  # that of its local searches, in the file
+    numbered: int = 0  # local searches, unless their strategy numbers them
+    kept_values: int = 0  # of the model runs that are kept
     spent: int = 0  # evaluations
     reserved: int = 0  # the budgets of the pending legs
     starved: bool = False  # what is left of the budget is too little for a step

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.diagnostics.findings import Finding
+from ensemble.engine import starts
 from ensemble.engine.catalogue import Catalogue
+from ensemble.engine.course import Course
+from ensemble.engine.descents import RUNNING, Descents
 from ensemble.engine.leg import Key, Leg, Point, Purpose, stream
 from ensemble.engine.past import Past
 from ensemble.engine.protocol import Chains, trace_rows
@@ -55,6 +58,7 @@ class SearchContext:
     pending: int  # legs planned and not yet taken in
     key: tuple[int, Key | int, Purpose]  # of `rng`
     rows: dict[str, list[Table]] = field(default_factory=dict)  # for the file's tables, by name
+    warm: Array = field(default_factory=lambda: np.empty((0, 1)))  # those of the `starts` that are an earlier run's
     subsample_is_conclusive: bool = False  # the first start is the undoubted best fit to a sample of the rows
     is_watched: bool = True  # A callback or a file follows the run. No result may depend on that.
 
@@ -83,6 +87,19 @@ class SearchContext:
             return _ITERATION_WITH_DERIVATIVES
         return objective.space.n + _TRIALS + int(self.properties.linear.sum())
 
+    def conclude(self, course: Course | None, descents: Descents, status: Array | None = None) -> None:
+        """Enters the local searches that have ended in the catalogue and in the file. `status` overrules their own."""
+        assert course is not None
+        status = descents.status if status is None else status
+        if not status.any():
+            return
+        is_warm = starts.are_among(course.u, self.warm) & (status != RUNNING)
+        found = self.catalogue.add(self.objective.space, descents, hits=1 - is_warm)
+        found[is_warm] = starts.NOWHERE
+        self.catalogue.searches += int(np.count_nonzero(status))
+        ended = starts.ended_rows(course, descents, np.where(is_warm, starts.WARM, status), found)
+        self.rows.setdefault("starts", []).append(ended)
+
     def with_starts(self, u: Array, first: int = 0) -> Array:
         """Puts the user's starts, from number `first` on, in the leading rows of `u`."""
         given = self.starts[first:][: len(u)]
@@ -104,12 +121,21 @@ class Strategy:
         """Changes when later plans come to depend on the outcomes so far. A speculation past that is less sure."""
         return 0
 
+    @property
+    def starts_wanted(self) -> int | None:
+        """How many local searches it will have made at its end, if that is known."""
+        return None
+
+    def resize(self, search: SearchContext) -> bool:
+        """On a resume, takes any settings that its method has `enlarged`. True if there are such."""
+        return False
+
     def answer(self, search: SearchContext) -> Answer | None:
         """So far, if its method does not minimise."""
         return None
 
     def go_on_from(self, past: Past, search: SearchContext) -> None:
-        """Takes what it can from a run that another release began, so as not to do that work again."""
+        """Takes what it can from a run whose file has no state for it, so as not to do that work again."""
 
     def add_starts(self, starts: Array) -> None:
         """Those of a subsampled start that was made late. Only a strategy that cannot do without one gets any."""

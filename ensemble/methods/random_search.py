@@ -21,7 +21,8 @@ from ensemble.errors import InputError, check_count, check_number
 from ensemble.methods.local.assembly import start_descents
 from ensemble.methods.local.base import SingleDescent, local_method, local_settings
 from ensemble.methods.local.sub_box import InSubBox
-from ensemble.methods.multistart import MOST_STARTS, batch_size
+from ensemble.methods.multistart import MOST_STARTS
+from ensemble.methods.multistart.strategy import batch_size
 from ensemble.numerics import draws
 from ensemble.numerics.variable_projection import evaluations_per_point, projected_costs, zeroed
 from ensemble.problem.objective import Objective
@@ -29,6 +30,7 @@ from ensemble.problem.priors import locate
 from ensemble.records import TINY, Array, record
 
 _LOOK_AHEAD = 1000  # legs; they are independent, and this only keeps the saved state small
+_SIZE = "share", "probability", "samples"  # the settings that give the number of draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +91,8 @@ R = TypeVar("R", bound=RandomSearch)
 
 @register("random", RandomSearch)
 class RandomSearchMethod(Method[R]):
+    how_to_go_on = "To go on, resume with more samples."
+
     def strategy(self, search: SearchContext) -> Strategy:
         settings = self.settings
         share = settings.preferred_share if settings.preferred else 0.0
@@ -104,6 +108,11 @@ class RandomSearchMethod(Method[R]):
 
     def check(self, objective: Objective) -> None:
         self._preferred_box(objective)
+
+    def enlarged(self, before: dict[str, Any]) -> dict[str, Any]:
+        size = {key: before[key] for key in _SIZE}
+        is_larger = _count(self.settings) >= _count(RandomSearch(**size))
+        return before | {key: getattr(self.settings, key) for key in _SIZE if is_larger}
 
     def usual_evaluations(self, n: int) -> int:
         return _count(self.settings)
@@ -122,12 +131,17 @@ class RandomSearchMethod(Method[R]):
 
 @register("two-stage", TwoStage)
 class TwoStageMethod(RandomSearchMethod[TwoStage]):
+    how_to_go_on = f"Its second stage follows from all of the first, so it cannot be made longer. {Method.how_to_go_on}"
+
     def __init__(self, settings: TwoStage) -> None:
         super().__init__(settings)
         self.local = local_method(settings.local)
 
     def strategy(self, search: SearchContext) -> Strategy:
         return TwoStageStrategy(super().strategy(search))
+
+    def enlarged(self, before: dict[str, Any]) -> dict[str, Any]:
+        return before
 
     def separable(self, objective: Objective) -> bool:
         return self.local.solves_linear
@@ -182,6 +196,13 @@ class RandomStrategy(Strategy):
     @property
     def exhausted(self) -> bool:
         return self.taken == self.wanted
+
+    def resize(self, search: SearchContext) -> bool:
+        before = self.wanted
+        larger = search.method.strategy(search)
+        self.wanted = larger.wanted
+        self.probability = larger.probability
+        return self.wanted != before
 
     def go_on_from(self, past: Past, search: SearchContext) -> None:
         self.begun = self.taken = min(past.chains, self.wanted)

@@ -205,7 +205,7 @@ class SubspacesStrategy(Strategy):
             self.found_at = search.spent
             self.lowest = cost
         if g == _ALL_GROUPS:
-            search.catalogue.add(search.objective.space, chains.descent)
+            search.conclude(chains.course, chains.descent)
             return
         gain = (before - cost) / (abs(before) + abs(cost)) if cost < before - margin else 0.0
         self.gains[g] = _GAIN_DECAY * self.gains.get(g, _FIRST_GAIN) + gain

@@ -6,7 +6,7 @@ put in the axis's units, since a parameter is commonly a position on it, a width
 
 With several axes, a **place** is a position on each of them at once. Chance would seldom give one, so some draws do.
 
-Reference, for the designs: `scipy.stats.qmc`. The rest is our own, and its constants are tuned on unbounded fits.
+The constants are tuned on unbounded fits.
 """
 
 from collections.abc import Sequence
@@ -63,13 +63,14 @@ def from_cube(objective: Objective, rng: np.random.Generator, cube: Array) -> Ar
     return space.clip(u)
 
 
-def design(name: str, rng: np.random.Generator, k: int, n: int) -> Array:
-    """k points of the unit cube: a "latin" hypercube, or the head of a scrambled "sobol" sequence."""
-    from scipy.stats import qmc
+def starts(objective: Objective, rng: np.random.Generator, k: int) -> Array:
+    """As `uniform`, but within any ranges that the user has given for the starts."""
+    return starts_from_cube(objective, rng, rng.random((k, objective.space.n)))
 
-    if name == "latin":
-        return np.asarray(qmc.LatinHypercube(n, seed=rng).random(k))
-    return np.asarray(qmc.Sobol(n, seed=rng).random_base2((k - 1).bit_length())[:k])
+
+def starts_from_cube(objective: Objective, rng: np.random.Generator, cube: Array) -> Array:
+    low, high = objective.space.start_range
+    return objective.space.clip(np.where(np.isnan(low), from_cube(objective, rng, cube), low + cube * (high - low)))
 
 
 def by_magnitude(objective: Objective, rng: np.random.Generator, k: int) -> Array:

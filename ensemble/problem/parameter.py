@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from ensemble.errors import InputError, check_flag, check_number, checks_keywords
@@ -17,7 +17,8 @@ class Parameter:
 
     Args:
         low, high: Bounds, outside which the model is never called. Either may be left open.
-        start: A value to try first; the value itself if `fixed`.
+        start: A value to try first; the value itself if `fixed`. Or `(low, high)`: starts are then drawn from that
+            range, the first at its middle, and the whole box is still searched.
         log: Search by order of magnitude. The parameter is then positive.
         fixed: Hold it at `start`.
         linear: Whether the residuals are affine in it, so that it can be solved for. None means "find out".
@@ -37,6 +38,7 @@ class Parameter:
     prior: tuple[float, float] | None = None
     integer: bool = False
     expr: str | None = None
+    start_range: tuple[float, float] | None = field(default=None, repr=False)  # holds a `start` that was a pair
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
@@ -50,8 +52,8 @@ class Parameter:
     def _checked(self) -> dict[str, Any]:
         low = -math.inf if self.low in (None, -math.inf) else check_number("low", self.low)
         high = math.inf if self.high in (None, math.inf) else check_number("high", self.high)
-        start = None if self.start is None else check_number("start", self.start)
         log = check_flag("log", self.log)
+        start, start_range = self._checked_start(low, high)
         fixed = check_flag("fixed", self.fixed)
         linear = None if self.linear is None else check_flag("linear", self.linear)
         integer = check_flag("integer", self.integer)
@@ -73,7 +75,22 @@ class Parameter:
                 raise InputError("it is fixed, so it needs a start: the value to hold it at.")
             start = low
         checked = {"low": low, "high": high, "start": start, "log": log, "fixed": fixed, "linear": linear}
-        return checked | {"prior": self._checked_prior(), "integer": integer}
+        return checked | {"prior": self._checked_prior(), "integer": integer, "start_range": start_range}
+
+    def _checked_start(self, low: float, high: float) -> tuple[float | None, tuple[float, float] | None]:
+        given: Any = self.start
+        if not isinstance(given, tuple | list):
+            return None if given is None else check_number("start", given), self.start_range
+        if len(given) != 2:
+            raise InputError(f"start must be a number, or a range (low, high), not {given!r:.40}.")
+        first = check_number("the low end of its starts", given[0], 0 if self.log else -math.inf)
+        last = check_number("the high end of its starts", given[1], first)
+        if self.fixed:
+            raise InputError("it is fixed, so its start must be one number: the value to hold it at.")
+        if first < low or last > high:
+            raise InputError(f"its starts ({first:g} to {last:g}) reach outside its bounds ({low:g} to {high:g}).")
+        middle = math.sqrt(first) * math.sqrt(last) if self.log else first / 2 + last / 2
+        return float(round(middle)) if self.integer else middle, (first, last)
 
     def _checked_whole(self, low: float, high: float, start: float | None) -> tuple[float, float]:
         """The bounds, moved inward to whole numbers."""

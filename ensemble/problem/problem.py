@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ensemble.errors import InputError, check_choice, check_flag, checks_keywords
 from ensemble.problem.constraints import Constraints
-from ensemble.problem.definition import Definition, Model
+from ensemble.problem.definition import Definition, Model, ModelInfo
 from ensemble.problem.formula.parser import renamed
 from ensemble.problem.likelihoods.choice import chosen_by, likelihood_of
 from ensemble.problem.observations import ESTIMATE, Observations, noise_of, per_row_of
@@ -129,6 +130,16 @@ def with_definition(problem: Problem, definition: Definition) -> Problem:
     """A copy, with the same parameters."""
     other = copy.copy(problem)
     other._definition = definition  # noqa: SLF001
+    return other
+
+
+def with_parameters(problem: Problem, parameters: Sequence[Parameter], info: ModelInfo) -> Problem:
+    """A copy, whose parameters have the same names but are declared otherwise."""
+    definition = definition_of(problem)
+    checked = _checked_parameters(parameters)
+    _checked_preference(definition.preference, checked)
+    other = with_definition(problem, replace(definition, priors=Priors(checked, definition.joint_priors), info=info))
+    other.parameters = checked
     return other
 
 

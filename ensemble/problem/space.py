@@ -43,6 +43,7 @@ class Space:
         integer: Which the model gets only as whole numbers.
         ties: Those of the parameters that follow the free ones.
         start: The user's start; NaN where none was given.
+        start_range: The lows and the highs between which starts are drawn, as two rows; NaN likewise.
         low, high: The bounds. Both are finite, and `has_low` and `has_high` say which the user gave.
         bounded, width: Whether there are both bounds, and their distance, which is infinite if not.
         is_closed, is_open, has_logs: Whether all are bounded, whether none is, and whether any is `log`.
@@ -77,6 +78,8 @@ class Space:
         edge = np.where(self.log, _MOST_DECADES, _HUGE)
         with np.errstate(all="ignore"):
             self.start = self._coordinates(self._natural_start[self.free])
+            ranges = np.array([p.start_range or (np.nan, np.nan) for p in free], float).reshape(-1, 2)
+            self.start_range = self._coordinates(ranges.T)
             self.low = np.where(self.has_low, self._coordinates(self._natural_low), -edge)
             self.high = np.where(self.has_high, self._coordinates(self._natural_high), edge)
         self.width = np.where(self.bounded, self.high - self.low, np.inf)
@@ -103,6 +106,7 @@ class Space:
         box.columns = self.columns[columns]
         box.log = self.log[columns]
         box.start = self.start[columns]
+        box.start_range = self.start_range[:, columns]
         box.low = low
         box.high = high
         box.bounded = self.bounded[columns] | (high - low < _MOST_DECADES)

@@ -13,12 +13,13 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.problem.problem import Problem
-from ensemble.records import Array, Table, rebuild
-from ensemble.results import chain_statistics, confidence
+from ensemble.records import Array, Table, length, rebuild
+from ensemble.results import chain_statistics, confidence, starts
 from ensemble.results.derived import Estimate, derived_estimates, noise_estimates
 from ensemble.results.goodness import goodness_of_fit
 from ensemble.results.posterior import Posterior, read_posterior
 from ensemble.results.profiles import Profile, read_profiles
+from ensemble.results.runs import Runs, read_runs
 from ensemble.store.contents import COUNTS, Contents
 
 _MOST_COVARIANCE = 25_000  # parameters, whose covariance then takes 5 GB
@@ -63,6 +64,7 @@ class Fit:
         data: Its /data group, which is empty unless the problem has observations.
         model: Its /model group.
         settings: Its /settings group.
+        merged: What `merge` has noted, if it is made of several runs.
         names: Of all the parameters.
         free: The indices of those that are neither fixed nor tied.
         fitted: Their number, less that of the independent equalities among them.
@@ -90,6 +92,7 @@ class Fit:
         self.data = contents.groups["data"]
         self.model = contents.groups["model"]
         self.settings = contents.groups["settings"]
+        self.merged: dict[str, Any] = json.loads(self.settings.get("merged", "{}"))
         self.names: list[str] = self.declared["name"].tolist()
         ties = contents.groups.get("ties", {})
         self.ties: dict[str, str] = dict(zip(ties.get("name", ()), ties.get("formula", ()), strict=True))
@@ -229,7 +232,19 @@ class Fit:
     @cached_property
     def chain_ends(self) -> Table:
         """The `x` and `cost` of each chain's lowest recorded point, with its `chain` and `start`, best first."""
-        return chain_statistics.chain_ends(self.contents.table("legs"))
+        if not (self.merged or self.attributes["method"] == "multistart"):
+            return chain_statistics.chain_ends(self.contents.table("legs"))
+        rows = self.starts
+        as_legs = {"chain": np.arange(length(rows)), "start": rows["x0"], "x": rows["x"], "cost": rows["cost"]}
+        return chain_statistics.chain_ends(as_legs)
+
+    @cached_property
+    def starts(self) -> Table:
+        return starts.every_start(self.contents)
+
+    @cached_property
+    def runs(self) -> Runs | None:
+        return read_runs(self.names, self.contents.table("runs")) if "runs" in self.contents.groups else None
 
     @cached_property
     def history(self) -> Table:

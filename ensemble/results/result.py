@@ -1,12 +1,14 @@
 """The public face of a `Fit`. What a plain fit does not print is imported only when it is asked for."""
 
 import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ensemble.diagnostics.findings import Finding, Severity
-from ensemble.errors import InputError, checks_keywords
+from ensemble.errors import InputError, check_path, checks_keywords
 from ensemble.records import Array
 from ensemble.results import chain_statistics
 from ensemble.results.chain_statistics import Statistics
@@ -14,9 +16,12 @@ from ensemble.results.derived import Estimate
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.posterior import Posterior
 from ensemble.results.profiles import Profile
+from ensemble.results.runs import Runs
 from ensemble.results.text import blocks, checks
 from ensemble.results.text.summary import short_summary
 from ensemble.store.contents import Contents
+
+MOST_RESULTS = 100_000  # that are given at once
 
 
 class Result:
@@ -127,6 +132,28 @@ class Result:
         """The chains' steps, as columns: `chain`, `step`, `x`, `cost`, `proposed`, `accepted` and `temperature`."""
         return dict(self._fit.trace)
 
+    @property
+    def starts(self) -> dict[str, Array]:
+        """A row for each local search, as columns.
+
+        It began at `x0`, with `cost0`, and ended at `x`, with `cost` and a `status`. `minimum` is its index in
+        `minima`, or −1. It took so many `evaluations` and `seconds`, and its start was `redrawn` so often. `start` is
+        its number within its `series`, of which a merged run may have several.
+        """
+        return {key: column.copy() for key, column in self._fit.starts.items()}
+
+    @property
+    def runs(self) -> Runs | None:
+        """Every run of the model, if `keep_runs` was set."""
+        return self._fit.runs
+
+    @checks_keywords
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes it as a results file, which can be loaded, merged and resumed as any other."""
+        from ensemble.store import files
+
+        files.save(self._fit.contents, check_path("path", path), overwrite)
+
     def statistics(self, last: float = 0.5) -> Statistics:
         """The spread over the starts, and the correlations over the `last` share of each chain."""
         return chain_statistics.statistics(self._fit.chain_ends, self._fit.trace, last)
@@ -146,7 +173,7 @@ class Result:
         write_report(self._fit, path)
 
     def to_csv(self, path: str | os.PathLike[str], table: str = "minima") -> None:
-        """Writes the "minima", "trace", "failures", "profiles" or "posterior", with a column for each parameter."""
+        """Writes the "minima", "starts", "trace", "failures", "profiles" or "posterior"."""
         from ensemble.results.export.tables import write_csv
 
         write_csv(self._fit, path, table)
@@ -179,3 +206,23 @@ def as_result(given: Any, what: str) -> Result:
     from ensemble.store import files
 
     return Result(files.read(given, with_state=False), files.resolved(given))
+
+
+def as_results(given: Any, what: str) -> Iterator[tuple[str, Result]]:
+    """One or several, read in turn, each with a label of its own: its key in a mapping, its file, or its place."""
+    is_one = isinstance(given, str) or not isinstance(given, Iterable)
+    items = [given] if is_one else list(given.values() if isinstance(given, Mapping) else given)
+    if not 0 < len(items) <= MOST_RESULTS:
+        raise InputError(f"{what} needs from 1 to {MOST_RESULTS:,} results or files, not {len(items):,}.")
+    labels = list(map(str, given)) if isinstance(given, Mapping) else [_label(*pair) for pair in enumerate(items)]
+    seen: Counter[str] = Counter()
+    for label, item in zip(labels, items, strict=True):
+        seen[label] += 1
+        yield label if seen[label] == 1 else f"{label} ({seen[label]})", as_result(item, what)
+
+
+def _label(place: int, given: Any) -> str:
+    if not isinstance(given, Result):
+        return str(given)
+    path = fit_of(given).path
+    return f"result {place + 1}" if path is None else path.name

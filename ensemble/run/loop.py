@@ -2,9 +2,11 @@
 
 import contextlib
 import itertools
+import json
 import math
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +30,8 @@ from ensemble.records import Array
 from ensemble.results.text.checks import derivatives_warning, given_up, too_few_data
 from ensemble.run import same_model
 from ensemble.run.handout import Handout
-from ensemble.run.progress import Display
-from ensemble.run.recording import carry_over, file_groups, overwriting
+from ensemble.run.progress import Display, Pace, Progress
+from ensemble.run.recording import carry_over, file_groups, overwriting, resume
 from ensemble.run.recording.recorder import DiskError, Recorder
 from ensemble.run.recording.status import Status, wrong_derivatives
 from ensemble.run.request import Request
@@ -72,7 +74,7 @@ class Run:
         self.unused = unused
         self.writer = writer
         self.resumed = resumed
-        self.recorder = Recorder(contents, writer, self._update, self._snapshot)
+        self.recorder = Recorder(contents, writer, self._update, self.snapshot)
         self.handout = Handout(coordinator, unused, request.stop, self.recorder, contents.attributes)
         self.display = Display(request.progress)
         self.shield = Shield()
@@ -82,11 +84,14 @@ class Run:
         self.proven = resumed  # the model has worked, so the file is worth keeping
         self.adviser = Adviser(self.display, job.objective.space.names, job.timeout is not None)
         self.activity = Activity()
+        self.pace = Pace(request.stop, 0, 0)
         self._tickets_aside = itertools.count(-1, -1)
 
     def complete(self, open_backend: Callable[[Job], Backend], carried: carry_over.CarryOver | None) -> None:
         with self.shield, contextlib.ExitStack() as stack:
             stack.callback(self.display.close)
+            for note in self.request.notes:
+                self.display.note(note, always=True)
             if not self.resumed:
                 self._open_record()
             recording = not self.resumed
@@ -98,10 +103,16 @@ class Run:
                 self._check_model(backend)
                 if carried is not None:
                     if carried.has_ended:
+                        self._tell_of_end()
                         return
-                    self.display.note(carry_over.NOTE, always=True)
+                    for note in carried.notes:
+                        self.display.note(note, always=True)
                 if self.resumed:
                     self.handout.retarget()
+                    if self.coordinator.finished:
+                        self._tell_of_end()
+                    status = self._status()
+                    self.pace = Pace(self.request.stop, status.starts_done, status.evaluations)
                     self._open_record()
                     recording = True
                 self.cross_check = CrossCheck(self.job, backend, self._centre, self.resumed)
@@ -124,6 +135,13 @@ class Run:
                     cause = self.state.first_failure or "The sum of squares overflowed."
                     cause = "" if "failing" in self.adviser.said else f" {cause}"
                     self.display.note(f"The model failed at all {self.state.spent:,} points tried.{cause}", always=True)
+
+    def _tell_of_end(self) -> None:
+        """To whoever resumes a run that has nothing more to do. One who has changed a limit expects more of it."""
+        request = self.request
+        if request.method.seeks_best and (note := resume.why_no_more(str(self.state.reason), request.method)):
+            before = json.loads(self.recorder.contents.groups["settings"]["stop"])
+            self.display.note(note, always=before != asdict(request.stop))
 
     def _open_record(self) -> None:
         request = self.request
@@ -283,7 +301,7 @@ class Run:
                 dispatcher.drop_all()
             self.handout.hand_out(dispatcher)
             if callback is not None and self.state.best is not None:
-                stop = self.shield.exposed(callback, Status(coordinator, []).progress(time.monotonic() - self.began))
+                stop = self.shield.exposed(callback, self._progress(Status(coordinator, [])))
                 self.halt = "callback" if stop and self.state.reason is None else None
         if not self.proven and self.state.absorbed > 1 and self.state.best and self.cross_check.settled:
             self.proven = True
@@ -316,7 +334,7 @@ class Run:
         seconds = time.monotonic() - self.began
         self.recorder.tick()
         if seconds >= self.display.due:
-            self.display.show(self._status().progress(seconds), dispatcher.busy, backend.workers)
+            self.display.show(self._progress(self._status()), dispatcher.busy, backend.workers)
         timing = dispatcher.timing
         if seconds > _EXPECT_AFTER and self.state.reason is None and timing.work_seconds > _MODEL_SHARE * seconds:
             left = (self.state.limits.budget - self.state.spent) * timing.run_seconds
@@ -363,19 +381,29 @@ class Run:
     def _status(self) -> Status:
         return Status(self.coordinator, self.handout.loose_legs(), self.unused.best)
 
+    def _progress(self, status: Status) -> Progress:
+        return status.progress(time.monotonic() - self.began, self._seconds_left(status))
+
+    def _seconds_left(self, status: Status) -> float | None:
+        seconds = time.monotonic() - self.began
+        return self.pace.seconds_left(seconds, status.starts_done, status.starts_wanted, status.evaluations)
+
     def _seconds(self) -> float:
         return float(self.earlier + time.monotonic() - self.began)
 
-    def _snapshot(self) -> list[Any]:
+    def snapshot(self) -> list[Any]:
         """A run that has ended keeps its planned legs, in case it is extended."""
         return [self.state, *(self.unused.legs.values() if self.coordinator.finished else self.unused.parts())]
 
     def _update(self) -> dict[str, Any]:
         aside = self.handout.aside and self.handout.aside.chains
         backend = self.handout.dispatcher and self.handout.dispatcher.backend
-        update = self._status().update(self.halt, aside if isinstance(aside, Closing) else None)
+        status = self._status()
+        left = self._seconds_left(status)
+        update = status.update(self.halt, aside if isinstance(aside, Closing) else None)
         update["attributes"] |= self.handout.counts() | {
             "seconds": self._seconds(),
+            "seconds_left": math.nan if left is None else left,
             "backend": backend.name if backend else "",
             "workers": backend.workers if backend else 0,
         }

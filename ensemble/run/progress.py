@@ -6,8 +6,9 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from ensemble.engine.stopping import Stop
 from ensemble.records import Array
-from ensemble.text.plain import printable
+from ensemble.text.plain import clock_time, printable
 
 # Seconds before the first line, and between lines.
 _TERMINAL_DELAY = 0.5
@@ -18,7 +19,13 @@ _LONGEST_LOG_INTERVAL = 600.0  # up to this.
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `callback` is shown: the best point so far, and counts."""
+    """What a `callback` is shown: the best point so far, and counts.
+
+    Attributes:
+        starts_done, starts: The local searches that have ended, and how many there are to be, or None if that is open.
+        hits: How many have found the best minimum.
+        seconds_left: At the pace so far, until the starts are done or a limit is met. None if that cannot be told.
+    """
 
     x: Array
     parameters: dict[str, float]
@@ -27,6 +34,30 @@ class Progress:
     failures: int
     minima: int
     seconds: float
+    starts_done: int
+    starts: int | None
+    hits: int
+    seconds_left: float | None
+
+
+class Pace:
+    """Of one invocation, which begins with so many starts done and evaluations made."""
+
+    def __init__(self, stop: Stop, starts: int, evaluations: int) -> None:
+        self._stop = stop
+        self._starts = starts
+        self._evaluations = evaluations
+
+    def seconds_left(self, seconds: float, starts: int, wanted: int | None, evaluations: int) -> float | None:
+        """A run that may become confident can end sooner."""
+        left = [] if self._stop.seconds is None else [self._stop.seconds - seconds]
+        for first, now, last in (
+            (self._starts, starts, wanted),
+            (self._evaluations, evaluations, self._stop.evaluations),
+        ):
+            if last is not None and now > first:
+                left.append(seconds * (last - now) / (now - first))
+        return max(min(left), 0.0) if left else None
 
 
 class Display:
@@ -42,13 +73,7 @@ class Display:
             self.due = 0.0 if wanted else math.inf
 
     def show(self, now: Progress, busy: int, workers: int) -> None:
-        minutes, seconds = divmod(int(now.seconds), 60)
-        best = f"  best cost {now.cost:.7g}" if now.cost < math.inf else ""
-        line = (
-            f"{minutes // 60}:{minutes % 60:02}:{seconds:02}{best}  evaluations {now.evaluations:,}"
-            f"{f' ({now.failures:,} failed)' if now.failures else ''}  minima {now.minima:,}"
-            f"  busy workers {busy}/{workers}"
-        )
+        line = _line(now, busy, workers)
         if self._terminal:
             with contextlib.suppress(OSError):
                 self._draw(line)
@@ -84,6 +109,18 @@ class Display:
             self._live.console.show_cursor(True)  # A kill must not leave it hidden.
         self._spinner.update(text=Text(line))
         self._live.update(self._spinner, refresh=True)
+
+
+def _line(now: Progress, busy: int, workers: int) -> str:
+    parts = [clock_time(now.seconds)]
+    if now.seconds_left is not None:
+        parts[0] += f" ({clock_time(now.seconds_left)} left)"
+    if now.starts or now.starts_done:
+        parts.append(f"starts {now.starts_done:,}" + (f"/{now.starts:,}" if now.starts else ""))
+    if now.cost < math.inf:
+        parts.append(f"best cost {now.cost:.7g}" + f" (hits {now.hits:,})" * bool(now.hits))
+    parts.append(f"evaluations {now.evaluations:,}" + f" ({now.failures:,} failed)" * bool(now.failures))
+    return "  ".join([*parts, f"minima {now.minima:,}", f"busy workers {busy}/{workers}"])
 
 
 def _say(line: str) -> None:

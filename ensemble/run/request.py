@@ -1,21 +1,22 @@
 """Everything that a run was asked to do, checked at the door."""
 
 import math
-import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ensemble.engine.method import Method, Settings, method_for
 from ensemble.engine.stopping import Stop
-from ensemble.errors import InputError, check_count, check_flag, check_number
+from ensemble.errors import InputError, check_count, check_flag, check_number, check_path
 from ensemble.methods import default_method, make_settings
+from ensemble.methods.multistart import Multistart, has_named_columns
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import Problem
+from ensemble.run import given_starts
 from ensemble.run.progress import Progress
 from ensemble.run.same_model import Anchor
-from ensemble.run.warm_start import earlier_starts
+from ensemble.run.warm_start import warm_start
 
 
 class Witness:
@@ -44,6 +45,7 @@ class Request:
     progress: bool | None
     callback: Callable[[Progress], Any] | None
     from_run: Any = None
+    keep_runs: bool = False
     numbered: bool = False  # if the output is taken, use the next free name
     witness: Witness = field(default_factory=Witness)
     provenance: dict[str, str] = field(default_factory=dict)  # the command and the campaign, for the file's /settings
@@ -55,7 +57,9 @@ class Request:
         if not isinstance(self.problem, Problem):
             raise InputError(f"solve needs a Problem, not {type(self.problem).__name__}.")
         is_default = isinstance(self.method, str) and self.method == "auto"
-        self.method = _as_method(self.method)
+        self.notes: list[str] = []  # on what was given, for the user
+        self.method = _as_method(self._with_rows(self.method))
+        self.keep_runs = check_flag("keep_runs", self.keep_runs)
         if not isinstance(self.stop, Stop):
             raise InputError(f"stop must be a Stop, such as Stop(evaluations=1000), not {self.stop!r}.")
         if self.callback is not None and not callable(self.callback):
@@ -80,7 +84,19 @@ class Request:
             raise InputError(
                 f"The {self.method.name} begins from the prior, and not from an earlier run. Leave that out."
             )
-        self.earlier = None if self.from_run is None else earlier_starts(self.from_run, self.objective)
+        self.warm = None if self.from_run is None else warm_start(self.from_run, self.objective)
+        self.earlier = None if self.warm is None else self.warm.starts
+
+    def stream_seed(self, seed: int) -> int:
+        """That of the search's random numbers."""
+        return seed if self.warm is None else self.warm.seed_after(seed)
+
+    def _with_rows(self, method: Any) -> Any:
+        if not (isinstance(method, Multistart) and has_named_columns(method.starts)):
+            return method
+        rows, note = given_starts.rows_of(method.starts, self.problem.parameters)
+        self.notes += filter(None, [note])
+        return replace(method, starts=rows)
 
     def _check_output(self) -> None:
         if self.resume and self.overwrite:
@@ -88,10 +104,8 @@ class Request:
         if self.output is None:
             if self.resume:
                 raise InputError("resume needs an output: the file of the run to take up.")
-        elif isinstance(self.output, str | os.PathLike) and Path(self.output).name:
-            self.output = Path(self.output).expanduser()
         else:
-            raise InputError(f"output must be the path of a file, not {str(self.output)!r}.")
+            self.output = check_path("output", self.output)
 
 
 def _as_method(given: Any) -> Method[Any]:

@@ -17,10 +17,12 @@ from ensemble.results.result import Result
 from ensemble.run import same_problem
 from ensemble.run.loop import Run
 from ensemble.run.recording import carry_over, file_groups, resume
+from ensemble.run.recording.rescue import rescue
 from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.run.subsampled_start import SubsampledStart, search_subsample
+from ensemble.store.contents import no_runs
 from ensemble.uncertainty.polish import Polish
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ def execute(
     """With several MPI ranks, every one calls this and gets the result, and the first alone calls `lead`."""
     job = Job(request.objective, request.method.user_function, request.timeout, request.retries)
     job.recorded = request.output is not None
+    job.keeps_runs = request.keep_runs
     job.from_campaign = request.from_campaign
     with threads.limited(threads.blas_threads()):
         if team is None or not team.leaders:
@@ -63,28 +66,38 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
                 recorded = None
             else:
                 objective = request.objective = job.objective = resume.with_recorded_constant(objective, recorded)
+        seed = method.shared_seed if seed is None else seed
         seed = secrets.randbelow(2**53) if seed is None else seed
         contents = file_groups.opening(objective, method, seed)
         resumed = recorded is not None
         carried = None
         if recorded is None:
             coordinator = _begin(request, seed, contents.groups["settings"])
+            file_groups.enter_series(contents, method.series_name(coordinator.state.seed))
             unused = Unused(RunQueue(objective.vectorized))
         else:
             carry_over.drop_retired_settings(recorded)
-            resume.check_same(path, recorded, contents)
-            if carry_over.is_from_another_release(recorded):
+            resume.check_same(path, recorded, contents, method)
+            if carry_over.is_needed(recorded):
                 carried = carry_over.CarryOver(request, recorded, contents)
                 coordinator, unused = carried.coordinator, carried.unused
             else:
                 coordinator, unused = resume.restore(path, recorded, objective, method)
+            recorded.groups["settings"]["method"] = contents.groups["settings"]["method"]
             contents = recorded
             goes_on = coordinator.state.reason in (None, "evaluations")
             if goes_on and coordinator.state.owes_subsample and (again := _search_subsample(request, seed)):
                 coordinator.add_starts(again.starts)
                 _note_subsample(again, coordinator, contents.groups["settings"])
+        if request.keep_runs:
+            contents.groups.setdefault("runs", no_runs(len(objective.space.names)))
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
-        run.complete(open_backend, carried)
+        try:
+            run.complete(open_backend, carried)
+        except KeyboardInterrupt as interruption:
+            if writer is None and method.seeks_best and not request.is_subsample:
+                rescue(interruption, contents, run.snapshot())
+            raise
         if workspace is not None and (kept := workspace.kept()):
             run.display.note(kept)
         return Result(contents, request.output and request.output.resolve())
@@ -94,7 +107,10 @@ def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator
     """`settings` are the file's."""
     start = _search_subsample(request, seed)
     starts = request.earlier if start is None else start.starts
-    coordinator = Coordinator.begin(request.objective, request.method, Polish.at, request.stop, seed, starts)
+    seed = request.stream_seed(seed)
+    coordinator = Coordinator.begin(
+        request.objective, request.method, Polish.at, request.stop, seed, starts, request.earlier
+    )
     if start is not None:
         _note_subsample(start, coordinator, settings)
     return coordinator

@@ -218,7 +218,7 @@ def _added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Cont
 
     Profiles of other parameters stay, and so does the lowest better point.
     """
-    groups = {name: contents.table(name) for name in list(contents.groups)}
+    groups = contents.snapshot().groups
     found: dict[str, Any] = {
         name: study.groups[name] for name in ("intervals", "profiles", "posterior") if name in study.groups
     }

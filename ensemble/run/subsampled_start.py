@@ -90,7 +90,14 @@ def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit:
         stop.seconds and _SHARE_OF_TIME * stop.seconds,
         confidence=stop.confidence or Stop().confidence,
     )
-    quiet = {"output": None, "resume": False, "progress": False, "callback": None, "witness": Witness()}
+    quiet = {
+        "output": None,
+        "resume": False,
+        "progress": False,
+        "callback": None,
+        "witness": Witness(),
+        "keep_runs": False,
+    }
     part = replace(request, problem=sample, method="auto", seed=seed, stop=own_stop, from_run=None, **quiet)  # type: ignore[arg-type]
     fit = fit_of(solve(replace(part, is_subsample=True)))
     if fit.reason == "interrupted":

@@ -1,33 +1,58 @@
-"""A warm start: beginning from the minima of an earlier run."""
+"""A warm start: beginning from the minima of earlier runs."""
 
-from typing import Any
+import hashlib
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ensemble.engine.catalogue import same_place
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
-from ensemble.results.result import as_result, fit_of
+from ensemble.results.fit import Fit
+from ensemble.results.result import as_results, fit_of
 
 MOST_STARTS = 10  # tuned: enough for the earlier run's rivals, and few enough to leave the search its own starts
 _MOST_NAMED = 30  # parameters, in a message
+_SEED_BYTES = 6
 
 
-def earlier_starts(source: Any, objective: Objective) -> Array:
-    """The best minima of a result or its file, in search coordinates: matched by name, and moved into the box."""
-    earlier = fit_of(as_result(source, "from_run"))
+class WarmStart(NamedTuple):
+    starts: Array  # as rows, in search coordinates
+    lineage: bytes  # tells the earlier runs from any others
+
+    def seed_after(self, seed: int) -> int:
+        """For the search's random numbers. With the earlier runs' own, it would repeat their starts."""
+        return int.from_bytes(hashlib.sha256(self.lineage + str(seed).encode()).digest()[:_SEED_BYTES])
+
+
+def warm_start(sources: Any, objective: Objective) -> WarmStart:
+    """The best minimum of each result or file, then the second best of each, and so on."""
+    fits = {label: fit_of(result) for label, result in as_results(sources, "from_run")}
+    each = [_starts_from(fit, objective, label if len(fits) > 1 else "The earlier run") for label, fit in fits.items()]
+    distinct: list[Array] = []
+    for u in (u for same_rank in zip_longest(*each) for u in same_rank if u is not None):
+        is_new = not (distinct and same_place(objective.space, np.array(distinct), u).any())
+        if is_new and len(distinct) < max(MOST_STARTS, len(fits)):
+            distinct.append(u)
+    seeds = [fit.attributes.get("stream_seed", fit.seed) for fit in fits.values()]
+    return WarmStart(np.array(distinct), repr(seeds).encode())
+
+
+def _starts_from(earlier: Fit, objective: Objective, label: str) -> Array:
+    """They are matched by name. One outside the box is reflected into it, so that they do not pile up on a bound."""
     space = objective.space
     places = {name: j for j, name in enumerate(earlier.names)}
     shared = [i for i in space.free if space.names[i] in places]
     if not shared:
         names = ", ".join(earlier.names[:_MOST_NAMED])
-        raise InputError(f"The earlier run has none of this one's free parameters. It has {names}.")
+        raise InputError(f"{label} has none of this one's free parameters. It has {names}.")
     if not np.isfinite(earlier.cost):
-        raise InputError("The earlier run has no result to start from.")
-    found = np.array([minimum.x for minimum in earlier.minima] or [earlier.x])
-    if earlier.better is not None:
-        found = np.vstack([earlier.better.x, found])
+        raise InputError(f"{label} has no result to start from.")
+    found = [minimum.x for minimum in filter(None, [earlier.better, *earlier.minima[:MOST_STARTS]])] or [earlier.x]
     starts = np.repeat(space.natural(objective.first)[None], len(found), axis=0)
-    starts[:, shared] = found[:, [places[space.names[i]] for i in shared]]
-    u = space.coordinates(starts[:MOST_STARTS])
-    return np.where(np.isnan(u), objective.first, u)
+    starts[:, shared] = np.array(found)[:, [places[space.names[i]] for i in shared]]
+    with np.errstate(all="ignore"):
+        u = np.where(space.log, np.log10(starts[:, space.free]), starts[:, space.free])
+    return space.reflect(np.where(np.isfinite(u), u, objective.first))

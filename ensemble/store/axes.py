@@ -30,13 +30,15 @@ _ROWS = {
     "exchanges": "exchange",
     "intervals": "interval",
     "legs": "legs_row",
+    "starts": "starts_row",
+    "runs": "runs_row",
     "trace": "trace_row",
     "history": "history_row",
     "landscape": "landscape_row",
     "activity": "activity_row",
     "profiles": "profiles_row",
 }
-_BY_PARAMETER = {"x", "start", "weights"}  # the columns that have a value for each parameter in every row
+_BY_PARAMETER = {"x", "x0", "start", "weights"}  # the columns that have a value for each parameter in every row
 
 # The datasets that are no columns of a table.
 _ARRAYS = {
@@ -44,6 +46,7 @@ _ARRAYS = {
     "best/covariance": [_PARAMETER, _OTHER_PARAMETER],
     "best/residuals": ["residual"],
     "best/predicted": ["observation"],
+    "runs/outputs": ["runs_row", "output"],
     "better/x": [_PARAMETER],
     "posterior/x": ["posterior_chain", "draw", _PARAMETER],
     "posterior/cost": ["posterior_chain", "draw"],

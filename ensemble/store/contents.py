@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.records import Table, join, length, take
+from ensemble.records import Array, Table, join, length, padded, take
 
 FORMAT_VERSION = 1
 LIMITS = "censored"  # in /data: for each row, the side of it on which the truth lies, or 0 if it was measured
@@ -21,7 +21,11 @@ def empty_tables(n: int) -> dict[str, Table]:
     whole = np.empty(0, int)
     flag = np.empty(0, bool)
     text = np.empty(0, object)
+    short = np.empty(0, np.int32)  # There may be millions of starts.
+    began: Table = dict(start=short, series=short, x0=x, cost0=real, redrawn=np.empty(0, np.int8))
     return {
+        "starts": began
+        | dict(x=x, cost=real, status=text, evaluations=whole, seconds=real, found=short, minimum=short),
         "legs": dict(leg=whole, chain=whole, start=x, x=x, cost=real, evaluations=whole, seconds=real, worker=text),
         "trace": dict(chain=whole, step=whole, x=x, cost=real, proposed=real, accepted=flag, temperature=real),
         "exchanges": dict(kind=text, step=whole, chain=whole, partner=whole, accepted=flag),
@@ -30,6 +34,16 @@ def empty_tables(n: int) -> dict[str, Table]:
         "landscape": dict(x=x, cost=real),
         "activity": dict(worker=text, begin=real, end=real, busy=real),
     }
+
+
+def no_runs(n: int) -> Table:
+    """The table of model runs, which only a run that keeps them has."""
+    text = np.empty(0, object)
+    return dict(x=np.empty((0, n)), outputs=np.empty((0, 0)), cost=np.empty(0), message=text, start=np.empty(0, int))
+
+
+def joined(name: str, parts: list[Table]) -> Table:
+    return padded(parts) if name == "runs" else join(parts)
 
 
 @dataclass
@@ -55,8 +69,15 @@ class Contents:
     def table(self, name: str) -> dict[str, Any]:
         """A group, with all the rows that have been appended to it."""
         if self._appended.get(name):
-            self.groups[name] = self._thinned(name, join([self.groups[name], *self._appended.pop(name)]))
+            parts = [self.groups.pop(name), *self._appended.pop(name)]
+            self.groups[name] = self._thinned(name, joined(name, parts))
+        if name == "starts" and "catalogue" in self.groups:
+            _find_minima(self.groups[name], self.groups["catalogue"]["number"])
         return self.groups[name]
+
+    def snapshot(self) -> "Contents":
+        """A copy whose attributes and groups can be replaced. It shares their arrays."""
+        return Contents(dict(self.attributes), {name: self.table(name) for name in list(self.groups)}, self.state)
 
     def _thinned(self, name: str, table: Table) -> Table:
         """Keeps the steps of the trace that are multiples of a doubling stride, and the first rows of other tables."""
@@ -67,3 +88,16 @@ class Contents:
                 self.attributes["trace_stride"] *= 2
             table = table if kept.all() else take(table, kept)
         return take(table, slice(MOST_ROWS.get(name)))
+
+
+def _find_minima(starts: Table, numbers: Array) -> None:
+    """Sets each start's row of /minima, which changes as lower ones are found, from the number that it keeps."""
+    found = starts["found"]
+    rows = np.full(max(numbers.max(initial=0), found.max(initial=0)) + 2, -1, np.int32)
+    rows[numbers] = np.arange(numbers.size)
+    rows[-1] = -1
+    minimum = rows[found]
+    starts["status"][(minimum < 0) & (found >= 0)] = "unlisted"
+    if numbers.size and numbers[0] < 0 and (minimum < 0).any():  # The best point's one hit is the search that met it.
+        minimum[np.where(minimum < 0, starts["cost"], np.inf).argmin()] = 0
+    starts["minimum"] = minimum

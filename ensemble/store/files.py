@@ -11,7 +11,7 @@ import uuid
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ensemble.errors import InputError
+from ensemble.errors import InputError, RunError
 from ensemble.store import hdf5, journal, lock, replacing
 from ensemble.store.contents import Contents
 from ensemble.store.sharing import InUse, afresh, patiently
@@ -70,6 +70,25 @@ def seal(path: Path) -> None:
     """Folds the journal that a dead writer left into its file."""
     with contextlib.closing(Writer(path)) as writer:
         writer.fold(read(path), last=True)
+
+
+def save(contents: Contents, path: Path, overwrite: bool) -> None:
+    """As a file of its own. A run that is still going elsewhere is an interrupted one there."""
+    contents = contents.snapshot()
+    contents.attributes.pop("unsaved", None)
+    if contents.attributes["reason"] == "running":
+        contents.attributes["reason"] = "interrupted"
+    with contextlib.closing(Writer(path)) as writer:
+        check_free(path, overwrite)
+        try:
+            writer.fold(contents, last=True)
+        except OSError as error:
+            raise RunError(f"Cannot write to {path}: {error.strerror or error}.") from None
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Overwrite it (--overwrite, or overwrite=True), or choose another name.")
 
 
 class Writer:

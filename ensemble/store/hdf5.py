@@ -13,7 +13,7 @@ from ensemble.store import axes, integrity
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.store.sharing import afresh
 
-_SHORT_WORDS = {"/legs/worker", "/activity/worker", "/exchanges/kind"}
+_SHORT_WORDS = {"/legs/worker", "/activity/worker", "/exchanges/kind", "/starts/status"}
 _REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
 _DAMAGE = OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError  # what h5py raises on meeting it
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"  # how every HDF5 file begins
@@ -131,5 +131,13 @@ def _read(group: Any, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, A
         plugins = any(layout.get_filter(i)[0] > h5py.h5z.FILTER_FLETCHER32 for i in range(layout.get_nfilters()))
         if item.is_virtual or item.external or plugins or item.nbytes > _MOST_BYTES:
             raise ValueError(f"{item.name} is stored in a way that Ensemble never writes")
-        items[name] = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]
+        items[name] = _text(item) if h5py.check_string_dtype(item.dtype) else item[()]
     return items
+
+
+def _text(item: Any) -> Any:
+    """In a column of a fixed width, equal words share their memory."""
+    if item.dtype.kind != "S" or item.ndim != 1:
+        return item.asstr()[()]
+    words, codes = np.unique(item[()], return_inverse=True)
+    return np.array([word.decode() for word in words.tolist()], object)[codes]

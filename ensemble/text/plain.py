@@ -31,6 +31,12 @@ def cell(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
 
 
+def clock_time(seconds: float) -> str:
+    """Such as 1:02:03."""
+    minutes, rest = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
 def without_option(words: list[str], option: str) -> list[str]:
     """A command's words, less an option and its value, whether or not an equals sign joins them."""
     pairs = zip(["", *words], words, strict=False)

@@ -139,7 +139,7 @@ class ThroughNoise:
         return float(np.sqrt(np.fmax(variance, np.mean(self._weighted(context, self.draws) ** 2))))
 
     def _misfit(self, context: StepContext) -> float:
-        """The rms of the residuals. A σ that is far larger was given as a mere weight, and must not widen the region."""
+        """The rms of the residuals. A σ that is far larger is a mere weight, and must not widen the region."""
         own = self.r[None, : self.draws.shape[1]]
         (residuals,), _ = context.objective.likelihood.information(own, self.draws[None])
         return float(np.sqrt(np.mean(residuals**2)))

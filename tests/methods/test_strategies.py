@@ -8,7 +8,7 @@ from support import box
 import ensemble as en
 from ensemble.engine.descents import CONVERGED, RUNNING
 from ensemble.engine.method import method_for
-from ensemble.methods.multistart import unseen_share
+from ensemble.methods.multistart.strategy import unseen_share
 from ensemble.methods.subspaces import Grouping
 
 BOWL = en.Problem(box(2, 0, 10), residuals=lambda p: [*(p - 3), 1])

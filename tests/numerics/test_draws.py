@@ -54,16 +54,6 @@ def test_draws_by_magnitude_reach_small_values_only_in_a_box_that_comes_near_zer
     assert kstest(far, "uniform", (10, 10)).pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("name", "k"), [("latin", 13), ("sobol", 16)])
-def test_a_design_puts_one_point_in_each_slice_of_each_axis(name, k):
-    cube = draws.design(name, np.random.default_rng(0), k, 3)
-    assert np.sort((cube * k).astype(int), axis=0).T.tolist() == [list(range(k))] * 3
-
-
-def test_a_sobol_design_may_have_any_number_of_points():
-    assert draws.design("sobol", np.random.default_rng(0), 11, 2).shape == (11, 2)
-
-
 def test_picks_are_in_proportion_to_the_weights():
     rng = np.random.default_rng(0)
     counts = np.bincount([draws.pick(rng, [2, 0, 5, 3]) for _ in range(3000)])

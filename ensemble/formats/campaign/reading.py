@@ -16,6 +16,7 @@ from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_choice
 from ensemble.formats.campaign.groups import read_curve, read_groups, read_named, read_wanted
 from ensemble.formats.campaign.modules import beside, load_object
+from ensemble.formats.changes import Changes, changed, check_names, with_changes
 from ensemble.formats.tables.columns import Columns
 from ensemble.formats.tables.data import Data
 from ensemble.formats.tables.hints import Hints
@@ -65,6 +66,7 @@ class Campaign:
     stop: Stop = field(default_factory=Stop)
     timeout: float | None = None
     retries: int = 0
+    keep_runs: bool = False
     afterwards: Callable[[Path, Any], str] | None = None  # of the output's path and its groups; it returns a message
     text: str = ""  # of its file
     observation_names: list[str] = field(default_factory=list)  # of a control file
@@ -81,7 +83,7 @@ def ranks_per_worker(path: Path) -> int | None:
         return None
 
 
-def read_campaign(path: Path) -> Campaign:
+def read_campaign(path: Path, changes: Changes | None = None) -> Campaign:
     from ensemble.formats.campaign.schema import MOST_BYTES, read_campaign_file
 
     text = read_text(path, MOST_BYTES)
@@ -91,12 +93,14 @@ def read_campaign(path: Path) -> Campaign:
         name = settings.pop("name", "auto")
         if isinstance(settings.get("move"), str) and ".py:" in settings["move"]:
             settings["move"] = load_object(path.parent, settings["move"])
+        if isinstance(settings.get("starts"), str):
+            settings["starts"] = beside(path.parent, settings["starts"])
         make_settings(name, settings)  # This refuses wrong settings before the data is read.
         limits = file.stop.given()
         if limits.get("confidence") is False:  # TOML has no None.
             limits["confidence"] = None
         stop = Stop(**limits)
-        problem, notes = _problem(path.parent, file)
+        problem, notes = _problem(path.parent, file, changes or {})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Campaign(
@@ -108,17 +112,18 @@ def read_campaign(path: Path) -> Campaign:
         stop=stop,
         timeout=file.model.timeout,
         retries=file.model.retries,
+        keep_runs=file.keep_runs,
         text=text,
         by_import_alone=file.model.problem is None,
     )
 
 
-def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
+def _problem(folder: Path, file: "CampaignFile", changes: Changes) -> tuple[Problem, str]:
     """The problem, and the notes on the data that was read for it. Each function below gives the same pair."""
     kind = _kind(file)
     reference = getattr(file.model, kind)
     if kind == "problem":
-        return _ready_made(folder, reference)
+        return with_changes(_ready_made(folder, reference), changes), ""
     settings = {key: getattr(file.model, key) for key in _OF_THE_PROBLEM}
     settings["priors"] = [Prior(**section.given()) for section in file.priors]
     settings["preference"] = file.preference and Preference(**file.preference.given())
@@ -130,6 +135,8 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
                     f"tie names '{name}', which is not in [parameters]. Give it a line there: {name} = {{}}."
                 )
             declared[name]["expr"] = text
+        check_names(changes, declared)
+    declared |= {name: changed(declared.get(name, {}), change) for name, change in changes.items()}
     if kind == "builtin":
         check_choice("builtin", reference, models.BUILTINS)
         return _builtin(folder, file, settings, declared)
@@ -141,12 +148,12 @@ def _problem(folder: Path, file: "CampaignFile") -> tuple[Problem, str]:
     return _functions(folder, file, kind, parameters, settings)
 
 
-def _ready_made(folder: Path, reference: str) -> tuple[Problem, str]:
+def _ready_made(folder: Path, reference: str) -> Problem:
     found = load_object(folder, reference)
     problem = found() if callable(found) else found
     if not isinstance(problem, Problem):
         raise InputError(f"{reference} must be a Problem, or a function that returns one.")
-    return problem, ""
+    return problem
 
 
 def _formula(

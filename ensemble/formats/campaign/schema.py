@@ -99,7 +99,7 @@ class PreferenceSection(Section):
 class ParameterSection(Section):
     low: float | None = None
     high: float | None = None
-    start: float | None = None
+    start: float | list[float] | None = None
     log: bool = False
     fixed: bool = False
     linear: bool | None = None
@@ -118,6 +118,7 @@ class StopSection(Section):
 
 class CampaignFile(Section):
     seed: int | None = None
+    keep_runs: bool = False
     model: ModelSection
     data: list[DataSection] = []
     priors: list[PriorSection] = []
@@ -191,7 +192,7 @@ def _unknown_key(schema: type[Section], location: list[Any], within: list[str]) 
     section, keys = _follow(schema, path, within)
     sections = {name: _section(field.annotation) for name, field in schema.model_fields.items()}
     homes = [f"[{name}]" for name, other in sections.items() if other and unknown in other.model_fields]
-    if unknown == "seed":
+    if unknown in ("seed", "keep_runs"):
         homes.append("the top of the file, above every section")
     hint = f"It belongs in {homes[0]}." if homes else suggestion(unknown, section.model_fields)
     place = f" in [{'.'.join(keys)}]" if keys else ""

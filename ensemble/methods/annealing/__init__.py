@@ -21,7 +21,7 @@ from ensemble.methods.annealing.cooling import FIRST_ACCEPTANCE, SCHEDULES
 from ensemble.methods.annealing.moves import MOVES
 from ensemble.methods.annealing.strategy import AnnealingStrategy
 from ensemble.methods.local.default import default_descents
-from ensemble.methods.multistart import CACHED_NUMBERS
+from ensemble.methods.multistart.strategy import CACHED_NUMBERS
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
 
@@ -133,6 +133,7 @@ class Hybrid(Annealing):
 @register("annealing", Annealing)
 class AnnealingMethod(Method[Annealing]):
     hybrid: ClassVar[bool] = False
+    how_to_go_on = f"Its cooling was laid out for its length, so it cannot be made longer. {Method.how_to_go_on}"
 
     def strategy(self, search: SearchContext) -> Strategy:
         settings = self.settings

@@ -113,7 +113,7 @@ class AnnealingStrategy(Strategy):
     def absorb(self, leg: Leg, search: SearchContext) -> None:
         chains = leg.chains
         if isinstance(chains, Descents):
-            search.catalogue.add(search.objective.space, chains)
+            search.conclude(chains.course, chains)
             self.lowest = min(self.lowest, float(chains.cost[0]))
             if not chains.done:
                 self.quenches.insert(0, (chains, leg.numbers))
@@ -133,7 +133,7 @@ class AnnealingStrategy(Strategy):
         return kind.at(u, schedule, search.objective.space.span(search.origin), search.properties.linear, temperature)
 
     def _starts(self, search: SearchContext, k: int) -> Array:
-        u = draws.uniform(search.objective, search.rng, k)
+        u = draws.starts(search.objective, search.rng, k)
         if self.schedule.move == "own":  # It may search orderings, which only the user's start is sure to be.
             u[:] = search.origin
         return u if self.results else search.with_starts(u)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ensemble.diagnostics import findings, residuals
 from ensemble.diagnostics.parameters import has_idle_parameter
+from ensemble.engine import starts
 from ensemble.engine.descents import ABANDONED, DEGENERATE, EXHAUSTED
 from ensemble.engine.leg import Leg
 from ensemble.engine.past import Past
@@ -138,7 +139,11 @@ class Learning(Strategy):
         self.operators.window_votes += job.local_search.window_vote
         if job.local_search.lies_in_rounding:
             self.lowest_in_rounding = search.best.cost
-        return bool(np.isfinite(job.local_search.cost[0])) and self._take_minimum(job, search)
+        if np.isfinite(job.local_search.cost[0]):
+            return self._take_minimum(job, search)
+        if (descent := job.local_search.descent) is not None:  # It has failed, or its end is no fit.
+            search.conclude(job.local_search.course, descent)
+        return False
 
     def _continue_later(self, job: SearchJob, search: SearchContext) -> None:
         """A descent on residuals that is slow, and not yet below the best, must not hold up the snapshot."""
@@ -157,7 +162,9 @@ class Learning(Strategy):
         descent = job.local_search.descent
         assert descent is not None
         margin = search.catalogue.margin(space, descent, self.rule.lowest)
-        search.catalogue.add(space, descent)
+        course = job.local_search.course
+        assert course is not None
+        search.conclude(course, descent)
 
         cost = float(job.local_search.cost[0])
         proposal = PROPOSALS[job.proposal]
@@ -167,6 +174,7 @@ class Learning(Strategy):
             self.from_start = job.local_search.u[0].copy(), cost, float(descent.cost_noise[0])
         # Reaching the best minimum is evidence for it only if nothing of the best went into the start.
         independent = proposal.is_independent or population.is_witness(parent)
+        independent &= not starts.are_among(course.u, search.warm)[0]
         self.rule.note_rank(search.properties.rank)
         new_best = self.rule.note(cost, margin, proposal.is_fresh, independent, search.spent, status)
         # Terms that have run off leave so much rounding that any cost would pass for the best, and for an exact fit.

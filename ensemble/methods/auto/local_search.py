@@ -50,6 +50,8 @@ class LocalSearch(Chains):
     refined: int = 0  # times
     refining: bool = False  # The descent has ended, and refinements are still to be tried.
 
+    is_local_search = True
+
     @classmethod
     def among(cls, candidates: Array, **fields: Any) -> "LocalSearch":
         return cls(candidates[:1].copy(), np.full(1, np.inf), candidates, **fields)
@@ -101,7 +103,10 @@ class LocalSearch(Chains):
         if len(self.candidates) > 1:
             known = yield from screening.best_of(context, self.candidates)
             self.candidates = self.candidates[:0] if known is None else known.u.copy()
+        if known is not None:
+            self.start_cost = cost_of(context.leading(None), known.r) if self.windows else known.cost.copy()
         if len(self.candidates):
+            self.chosen_start = self.candidates.copy()
             self._begin(context, self.candidates, known)
 
     def _begin(self, context: StepContext, u: Array, known: Points | None) -> None:
@@ -115,6 +120,7 @@ class LocalSearch(Chains):
     def _descend(self, context: StepContext, descent: Descents) -> Steps[None]:
         yield from descent.step(self._in_window(context))
         self.u = descent.u.copy()
+        self.start_cost = descent.start_cost if self.start_cost is None else self.start_cost
         if self.windows:
             if descent.done:
                 self._grow_window(context, descent)

@@ -46,6 +46,8 @@ class SetSearch(Chains):
     rounds: int = 0
     last_gain: int = 0  # the round in which a set last gained
 
+    is_local_search = True
+
     @property
     def is_quiet(self) -> bool:
         if self.descent is None or self.linear is None or self.descending:
@@ -193,7 +195,7 @@ class ManySets(Strategy):
         del self.waiting[0]
         self.begun += 1
         if chains.descent is not None:
-            search.catalogue.add(search.objective.space, chains.descent)
+            search.conclude(chains.course, chains.descent)
         if chains.cost[0] < chains.rival:
             self.best = chains
             for other in self.waiting:

@@ -135,6 +135,7 @@ class InversionStrategy(Stepwise):
 
 class InversionMethod(Method[S]):
     minimises = False
+    how_to_go_on = "An inversion that has ended cannot be made longer. Run it again with more iterations."
 
     @property
     def sized(self) -> bool:

@@ -25,7 +25,7 @@ class GaussianPrior:
 
     def __init__(self, objective: Objective) -> None:
         priors = objective.info.inversion.priors or objective.priors
-        known = np.isfinite(priors.mean)
+        self.known = known = np.isfinite(priors.mean)  # flags the coordinates that have a prior of their own
         self.mean = np.where(known, priors.mean, objective.first)
         self.sigma = np.where(known, priors.sigma, spread_without_prior(objective))
         self._blocks = priors.blocks
@@ -41,7 +41,10 @@ class GaussianPrior:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """They are centred, so that their mean is the prior's own."""
         z = rng.standard_normal((count, self.mean.size))
-        z -= z.mean(axis=0)
+        return self.at(z - z.mean(axis=0))
+
+    def at(self, z: Array) -> Array:
+        """The points for some rows of standard normal numbers."""
         offsets = z * self.sigma
         for block in self._blocks:
             offsets[:, block.columns] = block.factor.colour(z[:, block.columns]) / np.sqrt(block.weight)

@@ -25,6 +25,8 @@ _OF_A_STEP = 0  # keeps the key of a step apart from that of a leg, which is one
 class LocalMethod(Method[S]):
     """Only `descents` must be written. The method then also serves as the `local` of `Multistart` and `TwoStage`."""
 
+    counts_finds = False
+
     def strategy(self, search: SearchContext) -> Strategy:
         return SingleDescent.of(start_descents(search, search.origin[None]), search)
 
@@ -58,6 +60,8 @@ class Path(Chains):
     seed: int
     steps: int = 0
 
+    is_local_search = True
+
     @property
     def done(self) -> bool:
         return self.descent.done
@@ -78,6 +82,7 @@ class Path(Chains):
 
     def step(self, context: StepContext) -> Steps[None]:
         yield from self.descent.step(context.drawing_from(partial(stream, self.seed, (self.steps, _OF_A_STEP))))
+        self.start_cost = self.descent.start_cost
         improved = self.descent.cost < self.cost
         self.u = self.descent.u.copy()
         self.cost = self.descent.cost.copy()
@@ -110,7 +115,7 @@ class SingleDescent(Strategy):
     def absorb(self, leg: Leg, search: SearchContext) -> None:
         assert isinstance(leg.chains, Path)
         self.path = leg.chains
-        search.catalogue.add(search.objective.space, self.path.descent)
+        search.conclude(self.path.course, self.path.descent)
 
 
 def local_settings(given: object) -> Settings:

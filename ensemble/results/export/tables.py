@@ -7,24 +7,47 @@ from typing import Any
 import numpy as np
 
 from ensemble.errors import InputError, check_choice
-from ensemble.records import Array, Table
+from ensemble.records import Array, Table, length
 from ensemble.results.fit import Fit
 from ensemble.results.saving import BYTE_ORDER_MARK, Destination, save
 from ensemble.text.plain import cell
 
-TABLES = "minima", "trace", "failures", "profiles", "posterior"
+OF_START = " (start)"  # after a parameter's name, for where a local search began
+_ROWS_AT_ONCE = 10_000  # as Python's numbers, which take four times the memory
+# Each table's own columns. One for each parameter follows them.
+TABLES = {
+    "minima": ("minimum", "cost", "hits"),
+    "starts": ("start", "series", "status", "minimum", "cost", "cost0", "evaluations", "seconds", "redrawn"),
+    "trace": ("chain", "step", "cost", "proposed", "accepted", "temperature"),
+    "failures": ("message",),
+    "profiles": ("profiled", "cost"),
+    "posterior": ("chain", "draw", "cost"),
+}
+
+
+def is_own_column(heading: str) -> bool:
+    return any(heading in own for own in TABLES.values())
+
+
+def heading_of(parameter: str, is_taken: bool) -> str:
+    return f"{cell(parameter)} (parameter)" if is_taken else cell(parameter)
 
 
 def write_csv(fit: Fit, destination: Destination, name: str) -> None:
     """The table's own columns, then one for each parameter."""
     check_choice("table", name, TABLES)
     table = _table(fit, name)
-    own = [key for key in table if key != "x"]
-    headings = [f"{cell(parameter)} (parameter)" if parameter in own else cell(parameter) for parameter in fit.names]
+    own = TABLES[name]
+    headings = [heading_of(parameter, parameter in own) for parameter in fit.names]
+    columns = [*(table[key] for key in own), *table["x"].T]
+    if "x0" in table:
+        headings += [cell(parameter) + OF_START for parameter in fit.names]
+        columns += list(table["x0"].T)
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow([*own, *headings])
-    writer.writerows(zip(*(_cells(table[key]) for key in own), *table["x"].T.tolist(), strict=True))
+    for first in range(0, length(table), _ROWS_AT_ONCE):
+        writer.writerows(zip(*(_cells(column[first : first + _ROWS_AT_ONCE]) for column in columns), strict=True))
     text = buffer.getvalue()
     if not text.isascii():  # Excel needs the mark to see UTF-8.
         text = BYTE_ORDER_MARK + text
@@ -40,7 +63,9 @@ def _cells(column: Array) -> list[Any]:
 
 
 def _table(fit: Fit, name: str) -> Table:
-    """Its columns in the order of the export, with the parameters' values as `x`."""
+    """With the parameters' values as `x`. Exports count the minima from 1, as summaries do. For none it is −1."""
+    if name == "starts":
+        return fit.starts | {"minimum": fit.starts["minimum"] + (fit.starts["minimum"] >= 0)}
     if name not in fit.contents.groups:
         command = "profile" if name == "profiles" else "sample"
         raise InputError(f"This run has no {name}. Add to it with 'ensemble {command}', or en.{command} in Python.")
@@ -53,6 +78,4 @@ def _table(fit: Fit, name: str) -> Table:
     if name == "posterior":
         chain, draw = np.indices(table["cost"].shape).reshape(2, -1)
         return {"chain": chain, "draw": draw, "cost": table["cost"].ravel(), "x": table["x"].reshape(chain.size, -1)}
-    if name == "trace":
-        return {key: table[key] for key in ("chain", "step", "cost", "proposed", "accepted", "temperature", "x")}
-    return {"message": table["message"], "x": table["x"]}
+    return table

@@ -86,6 +86,12 @@ def _check(code: str, severity: Severity = Severity.WARNING) -> Callable[[Check]
     return register
 
 
+@_check("incomplete")
+def _incomplete(fit: Fit) -> Iterator[str]:
+    """Of a merged run."""
+    yield from fit.merged.get("gaps", [])
+
+
 def findings_of(fit: Fit) -> list[Finding]:
     found = list(_doubts(fit))
     if fit.minima and fit.inversion:

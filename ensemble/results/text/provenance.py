@@ -50,7 +50,7 @@ def _settings_table(fit: Fit) -> Grid:
         rows += [(key, value) for key, value in fit.model.items() if isinstance(value, str)]
     if fit.settings.get("data"):
         rows.append(("data", fit.settings["data"]))
-    backend = fit.attributes["backend"] or "not started"
+    backend = fit.attributes["backend"] or ("those of the merged runs" if fit.merged else "not started")
     rows.append(("ran", f"{fit.attributes['seconds']:.1f} s; back end {backend}; workers {fit.attributes['workers']}"))
     return Grid([[key, value[:_LONGEST_SETTING]] for key, value in rows], "<")
 

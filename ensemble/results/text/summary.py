@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from ensemble.diagnostics.findings import DEGENERATE
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.problem.registered import REGISTERED
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.profiles import Profile
 from ensemble.results.text import checks
 from ensemble.results.text.blocks import Block, Grid, Note
+from ensemble.results.text.campaign import notes_on_starts
 from ensemble.results.text.inversion import inversion_notes
 from ensemble.results.text.large import extremes_table, groups_table
 from ensemble.results.text.number_format import listed, number, told_apart, value_and_error
@@ -56,7 +56,7 @@ def body(fit: Fit) -> list[Block]:
         *_preference(fit),
         *_constraints(fit),
         *_coverage(fit),
-        *_local_searches(fit),
+        *notes_on_starts(fit),
         effort,
         *_speed_up(fit),
         *_failures(fit),
@@ -290,23 +290,11 @@ def _coverage(fit: Fit) -> list[str]:
     ]
 
 
-def _local_searches(fit: Fit) -> list[str]:
-    searches = fit.attributes["descents"]
-    if searches < 2 or not fit.minima or fit.attributes.get("doubt") == DEGENERATE.code:
-        return []
-    found = f"The best minimum was found by {fit.minima[0].hits:,} of {searches:,} local searches."
-    if len(fit.minima) > 1:
-        found += f" Of {len(fit.minima):,} distinct minima, the next best has cost {fit.minima[1].cost:.6g}."
-    else:
-        found += " No other minimum was seen."
-    return [found]
-
-
 def _speed_up(fit: Fit) -> list[str]:
     """One worker would have made only the runs that counted, each in the mean time of them all."""
     unused = fit.model_runs - fit.evaluations
     run_seconds = fit.attributes.get("work_seconds", 0.0) / max(fit.model_runs, 1)
-    if run_seconds < _QUICK or not (unused or fit.attributes["workers"] > 1):
+    if run_seconds < _QUICK or fit.merged or not (unused or fit.attributes["workers"] > 1):
         return []
     notes = []
     if unused:

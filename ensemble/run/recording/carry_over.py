@@ -1,7 +1,7 @@
-"""Going on with a run that another release began.
+"""Going on with a run that has no private state of this release's: one that another began, or was merged or saved.
 
-Its private state is of no use, since the search may have changed in any way. So a new search begins, from what every
-release records: the minima, the best point, the counts, and how far the chains had got. Three kinds of record are also
+A new search begins, from what every release records: the minima, the best point, the counts, the starts, and how far
+the chains had got. Another release's search may have been different in any way. But three kinds of record are also
 taken from `/state`, by the names of their fields, since each may stand for days of model runs: the finished runs of a
 slow model, the smoother's ensemble, and a regularised fit's Jacobian. A field of those must keep its meaning.
 """
@@ -11,16 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.engine import kept_runs
 from ensemble.engine.catalogue import AGREEING, KnownMinimum
 from ensemble.engine.coordinator import Coordinator
+from ensemble.engine.course import Course
 from ensemble.engine.leg import NO_CHAIN, Point
 from ensemble.engine.past import Past
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
-from ensemble.records import Table, take
+from ensemble.records import length, take
+from ensemble.results import starts
 from ensemble.run import same_model
-from ensemble.run.recording.file_groups import STATE_VERSION
+from ensemble.run.recording.file_groups import STATE_VERSION, enter_series
+from ensemble.run.recording.minima import known_minima
 from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import FinishedRun, RunQueue
 from ensemble.run.scheduling.unused import Unused
@@ -29,7 +33,7 @@ from ensemble.store import codec
 from ensemble.store.contents import Contents
 from ensemble.uncertainty.polish import Polish
 
-NOTE = (
+_NOTE = (
     "This run was begun by another release of Ensemble. It goes on from what it recorded, but its bits will differ "
     "from an unbroken run's."
 )
@@ -40,8 +44,8 @@ _MOST_UNSETTLED = 1000  # chains; a multistart leaves few, and a random search h
 _TRIES = 5  # at the best point, for a model that fails by chance
 
 
-def is_from_another_release(recorded: Contents) -> bool:
-    return bool(recorded.attributes.get("state_version") != STATE_VERSION)
+def is_needed(recorded: Contents) -> bool:
+    return recorded.attributes.get("state_version") != STATE_VERSION or not recorded.state
 
 
 def drop_retired_settings(recorded: Contents) -> None:
@@ -56,12 +60,14 @@ class CarryOver:
 
     Attributes:
         has_ended: The run needs no more work, and its record must stay as it is.
+        notes: For the user, if it goes on.
     """
 
     def __init__(self, request: Request, recorded: Contents, given: Contents) -> None:
         self._request = request
         self._recorded = recorded
-        self.has_ended = _has_ended(request, recorded)
+        self.has_ended = _has_ended(request, recorded, given)
+        self.notes = [_NOTE] if recorded.state else []
         self.unused = Unused(RunQueue(request.objective.vectorized))
         inversion: dict[str, Any] = {}
         try:
@@ -72,26 +78,35 @@ class CarryOver:
                     self.unused.keep(FinishedRun(RunQueue.ANYONE, fields["name"], fields["values"], fields["failures"]))
         except ValueError as error:
             raise InputError(f"Cannot resume {request.output}: {error}. Its results can still be read.") from None
-        self.coordinator = Coordinator(request.objective, request.method, Polish.at, self._state(inversion))
+        state = self._state(_stream_seed(request, recorded, given), inversion)
+        self.coordinator = Coordinator(request.objective, request.method, Polish.at, state)
         if not self.has_ended:
-            recorded.attributes["state_version"] = STATE_VERSION  # The next fold writes the whole state anew.
+            _take_starts(recorded, request.method.series_name(state.seed), state)
+            # The next fold writes the whole state anew.
+            recorded.attributes |= {key: given.attributes[key] for key in ("state_version", "seed", "method")}
+            if merged := json.loads(recorded.groups["settings"].get("merged", "{}")):
+                recorded.groups["settings"]["merged"] = json.dumps(merged | {"gaps": [], "splits": {}})
             recorded.groups |= {"ties": given.groups["ties"]} if "ties" in given.groups else {}
 
-    def _state(self, inversion: dict[str, Any]) -> CoordinatorState:
+    def _state(self, seed: int, inversion: dict[str, Any]) -> CoordinatorState:
         request = self._request
         recorded = self._recorded
         objective = request.objective
         attributes = recorded.attributes
-        minima = _minima(objective, recorded)
-        past = _past(objective, recorded, minima, inversion)
-        starts = request.earlier
-        if request.method.seeks_best:
+        minima = known_minima(objective, recorded)
+        past = _past(objective, recorded, request.method.series_name(seed), minima, inversion)
+        first = warm = request.earlier
+        if request.method.seeks_best and not request.method.keeps_series:
             best = objective.space.coordinates(recorded.groups["best"]["x"])
             others = [u for u in (*(minimum.u for minimum in minima), *past.unsettled) if not np.array_equal(u, best)]
-            starts = np.array([best, *others][:MOST_STARTS])
-        state = Coordinator.first_state(objective, request.method, request.stop, attributes["seed"], starts)
+            first = np.array([best, *others][:MOST_STARTS])
+            warm = first[: len(minima)]
+        state = Coordinator.first_state(objective, request.method, request.stop, seed, first, warm)
         state.past = past
+        state.numbered = int(past.begun.max(initial=-1)) + 1
         state.catalogue.take_over(minima)
+        if "runs" in recorded.groups:
+            state.kept_values = kept_runs.size(recorded.table("runs"))
         state.planned = int(recorded.table("legs")["leg"].max(initial=-1)) + 1
         # An inversion's step under way is taken again from its finished runs, which are counted then.
         state.spent = int(recorded.table("legs")["evaluations"].sum()) if inversion else attributes["evaluations"]
@@ -123,41 +138,63 @@ class CarryOver:
         raise InputError(anchor.message(objective, "it fails at the best point"))
 
 
-def _has_ended(request: Request, recorded: Contents) -> bool:
+def _has_ended(request: Request, recorded: Contents, given: Contents) -> bool:
     reason = recorded.attributes["reason"]
     stop = json.loads(recorded.groups["settings"]["stop"])
     has_same_limits = all(stop[key] == getattr(request.stop, key) for key in _LIMITS)
-    return bool(reason == "finished" or (reason not in _UNFINISHED and has_same_limits))
+    then, now = (json.loads(contents.groups["settings"]["method"]) for contents in (recorded, given))
+    has_same_size = all(now.get(key) == value for key, value in then.items())
+    return has_same_size and bool(reason == "finished" or (reason not in _UNFINISHED and has_same_limits))
 
 
-def _minima(objective: Objective, recorded: Contents) -> list[KnownMinimum]:
-    """The best point heads the file's list even if no descent has converged to it. Then it is left out."""
-    listed = recorded.groups["minima"]
-    first = int(listed["hits"].sum() > recorded.attributes["descents"])
-    rows = zip(objective.space.coordinates(listed["x"]), listed["cost"], listed["hits"].tolist(), strict=True)
-    return [KnownMinimum.listed(u, float(objective.likelihood.searched(cost)), hits) for u, cost, hits in rows][first:]
+def _stream_seed(request: Request, recorded: Contents, given: Contents) -> int:
+    seed = given.attributes["seed"]
+    if seed != recorded.attributes["seed"]:
+        return request.stream_seed(seed)
+    return int(recorded.attributes.get("stream_seed", seed))
 
 
-def _past(objective: Objective, recorded: Contents, minima: list[KnownMinimum], inversion: dict[str, Any]) -> Past:
-    trace = recorded.table("trace")
-    last_step = trace["step"][-1] if trace["step"].size else -1
-    ends = _last_places(recorded.table("legs"))
-    costs = objective.likelihood.searched(ends["cost"])
-    known = np.array([-np.inf, *(minimum.cost for minimum in minima)])
-    nearest_below = known[np.searchsorted(known, costs, side="right") - 1]
-    unsettled = take(ends, np.isfinite(costs) & (costs - nearest_below > AGREEING * np.abs(costs)))
-    unsettled = take(unsettled, np.argsort(unsettled["cost"], kind="stable")[:_MOST_UNSETTLED])
-    return Past(
-        chains=int(ends["chain"].max(initial=NO_CHAIN)) + 1,
-        steps=int(last_step) + 1,
-        temperature=float(trace["temperature"][trace["step"] == last_step].min(initial=np.inf)),
-        unsettled=objective.space.coordinates(unsettled["x"]),
-        numbers=unsettled["chain"],
-        inversion=inversion,
+def _take_starts(recorded: Contents, series: str, state: CoordinatorState) -> None:
+    """An older file's chains become its first starts, but for those that are to go on."""
+    assert state.past is not None
+    if not starts.is_recorded(recorded):
+        ended = starts.ended(recorded)
+        recorded.groups["starts"] = take(ended, ~np.isin(ended["start"], state.past.courses.start))
+        recorded.groups["catalogue"] = {"number": starts.minimum_numbers(recorded)}
+    state.series = enter_series(recorded, series)
+    state.catalogue.searches = length(recorded.table("starts"))
+    state.catalogue.numbered = max(
+        state.catalogue.numbered, int(recorded.groups["starts"]["found"].max(initial=-1)) + 1
     )
 
 
-def _last_places(legs: Table) -> Table:
-    """A row for each chain."""
-    latest_first = take(legs, np.flatnonzero(legs["chain"] != NO_CHAIN)[::-1])
-    return take(latest_first, np.unique(latest_first["chain"], return_index=True)[1])
+def _past(
+    objective: Objective, recorded: Contents, series: str, minima: list[KnownMinimum], inversion: dict[str, Any]
+) -> Past:
+    trace = recorded.table("trace")
+    last_step = trace["step"][-1] if trace["step"].size else -1
+    ended = starts.ended(recorded)
+    if starts.is_recorded(recorded):
+        names = starts.series_names(recorded)
+        is_own = ended["series"] == (names.index(series) if series in names else -1)
+        unsettled = starts.unfinished(recorded)
+    else:
+        is_own = np.ones(length(ended), bool)
+        costs = objective.likelihood.searched(ended["cost"])
+        known = np.array([-np.inf, *(minimum.cost for minimum in minima)])
+        nearest_below = known[np.searchsorted(known, costs, side="right") - 1]
+        unsettled = take(ended, costs - nearest_below > AGREEING * np.abs(costs))
+    unsettled = take(unsettled, np.isfinite(unsettled["cost"]))
+    unsettled = take(unsettled, np.argsort(unsettled["cost"], kind="stable")[:_MOST_UNSETTLED])
+    x0 = objective.space.coordinates(unsettled["x0"])
+    spent = unsettled["evaluations"], unsettled["seconds"], unsettled["redrawn"]
+    return Past(
+        chains=int(recorded.table("legs")["chain"].max(initial=NO_CHAIN)) + 1,
+        steps=int(last_step) + 1,
+        temperature=float(trace["temperature"][trace["step"] == last_step].min(initial=np.inf)),
+        begun=np.union1d(ended["start"][is_own], unsettled["start"]),
+        others=int(np.count_nonzero(~is_own)),
+        unsettled=objective.space.coordinates(unsettled["x"]),
+        courses=Course(unsettled["start"], x0, unsettled["cost0"], *spent),
+        inversion=inversion,
+    )

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.catalogue import Catalogue
 from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import Point
 from ensemble.engine.method import Method
@@ -22,16 +21,18 @@ from ensemble.problem.observations import NoiseFormula, noise_of, noise_text, or
 from ensemble.problem.problem import MOST_DENSE, definition_of
 from ensemble.problem.registered import REGISTERED
 from ensemble.problem.space import Space
-from ensemble.records import TINY, Array, Table, join
-from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tables
+from ensemble.records import TINY, Array, Table, length
+from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tables, joined
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
-STATE_VERSION = 7
+STATE_VERSION = 8
 # Of the problem; left out if not used.
-OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together"
+OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
-_COST_COLUMNS = ("legs", "cost"), ("trace", "cost"), ("trace", "proposed"), ("history", "cost"), ("landscape", "cost")
+_SEARCH_TABLES = "legs", "starts", "trace", "history", "landscape"
+_POINT_COLUMNS = ("legs", "start"), ("starts", "x0"), *((name, "x") for name in _SEARCH_TABLES)
+_COST_COLUMNS = ("trace", "proposed"), ("starts", "cost0"), *((name, "cost") for name in (*_SEARCH_TABLES, "runs"))
 
 
 def opening(objective: Objective, method: Method[Any], seed: int) -> Contents:
@@ -53,6 +54,14 @@ def opening(objective: Objective, method: Method[Any], seed: int) -> Contents:
     if ties:
         groups["ties"] = {"name": np.array(list(ties), object), "formula": np.array(list(ties.values()), object)}
     return Contents(attributes, groups | empty_tables(len(objective.space.names)))
+
+
+def enter_series(contents: Contents, name: str) -> int:
+    """Returns the place of a run's own series of starts, among any others that a merged run has."""
+    names = json.loads(contents.attributes.get("series", "[]"))
+    names += [name] * (name not in names)
+    contents.attributes |= {"series": json.dumps(names), "own_series": names.index(name)}
+    return int(names.index(name))
 
 
 def declarations(objective: Objective) -> dict[str, dict[str, Any]]:
@@ -85,6 +94,7 @@ def declarations(objective: Objective) -> dict[str, dict[str, Any]]:
         "sigma": any(map(noise_of, problem.groups)) and [noise_text(group) for group in problem.groups],
         "each": problem.info.sets and problem.info.sets.each,
         "together": problem.together,
+        "start_range": {p.name: p.start_range for p in parameters if p.start_range and not p.fixed},
     }
     shape |= {key: optional[key] for key in OPTIONAL_SETTINGS if optional[key]}
     return {
@@ -153,9 +163,13 @@ def _data(objective: Objective) -> dict[str, Any]:
 
 def new_rows(coordinator: Coordinator) -> dict[str, Table]:
     """Takes the rows that the coordinator has made since the last call."""
-    tables = {name: dict(join(parts)) for name, parts in coordinator.rows.items() if parts}
+    tables = {name: dict(joined(name, parts)) for name, parts in coordinator.rows.items() if parts}
     coordinator.rows.clear()
-    for name, key in ("legs", "start"), ("legs", "x"), ("trace", "x"), ("history", "x"), ("landscape", "x"):
+    if "starts" in tables:
+        ended = tables["starts"]
+        ended |= {"series": np.full(length(ended), coordinator.state.series), "minimum": ended["found"]}
+        tables["starts"] = {key: ended[key].astype(like.dtype) for key, like in empty_tables(0)["starts"].items()}
+    for name, key in _POINT_COLUMNS:
         if name in tables:
             tables[name][key] = coordinator.objective.space.natural(
                 tables[name][key], snapped=coordinator.method.minimises
@@ -259,20 +273,3 @@ def _with_eliminated(objective: Objective, kept: Table | None) -> Table:
         for key in "value", "active", "violated":
             table[key][rows] = kept[key]
     return table
-
-
-def minima_group(objective: Objective, catalogue: Catalogue, best: Point | None) -> Table:
-    """The best point always heads the list, even if no descent has converged to it."""
-    rows = []
-    if best is not None and not best.violation:
-        home = catalogue.home(objective.space, best.u, best.cost)
-        rows = [(best.u, best.cost, home.hits if home else 1)]
-        others = (minimum for minimum in catalogue.minima if minimum is not home)
-        rows += [
-            (one.u, max(one.cost, best.cost), one.hits) for one in others
-        ]  # A lower cost was a noisy model's luck.
-    return {
-        "x": objective.space.natural(np.array([row[0] for row in rows]).reshape(-1, objective.space.n)),
-        "cost": objective.likelihood.reported(np.array([row[1] for row in rows], float)),
-        "hits": np.array([row[2] for row in rows], int),
-    }

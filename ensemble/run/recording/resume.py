@@ -23,6 +23,10 @@ from ensemble.uncertainty.polish import Polish
 
 _RESTORE = ". Restore that, or choose another output"
 _MOST_NAMED = 100
+_LIMITS = {
+    "evaluations": "This run had used up its evaluations. To go on, resume with more of them.",
+    "target": "This run had reached its target. To go on, resume with a lower one, or with none.",
+}
 
 
 def with_recorded_constant(objective: Objective, recorded: Contents) -> Objective:
@@ -36,24 +40,45 @@ def with_recorded_constant(objective: Objective, recorded: Contents) -> Objectiv
     return Objective(with_definition(objective.problem, replace(definition_of(objective.problem), info=info)))
 
 
-def check_same(path: Path, recorded: Contents, given: Contents) -> None:
+def check_same(path: Path, recorded: Contents, given: Contents, method: Method[Any]) -> None:
+    """A run that has just been merged had no one seed or method, so it may go on with any."""
     difference = other_problem(recorded, given.groups)
     if difference and _has_same_files(recorded.groups, given.groups):  # There is nothing to restore.
         raise InputError(f"Cannot resume {path}: {difference}.")
-    if difference := _other_run(recorded, given, difference):
-        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
-
-
-def _other_run(recorded: Contents, given: Contents, of_problem: str | None) -> str | None:
-    for key in "seed", "method":
+    is_open = "merged" in recorded.groups["settings"] and not recorded.state
+    for key in () if is_open else ("seed", "method"):
         if recorded.attributes[key] != given.attributes[key]:
-            return f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
-    return of_problem or _changed_setting("method", recorded.groups, given.groups)
+            difference = f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
+            break
+    if difference:
+        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
+    then, now = (json.loads(contents.groups["settings"]["method"]) for contents in (recorded, given))
+    if is_open:
+        then = now | {"starts": then["starts"]} if isinstance(then.get("starts"), int) and "starts" in now else now
+    try:
+        then = method.enlarged(then)
+    except InputError as error:
+        raise InputError(f"Cannot resume {path}: {error}.") from None
+    if difference := _changed_setting("method", then, now):
+        advice = f" {method.how_to_go_on}" if recorded.attributes["reason"] == "finished" else ""
+        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.{advice}")
+
+
+def why_no_more(reason: str, method: Method[Any]) -> str:
+    """For a run that is resumed, and stays as it was."""
+    if reason == "finished" or (reason == "unconfirmed" and method.sized):
+        return f"This run had done all that it was asked to, so more evaluations add nothing. {method.how_to_go_on}"
+    if reason in ("confident", "unconfirmed"):
+        return (
+            "This run had stopped by its confidence, so more evaluations add nothing. To go on, resume with a higher "
+            "one, or with none (--confidence off, or confidence=None)."
+        )
+    return _LIMITS.get(reason, "")
 
 
 def other_problem(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float = 0.0) -> str | None:
     """The first way in which the given problem is not the recorded one. `rounding` is a share of each number."""
-    difference = _first_difference(recorded, given, rounding)
+    difference = first_difference(recorded, given, rounding)
     if difference and _has_same_files(recorded.groups, given):
         return f"{READ_OTHERWISE}: {difference}{ANEW}"
     return difference
@@ -64,7 +89,7 @@ def _has_same_files(recorded: dict[str, Any], given: dict[str, Any]) -> bool:
     return then is not None and then == now
 
 
-def _first_difference(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float) -> str | None:
+def first_difference(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float) -> str | None:
     then = recorded.groups["parameters"]
     now = given["parameters"]
     if list(then["name"]) != list(now["name"]):
@@ -75,17 +100,16 @@ def _first_difference(recorded: Contents, given: dict[str, dict[str, Any]], roun
         if (i := _first_change(then[key], now[key], rounding)) is not None:
             return f"parameter '{now['name'][i]}' had {key} = {then[key][i]}, not {now[key][i]}"
     return (
-        _changed_setting("problem", recorded.groups, given)
+        _changed_setting("problem", *(json.loads(one["settings"]["problem"]) for one in (recorded.groups, given)))
         or _changed_group("model", recorded.groups, given, rounding)
         or _changed_group("data", recorded.groups, given, rounding)
     )
 
 
-def _changed_setting(part: str, recorded: dict[str, Any], given: dict[str, Any]) -> str | None:
-    then, now = (json.loads(groups["settings"][part]) for groups in (recorded, given))
+def _changed_setting(part: str, then: dict[str, Any], now: dict[str, Any]) -> str | None:
     if "priors" in then:  # An older file holds even a large one whole.
         then["priors"] = [recorded_prior(*prior) for prior in then["priors"]]
-    changed = (k for k in (*then, *OPTIONAL_SETTINGS) if then.get(k) != now.get(k))
+    changed = (k for k in (*then, *OPTIONAL_SETTINGS, "shard") if then.get(k) != now.get(k))
     return next((f"its {part} had {k} = {then.get(k)}, not {now.get(k)}" for k in changed), None)
 
 

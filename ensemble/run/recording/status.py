@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ensemble.diagnostics.residuals import is_worthless
+from ensemble.engine import kept_runs
 from ensemble.engine.coordinator import Coordinator
+from ensemble.engine.descents import FAILED, Descents
 from ensemble.engine.leg import Leg, Point
 from ensemble.engine.noisy_end import cost_scatter
 from ensemble.engine.protocol import Closing
@@ -16,6 +18,7 @@ from ensemble.numerics.block_squares import BlockCovariance
 from ensemble.records import Array
 from ensemble.run.progress import Progress
 from ensemble.run.recording import file_groups
+from ensemble.run.recording.minima import minima_groups
 
 
 class Status:
@@ -39,20 +42,31 @@ class Status:
         self.best = min(points, key=lambda point: point.rank, default=None)
         self.evaluations = state.spent + sum(leg.evaluations for leg in loose)
         self.failures = state.failed + sum(leg.failed for leg in loose)
+        self.starts_done = state.catalogue.searches
+        self.starts_wanted = None if state.strategy is None else state.strategy.starts_wanted
+        if self.starts_wanted:  # On many workers, a great many may be waiting for one slow start to be taken in.
+            ended = (leg.chains for leg in loose if leg.finished and isinstance(leg.chains, Descents))
+            self.starts_done += sum(int(np.count_nonzero((one.status > 0) & (one.status != FAILED))) for one in ended)
 
-    def progress(self, seconds: float) -> Progress:
+    def progress(self, seconds: float, seconds_left: float | None) -> Progress:
         objective = self._coordinator.objective
         space = objective.space
         best = self.best
         x = np.full(len(space.names), np.nan) if best is None else space.natural(best.u)
+        catalogue = self._coordinator.state.catalogue
+        lowest = catalogue.minima[0] if catalogue.minima else None
         return Progress(
             x=x,
             parameters=dict(zip(space.names, x.tolist(), strict=True)),
             cost=math.inf if best is None else float(objective.likelihood.reported(best.cost)),
             evaluations=self.evaluations,
             failures=self.failures,
-            minima=len(self._coordinator.state.catalogue.minima),
+            minima=len(catalogue.minima),
             seconds=seconds,
+            starts_done=self.starts_done,
+            starts=self.starts_wanted,
+            hits=lowest.hits if lowest and best and catalogue.is_level(lowest.cost, best.cost) else 0,
+            seconds_left=seconds_left,
         )
 
     def update(self, halt: str | None, aside: Closing | None) -> dict[str, Any]:
@@ -89,11 +103,15 @@ class Status:
             "cost_scatter": cost_scatter(objective, properties, best.r) if best and properties.noise else 0.0,
             "appraised": covariance is not None,
             "descents": state.catalogue.descents,
+            "starts_done": self.starts_done,
+            "starts_wanted": self.starts_wanted or 0,
+            "stream_seed": state.seed,
+            "runs_are_full": state.kept_values > kept_runs.MOST_VALUES,
             "outcomes": state.absorbed,
         }
         groups = {
             "best": file_groups.best_group(objective, best, covariance, final=not coordinator.method.minimises),
-            "minima": file_groups.minima_group(objective, state.catalogue, best),
+            **minima_groups(objective, state.catalogue, best),
             "combinations": file_groups.combinations_group(
                 objective, best, None if covariance is None else closing.combinations
             ),

@@ -18,7 +18,7 @@ import numpy as np
 from ensemble.engine.coordinator import Coordinator
 from ensemble.engine.leg import NO_CHAIN, Leg
 from ensemble.engine.probe import LinearityProbe
-from ensemble.records import clone
+from ensemble.records import clone, rebuild
 from ensemble.run.scheduling.dispatch import Dispatcher
 from ensemble.run.scheduling.stepper import Work, placed
 from ensemble.run.scheduling.unused import Unused
@@ -39,7 +39,8 @@ _REST = 5  # times as long as a speculation took, before the next
 
 def fingerprint(plan: Leg) -> str:
     """All that a leg's outcome depends on."""
-    parts = plan.key, plan.chains, plan.budget, plan.steps, plan.properties, plan.target, plan.note
+    chains = rebuild(type(plan.chains), vars(plan.chains) | {"course": None})
+    parts = plan.key, chains, plan.budget, plan.steps, plan.properties, plan.target, plan.note
     return hashlib.blake2b(codec.encode(parts), digest_size=16).hexdigest()
 
 

@@ -30,7 +30,7 @@ def uniform(now: Situation) -> LocalSearch:
     """The best of some uniform draws. It takes many to hit a place on several axes, which no other search can find."""
     search = now.search
     count = max(_count(search), tuning.PLACE_CANDIDATES * kinds.seeks_a_place(search))
-    return LocalSearch.among(draws.uniform(search.objective, search.rng, count))
+    return LocalSearch.among(draws.starts(search.objective, search.rng, count))
 
 
 @proposal(Weights(0.6, 0.5, 0.2, 0.3), is_fresh=True, is_alike_in_sets=True)

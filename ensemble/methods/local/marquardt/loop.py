@@ -109,6 +109,7 @@ class MarquardtDescents(Descents):
             yield from self._iterate(context, front)
         else:
             at = yield from front.problem.start(context, self.u.copy(), front.chain, front.jacobian)
+            self.start_cost = front.problem.cost_at(context.leading(None), self.u, at)
             self._begin(context, front, at)
 
     def _begin(self, context: StepContext, front: Front, at: Points) -> None:

@@ -30,6 +30,10 @@ class Direct:
             )
         return evaluated(context, u, chain)
 
+    def cost_at(self, context: StepContext, u: Array, start: Points) -> Array | None:
+        """At the points that have led to this `start`, unless it has run the model at them."""
+        return None
+
     def can_start_from(self, known: Points) -> bool:
         return type(known) is Points
 

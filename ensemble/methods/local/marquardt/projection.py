@@ -72,6 +72,14 @@ class Projected(Direct):
         start = Solved(at.u, at.r, at.cost, basis, np.zeros(len(u)), np.isfinite(at.cost))
         return (yield from self.solved_again(context, start, chain))
 
+    def cost_at(self, context: StepContext, u: Array, start: Points) -> Array:
+        assert isinstance(start, Solved)
+        both = np.array([u, start.u])
+        if context.space.has_logs:
+            both = amplitudes.Unlogged(context, self.columns).values(both)
+        away = (both[0] - both[1])[:, None, self.columns]
+        return np.where(start.cost < np.inf, cost_of(context, start.r + (away @ start.basis)[:, 0]), np.inf)
+
     def can_start_from(self, known: Points) -> bool:
         return isinstance(known, Solved) and known.basis.shape[1] == self.columns.size and every(known.separable)
 

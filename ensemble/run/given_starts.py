@@ -1,0 +1,88 @@
+"""Starts that are given by name: in a CSV file, a data frame, a mapping of columns, or some model runs."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ensemble.errors import InputError, suggestion
+from ensemble.problem.parameter import Parameter, is_free
+from ensemble.records import Array
+from ensemble.results.export.tables import OF_START, heading_of, is_own_column
+from ensemble.results.runs import Runs
+from ensemble.results.text.number_format import listed
+from ensemble.text.plain import as_seen, cell, excerpt
+
+
+class _Source(NamedTuple):
+    name: str
+    headings: list[str]
+    column: Callable[[int], Array]
+    place: Callable[[int], str]  # of a row, for a message
+
+
+def rows_of(given: Any, parameters: Sequence[Parameter]) -> tuple[Array, str]:
+    """Rows of all the parameters, and a note on any columns that are not used."""
+    source = _from_file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _from_columns(given)
+    places = {p.name: _place_of(source, p.name) for p in parameters if is_free(p)}
+    columns = {name: source.column(j) for name, j in places.items()}
+    if len(lengths := {column.size for column in columns.values()}) > 1 or 0 in lengths:
+        raise InputError(f"The columns of {source.name} must have one length, and at least one row.")
+    rows = np.empty((lengths.pop(), len(parameters)))
+    for j, p in enumerate(parameters):
+        rows[:, j] = _checked(source, p, columns[p.name]) if p.name in columns else p.start or 0.0
+    unused = [
+        heading
+        for j, heading in enumerate(source.headings)
+        if heading and j not in places.values() and not (is_own_column(heading) or heading.endswith(OF_START))
+    ]
+    if not unused:
+        return rows, ""
+    return rows, f"These columns of {source.name} are no free parameters, and are ignored: {listed(unused)}."
+
+
+def _from_file(path: Path) -> _Source:
+    from ensemble.formats.tables.hints import Hints
+    from ensemble.formats.tables.reader import read_table
+
+    table = read_table(path, Hints(missing=["none"]))
+    if not table.header:
+        raise InputError(f"{table.source} has no header. Its first line must name the parameters.")
+    headings = list(map(as_seen, table.header))
+    return _Source(table.source, headings, table.numbers, lambda row: f"line {table.lines[row]}")
+
+
+def _from_columns(given: Any) -> _Source:
+    if isinstance(given, Runs):
+        given = dict(zip(given.names, given.x.T, strict=True))
+    keys = list(getattr(given, "columns", given))
+
+    def column(j: int) -> Array:
+        try:
+            return np.asarray(given[keys[j]], float).reshape(len(given[keys[j]]))
+        except (TypeError, ValueError):
+            raise InputError(f"The column {excerpt(str(keys[j]))} of the starts must be a list of numbers.") from None
+
+    return _Source("the starts", [as_seen(str(key)) for key in keys], column, lambda row: f"row {row}")
+
+
+def _place_of(source: _Source, name: str) -> int:
+    """In our own exports, a parameter may have had to give way to a column of the same name."""
+    for heading in map(as_seen, (heading_of(name, is_taken=True), name, cell(name))):
+        if source.headings.count(heading) > 1:
+            raise InputError(f"There is more than one column '{name}' in {source.name}.")
+        if heading in source.headings:
+            return source.headings.index(heading)
+    raise InputError(f"There is no column for '{name}' in {source.name}. {suggestion(name, source.headings)}")
+
+
+def _checked(source: _Source, p: Parameter, column: Array) -> Array:
+    for row in np.flatnonzero(~np.isfinite(column))[:1]:
+        raise InputError(f"In {source.name}, {source.place(row)} has no number for '{p.name}'.")
+    for row in np.flatnonzero((column < p.low) | (column > p.high) | (p.log & (column <= 0)))[:1]:
+        raise InputError(
+            f"In {source.name}, {source.place(row)} has {p.name} = {column[row]:.15g}, which is outside its bounds."
+        )
+    return column

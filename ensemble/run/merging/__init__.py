@@ -1,0 +1,134 @@
+"""Pooling several runs of one problem into one result, with no model.
+
+parts.py     what is kept of each run, and whether it is of the same problem
+pooling.py   their starts, each once, and their minima
+gaps.py      the shards that are missing or unfinished
+
+The merged run has the best point of one of them, with all that belongs to that point, such as its errors.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.methods.multistart.strategy import unseen_share
+from ensemble.records import Table, length, take
+from ensemble.results.fit import Fit
+from ensemble.results.result import Result, as_results, fit_of
+from ensemble.results.text.number_format import MOST_NAMED
+from ensemble.run.merging import gaps, parts, pooling
+from ensemble.run.merging.parts import Part
+from ensemble.store import files
+from ensemble.store.contents import Contents, empty_tables
+
+_SUMMED = "failures", "given_up", "seconds", "work_seconds"
+_OF_ONE_RUN = "generation", "state_version", "covered_share", "covered_probability", "seconds_left", "runs_are_full"
+_ENDINGS = "unconfirmed", "finished", "confident"  # of runs that have come to their own end; the surest is last
+
+
+def merge(sources: Any, output: Path | None, overwrite: bool) -> Result:
+    if output is not None:
+        files.check_free(output, overwrite)
+    kept: list[Part] = []
+    first = best = problem = None
+    for label, result in as_results(sources, "merge"):
+        fit = fit_of(result)
+        first = first or fit
+        parts.check_alike(fit, label, first, kept[0].label if kept else label)
+        kept.append(parts.part_of(fit, label))
+        problem = problem or fit.problem
+        if best is None or _is_better(fit, best[0]):
+            best = fit, len(kept) - 1
+    assert best is not None
+    contents = _contents(kept, *best)
+    if output is not None:
+        files.save(contents, output, overwrite)
+    result = Result(contents, output and files.resolved(output))
+    fit_of(result).problem = problem
+    return result
+
+
+def _is_better(fit: Fit, best: Fit) -> bool:
+    """Of two fits that are as good as each other, that which has errors, or else the surer verdict."""
+    if not (fit.minima and best.minima):
+        return (bool(fit.minima), -fit.cost) > (bool(best.minima), -best.cost)
+    if abs(fit.cost - best.cost) > best.scale.negligible:
+        return fit.cost < best.cost
+
+    def rank(one: Fit) -> tuple[bool, bool, int, float]:
+        return (
+            one.has_covariance,
+            one.converged,
+            ("", *_ENDINGS).index(one.reason * (one.reason in _ENDINGS)),
+            -one.cost,
+        )
+
+    return rank(fit) > rank(best)
+
+
+def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
+    pool = pooling.pooled(kept, best, place)
+    lead = next((part for part in kept if part.attributes["method"] == "multistart"), kept[place])
+    splits = gaps.splits_of(kept)
+    lacking = gaps.lacking(kept, splits, pool)
+    method = json.loads(lead.settings["method"])
+    wanted = length(pool.starts) + lacking.starts
+    if method["name"] == "multistart":
+        is_one_list = isinstance(method["starts"], list) and len(pool.series) == 1
+        method |= {"starts": method["starts"] if is_one_list else max(wanted, 1), "shard": None}
+    labels = [part.label for part in kept]
+    noted = {
+        "count": len(kept),
+        "names": labels if len(labels) <= MOST_NAMED else [labels[0], f"{len(labels) - 2:,} others", labels[-1]],
+        "repeats": pool.repeats,
+        "left_out": sorted(set().union(*(part.extras for part in kept)) | _other_studies(kept, place)),
+        "gaps": lacking.warnings,
+        "splits": splits if lacking.starts else {},
+    }
+    settings = {key: text for key, text in best.settings.items() if key not in ("command", "rehearsal")}
+    settings |= {key: lead.settings[key] for key in ("stop", "sized") if key in lead.settings}
+    settings |= {"method": json.dumps(method), "merged": json.dumps(noted)}
+
+    attributes = {key: value for key, value in best.attributes.items() if key not in _OF_ONE_RUN}
+    attributes |= _counts(kept, pool) | {
+        "seed": lead.attributes["seed"],
+        "stream_seed": lead.attributes.get("stream_seed", lead.attributes["seed"]),
+        "method": method["name"],
+        "reason": "interrupted" if lacking.starts or best.reason == "running" else best.reason,
+        "series": json.dumps(pool.series),
+        "starts_done": length(pool.starts),
+        "starts_wanted": wanted * (method["name"] == "multistart"),
+        "trace_stride": 1,
+        "backend": "",
+    }
+    groups = {name: group for name, group in best.contents.groups.items() if name != "runs"}
+    groups |= empty_tables(len(best.names)) | pool.groups
+    groups |= {"settings": settings, "legs": lead.probe, "history": _history(kept), "failures": pool.failures}
+    return Contents(attributes, groups)
+
+
+def _other_studies(kept: list[Part], place: int) -> set[str]:
+    return {f"other {name}" for part in kept if part is not kept[place] for name in part.studies}
+
+
+def _counts(kept: list[Part], pool: pooling.Pool) -> dict[str, Any]:
+    counts = {key: sum(part.attributes.get(key, 0) for part in kept) for key in _SUMMED}
+    evaluations = sum(part.attributes["evaluations"] for part in kept)
+    descents = sum(part.attributes["descents"] for part in kept) - pool.repeated_hits
+    return counts | {
+        "evaluations": evaluations - pool.repeated_evaluations,
+        "model_runs": sum(part.attributes.get("model_runs", part.attributes["evaluations"]) for part in kept),
+        "first_failure": next(filter(None, (part.attributes.get("first_failure") for part in kept)), ""),
+        "descents": descents,
+        "unseen": unseen_share(descents, length(pool.groups["minima"])),
+    }
+
+
+def _history(kept: list[Part]) -> Table:
+    """As if the runs had been made one after another."""
+    before = np.cumsum([0, *(part.attributes["evaluations"] for part in kept)])
+    history = {key: np.concatenate([part.history[key] for part in kept]) for key in ("evaluations", "cost", "x")}
+    history["evaluations"] += np.repeat(before[:-1], [length(part.history) for part in kept])
+    return take(history, history["cost"] < np.minimum.accumulate(np.append(np.inf, history["cost"]))[:-1])

@@ -41,6 +41,7 @@ def search_context(problem, seed=0, linear=(), output_size=None, **fields):
         best=point(objective.first, np.inf),
         origin=objective.first,
         starts=np.empty((0, objective.space.n)),
+        warm=np.empty((0, objective.space.n)),
         spent=0,
         unreserved=PLENTY,
         pending=0,

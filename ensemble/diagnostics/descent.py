@@ -46,7 +46,7 @@ _RESOLVED = 1e-3  # of the largest term: a weaker column may be mostly the error
 _INDEPENDENT = 1e-7  # an eigenvalue of the gram matrix, well above the square of that error,
 _INDEPENDENT_OF_STEP = 30  # and above the square of so many difference steps, for a noisy model
 _RANKED_ITERATIONS = 5  # of each descent; later ones show little that is new
-_RANKED_CHAINS = 8
+_FEW = 8  # chains, which usually show the full rank, and so spare the rest
 
 
 class Degeneracy(NamedTuple):
@@ -73,8 +73,10 @@ def note_structure(context: StepContext, model: Quadratic, iteration: int) -> No
         sloped = ((np.abs(model.J) > 0).sum(axis=2).max(axis=0) > least).tolist()
         properties.sloped = tuple(map(any, zip_longest(properties.sloped, sloped)))
     if properties.rank < context.space.n and iteration <= _RANKED_ITERATIONS:
-        first = model.chosen(np.arange(len(model.g)) < _RANKED_CHAINS)
-        properties.rank = max(properties.rank, int(_ranks(context, first.at.u, first).max()))
+        few = [model.subset(np.arange(_FEW))] if len(model.g) > _FEW else []
+        for part in *few, model:
+            if properties.rank < context.space.n:
+                properties.rank = max(properties.rank, int(_ranks(context, part.at.u, part).max()))
 
 
 def degeneracy(context: StepContext, model: Quadratic, end: Points) -> Degeneracy:

@@ -300,7 +300,7 @@ class Coordinator:
 
     def _leg(self, index: int, plan: Plan) -> Leg:
         state = self.state
-        properties = clone(state.properties)
+        properties = clone(plan.properties or state.properties)
         if plan.key is not None:  # The tallies change with every outcome, so no speculation could match them.
             properties.confirmed = min(properties.confirmed, 1)
             properties.refuted = 0

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     steps: int = UNLIMITED  # the most steps
     note: Any = None  # plain values, which come back as `leg.note`
     key: Key | None = None  # seeds the leg in place of its index, so that it can be run before its place is known
+    properties: ModelProperties | None = None  # in place of all that has been learnt of the model so far
 
 
 @dataclass
@@ -53,12 +54,12 @@ class SearchContext:
     best: Point
     origin: Array  # the user's start, or failing that the first point at which the model worked
     starts: Array  # those that the user gave, or took from an earlier run, as rows
+    warm: Array  # the latter alone
     spent: int  # evaluations
     unreserved: int  # what is left of the run's budget, less the budgets of the pending legs
     pending: int  # legs planned and not yet taken in
     key: tuple[int, Key | int, Purpose]  # of `rng`
     rows: dict[str, list[Table]] = field(default_factory=dict)  # for the file's tables, by name
-    warm: Array = field(default_factory=lambda: np.empty((0, 1)))  # those of the `starts` that are an earlier run's
     subsample_is_conclusive: bool = False  # the first start is the undoubted best fit to a sample of the rows
     is_watched: bool = True  # A callback or a file follows the run. No result may depend on that.
 

@@ -6,9 +6,13 @@ The primal–dual active-set method guesses which are held, and solves for the r
 left the box, frees those whose slope points back in, and solves again. It is quick but can cycle, so what it has not
 solved in a few passes goes to the primal method, every pass of which is downhill.
 
+No programme's bits depend on the others in its stack.
+
 The method is Hintermüller, Ito and Kunisch's (SIAM J. Optimization 13, 865). Reference: `scipy.optimize.lsq_linear`
 solves the same problem one at a time, and the tests compare with it.
 """
+
+import contextlib
 
 import numpy as np
 
@@ -16,6 +20,9 @@ from ensemble.numerics.linear_algebra import times
 from ensemble.records import Array, every, some
 
 _PRIMAL_DUAL_PASSES = 4  # tuned: few programmes that do not cycle need more
+# Measured: up to so many variables, elimination beats LAPACK; and for so few matrices, Python's floats beat arrays.
+_MOST_ELIMINATED = 5
+_FEW = 3
 _MOST_PRIMAL_PASSES = 30  # A step need only be downhill, so a large programme is not solved to the end.
 
 
@@ -48,29 +55,57 @@ def solve_in_box(H: Array, g: Array, low: Array, high: Array) -> Array:
 
 def solve_held(H: Array, g: Array, held: Array, values: Array | float = 0.0) -> Array:
     """The minimum with the `held` variables at `values`, and no bounds on the rest."""
-    k, n = g.shape
-    if k > 3 * n**2 + 20:  # Measured: from here on, elimination across the stack beats a LAPACK call for each matrix.
-        return _eliminate(H, g, held, values)
-    if not some(held):
-        return _solved(H, g)
-    return np.where(held, values, _solved(np.where(held[:, :, None], np.eye(n), H), np.where(held, -values, g)))
+    if some(held):
+        H = np.where(held[:, :, None], np.eye(g.shape[1]), H)
+        return np.where(held, values, _solved(H, np.where(held, -values, g)))
+    return _solved(H, g)
 
 
 def _solved(H: Array, g: Array) -> Array:
+    k, n = g.shape
+    if n > _MOST_ELIMINATED:
+        return _by_lapack(H, g)
+    if k <= _FEW:
+        with contextlib.suppress(ZeroDivisionError):
+            return np.array([_eliminated_in_floats(*one) for one in zip(H.tolist(), g.tolist(), strict=True)]).reshape(
+                k, n
+            )
+    return _eliminated(H, g)
+
+
+def _by_lapack(H: Array, g: Array) -> Array:
     try:
         return -np.linalg.solve(H, g[:, :, None])[:, :, 0]
     except np.linalg.LinAlgError:  # One singular matrix fails the whole stack.
+        if len(H) > 1:
+            return np.vstack([_by_lapack(H[[i]], g[[i]]) for i in range(len(H))])
         return -times(np.linalg.pinv(np.nan_to_num(H, posinf=0, neginf=0)), g)
 
 
-def _eliminate(H: Array, g: Array, held: Array, values: Array | float) -> Array:
+def _eliminated_in_floats(A: list[list[float]], g: list[float]) -> list[float]:
+    """The very operations of `_eliminated`, for one matrix."""
+    n = len(g)
+    z = [-value for value in g]
+    for j in range(n - 1):
+        pivot = A[j]
+        for i in range(j + 1, n):
+            row = A[i]
+            factor = row[j] / pivot[j]
+            for column in range(j + 1, n):
+                row[column] -= factor * pivot[column]
+            z[i] -= factor * z[j]
+    for j in reversed(range(n)):
+        z[j] /= A[j][j]
+        for i in range(j):
+            z[i] -= A[i][j] * z[j]
+    return z
+
+
+def _eliminated(H: Array, g: Array) -> Array:
     """Gaussian elimination, with the stack as the last axis. H is positive definite, so no pivoting is needed."""
     n = g.shape[1]
     A = H.transpose(1, 2, 0).copy()
     z = -g.T.copy()
-    if held.any():
-        A = np.where(held.T[:, None, :], np.eye(n)[:, :, None], A)
-        z = np.where(held, values, -g).T.copy()
     for j in range(n - 1):
         factors = A[j + 1 :, j] / A[j, j]
         A[j + 1 :, j + 1 :] -= factors[:, None, :] * A[j, j + 1 :]
@@ -90,15 +125,17 @@ def _primal_method(H: Array, g: Array, low: Array, high: Array) -> Array:
     z = np.zeros_like(g)
     held = _presses_on_bound(z, g, low, high)
     enough = 2 * g.shape[1] + 2  # to hold and free each variable once
+    is_solved = np.zeros((len(z), 1), bool)
     for _ in range(min(enough, _MOST_PRIMAL_PASSES)):
         step = solve_held(H, g, held, z) - z
         bound = np.where(step < 0, low, high)
-        room = np.where(step != 0, (bound - z) / step, np.inf)
+        room = np.divide(bound - z, step, out=np.full(z.shape, np.inf), where=step != 0)
         length = np.minimum(room.min(axis=1, keepdims=True), 1.0)
         blocked = room <= length
-        z = np.where(blocked, bound, np.minimum(np.maximum(z + length * step, low), high))
+        z = np.where(is_solved, z, np.where(blocked, bound, np.minimum(np.maximum(z + length * step, low), high)))
         to_hold = np.where(length < 1, held | blocked, held & _presses_on_bound(z, g + times(H, z), low, high))
-        if (to_hold == held).all():
+        is_solved |= (to_hold == held).all(axis=1, keepdims=True)
+        if is_solved.all():
             break
         held = to_hold
     return z

@@ -170,6 +170,18 @@ def uneven(space: Space, rng: np.random.Generator, u: Array) -> Array:
     return differences.inward(space, u, shares * np.minimum(space.span(u), np.where(space.log, 1.0, np.inf)))
 
 
+def by_point(u: Array, count: int) -> Array:
+    """So many uniform numbers for each point, which follow from its bits alone, and not from any others in its array.
+
+    Reference: the SplitMix64 generator of Steele, Lea and Flood (OOPSLA 2014), whose constants these are.
+    """
+    odd = np.uint64(0x9E3779B97F4A7C15) * np.arange(1, 2 * max(count, u.shape[1]), 2, np.uint64)
+    z = (np.ascontiguousarray(u).view(np.uint64) * odd[: u.shape[1]]).sum(axis=1, keepdims=True) + odd[:count]
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray((z >> np.uint64(11)) / 2.0**53)
+
+
 def coin(rng: np.random.Generator, shape: Any = None) -> Any:
     """True or false, with even chances."""
     return rng.random(shape) < 0.5

@@ -33,8 +33,8 @@ def normal_equations(columns: Array, r: Array) -> tuple[Array, Array, Array]:
     gram = np.where(alive & alive.swapaxes(1, 2), gram, 0.0)
     g = np.where(unit > 0, g, 0.0)
     norms = np.sqrt(gram.diagonal(0, 1, 2))
-    inverse = 1 / nonzero(norms)
-    return gram * inverse[:, :, None] * inverse[:, None, :], g * inverse, norms * unit
+    divisors = nonzero(norms)
+    return gram / (divisors[:, :, None] * divisors[:, None, :]), g / divisors, norms * unit
 
 
 def largest_entries(columns: Array) -> Array:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ensemble.numerics import amplitudes, differences
-from ensemble.numerics.box_qp import solve_held, solve_in_box
+from ensemble.numerics.box_qp import solve_in_box
 from ensemble.numerics.evaluation import StepContext
 from ensemble.numerics.linear_algebra import RIDGE, nonzero, normal_equations, times, with_diagonal, without_nan
 from ensemble.numerics.points import Points
@@ -67,10 +67,6 @@ class Quadratic(ByChain):
     def greatest_reduction(self) -> Array:
         """The most that any step within the bounds is predicted to gain."""
         return self.reduction(self.step(np.zeros(self.g.shape), self.room_below, self.room_above))
-
-    def greatest_reduction_roughly(self) -> Array:
-        """An upper limit to that, which heeds only the bounds that are met already. It is quicker for many chains."""
-        return -np.vecdot(solve_held(with_diagonal(self.gram, RIDGE), self.g, self.active), self.g)
 
     def working(self, v: Array) -> Array:
         """The residuals at a trial, in the terms of its own `r`."""

@@ -53,6 +53,7 @@ class Reweighted(Quadratic):
         z = np.zeros_like(self.g)
         best = np.zeros_like(self.g)
         best_gain = np.zeros(len(z))
+        is_settled = np.zeros(len(z), bool)
         for i in range(_MOST_REWEIGHTINGS):
             r = self.r + (z[:, None, :] @ columns)[:, 0]
             floor = typical * max(_FLOOR_DECAY**i, _LOWEST_FLOOR)
@@ -61,11 +62,12 @@ class Reweighted(Quadratic):
             H = with_diagonal(H, damping + RIDGE * H.diagonal(axis1=1, axis2=2) + TINY)
             change = np.nan_to_num(solve_in_box(H, times(weighted, r) + damping * z, low - z, high - z))
             z = np.clip(z + change, low, high)
-            gain = self._damped_gain(z, damping)
+            gain = np.where(is_settled, -np.inf, self._damped_gain(z, damping))
             best = np.where((gain > best_gain)[:, None], z, best)
             best_gain = np.fmax(gain, best_gain)
             enough = _SETTLED * typical + (0 if self.exact else _ROUGHLY * np.abs(z).max(axis=1, keepdims=True))
-            if (np.abs(change) <= enough).all() and (i > _FLOOR_PASSES or not floor_matters):
+            is_settled |= (np.abs(change) <= enough).all(axis=1) & (i > _FLOOR_PASSES or not floor_matters)
+            if is_settled.all():
                 break
 
         one_pure_l1 = loss.name == "lp" and loss.constant == 1 and self.r.shape == (1, self.data_size)
@@ -79,10 +81,6 @@ class Reweighted(Quadratic):
     def reduction(self, z: Array) -> Array:
         after = self.r + (z[:, None, :] @ self._scaled_columns())[:, 0]
         return self.loss.total(self.r, self.data_size) - self.loss.total(after, self.data_size)
-
-    def greatest_reduction_roughly(self) -> Array:
-        """There is no short cut."""
-        return self.greatest_reduction()
 
     def _cost_of_one(self, size: Array) -> Array:
         return self.loss.terms(size)

@@ -41,7 +41,10 @@ def warm_start(sources: Any, objective: Objective) -> WarmStart:
 
 
 def _starts_from(earlier: Fit, objective: Objective, label: str) -> Array:
-    """They are matched by name. One outside the box is reflected into it, so that they do not pile up on a bound."""
+    """They are matched by name. If the best is outside the box, it goes to the nearest point of that.
+
+    The others would pile up there, so they are reflected into the box.
+    """
     space = objective.space
     places = {name: j for j, name in enumerate(earlier.names)}
     shared = [i for i in space.free if space.names[i] in places]
@@ -55,4 +58,5 @@ def _starts_from(earlier: Fit, objective: Objective, label: str) -> Array:
     starts[:, shared] = np.array(found)[:, [places[space.names[i]] for i in shared]]
     with np.errstate(all="ignore"):
         u = np.where(space.log, np.log10(starts[:, space.free]), starts[:, space.free])
-    return space.reflect(np.where(np.isfinite(u), u, objective.first))
+    u = np.where(np.isfinite(u), u, objective.first)
+    return np.vstack([space.clip(u[:1]), space.reflect(u[1:])])

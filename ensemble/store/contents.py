@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.engine.catalogue import MOST_MINIMA
 from ensemble.records import Array, Table, join, length, padded, take
 
 FORMAT_VERSION = 1
@@ -97,7 +98,10 @@ def _find_minima(starts: Table, numbers: Array) -> None:
     rows[numbers] = np.arange(numbers.size)
     rows[-1] = -1
     minimum = rows[found]
-    starts["status"][(minimum < 0) & (found >= 0)] = "unlisted"
+    # A minimum that has left the list has proved to be a plateau, unless the list is full.
+    lost = np.flatnonzero((minimum < 0) & (found >= 0))
+    lost = lost[starts["status"][lost] == "converged"]
+    starts["status"][lost] = "unlisted" if numbers.size >= MOST_MINIMA else "degenerate"
     if numbers.size and numbers[0] < 0 and (minimum < 0).any():  # The best point's one hit is the search that met it.
         minimum[np.where(minimum < 0, starts["cost"], np.inf).argmin()] = 0
     starts["minimum"] = minimum

@@ -13,7 +13,8 @@ def properties(linear=(True, False), undecided=(False, True), **fields):
 
 def state(**known):
     limits = Limits(budget=1000, target=-np.inf, confidence=None)
-    return CoordinatorState(seed=0, limits=limits, properties=properties(**known), starts=np.empty((0, 2)))
+    none = np.empty((0, 2))
+    return CoordinatorState(seed=0, limits=limits, properties=properties(**known), starts=none, warm=none)
 
 
 def learnt(known, *found, given=None, chains=None):

@@ -6,6 +6,7 @@ from searching import ended, finish, leg, point, search_context, shares, step_co
 from support import box
 
 import ensemble as en
+from ensemble.engine.course import Course
 from ensemble.engine.descents import CONVERGED, RUNNING
 from ensemble.engine.method import method_for
 from ensemble.methods.multistart.strategy import unseen_share
@@ -46,7 +47,9 @@ def test_while_nearly_every_start_finds_a_new_minimum_nothing_is_known(starts, m
 
 def test_multistart_is_as_sure_as_its_catalogue_allows():
     strategy, search = begin(en.Multistart())
-    strategy.absorb(leg(ended([[1, 1]] * 9 + [[5, 5]] * 3, 1), numbers=np.arange(12)), search)
+    descents = ended([[1, 1]] * 9 + [[5, 5]] * 3, 1)
+    descents.course = Course.at(np.arange(12), descents.u)
+    strategy.absorb(leg(descents, numbers=np.arange(12)), search)
     assert strategy.miss_probability(search) == unseen_share(12, 2)
 
 

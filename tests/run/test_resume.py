@@ -209,7 +209,8 @@ def test_a_larger_budget_extends_a_run_reproducibly(tmp_path, method):
     [
         ({"seed": 2}, "seed was 1, not 2"),
         ({"method": "annealing"}, "method was multistart, not annealing"),
-        ({"method": en.Multistart(starts=4)}, "starts = 3, not 4"),
+        ({"method": en.Multistart(starts=2)}, "it had 3 starts. Give so many, or more"),
+        ({"method": en.Multistart(starts=3, design="sobol")}, "design = uniform, not sobol"),
         ({"bounds": {"k": (0, 8)}}, "'k' had high = 9.0, not 8.0"),
         ({"y": np.r_[7, np.exp(-T)[1:]]}, "data observations had 1.0 at index 0, not 7.0"),
         ({"x": T + 1}, "data columns x"),

@@ -22,7 +22,7 @@ import numpy as np
 
 from ensemble.engine.descents import ABANDONED, CONVERGED, EXHAUSTED, FAILED, RUNNING, STALLED, Descents
 from ensemble.engine.protocol import Ask, StepContext, Steps
-from ensemble.numerics import differences, line_search, noise
+from ensemble.numerics import differences, draws, line_search, noise
 from ensemble.numerics.linear_algebra import times
 from ensemble.numerics.variable_projection import projected_costs, zeroed
 from ensemble.records import TINY, Array, record
@@ -195,7 +195,7 @@ class QuasiNewton(Descents):
         space = context.space
         u = self.u[chain]
         cost = self.cost[chain]
-        step = _KINK_STEP * size * context.rng.standard_normal(u.shape)
+        step = _KINK_STEP * size * 12**0.5 * (draws.by_point(u, space.n) - 0.5)
         step = np.where((u <= space.low) | (u >= space.high), np.abs(step), step)  # so that all go inward together
         step[u >= space.high] *= -1
         points = space.clip(u[:, None] + np.array([1, -1, 0.1, -0.1])[:, None] * step[:, None])

@@ -25,7 +25,7 @@ from ensemble.methods.multistart.strategy import MultistartStrategy
 from ensemble.problem.objective import Objective
 from ensemble.problem.observations import finite_array
 from ensemble.problem.parameter import is_free
-from ensemble.records import Array
+from ensemble.records import Array, clone
 
 MOST_STARTS = 10**9
 _TOLERANCE = 1e-6  # tuned, on the cost: a hundredth of what tells two minima apart, and the best is polished at the end
@@ -101,12 +101,15 @@ class MultistartMethod(Method[Multistart]):
 
     def strategy(self, search: SearchContext) -> Strategy:
         batch = 1 if one_at_a_time(search.objective) else self.settings.batch
+        if batch is None and search.properties.noise and not search.objective.vectorized:
+            batch = 1  # Only a lone chain can do without differences.
         which, shards = self.settings.shard or (1, 1)
+        known = clone(search.properties)
         own = self._own_starts(search.objective)
         if own is None:
-            return MultistartStrategy(self.count, batch, search.starts, which - 1, shards)
+            return MultistartStrategy(known, self.count, batch, search.starts, which - 1, shards)
         given = np.vstack([search.warm, own])
-        return MultistartStrategy(len(given), batch, given, which - 1, shards)
+        return MultistartStrategy(known, len(given), batch, given, which - 1, shards)
 
     def series(self, search: SearchContext) -> Series:
         self._series = self._series or Series(search.objective, self.settings.design, search.key[0], self.count)

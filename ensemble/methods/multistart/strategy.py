@@ -10,7 +10,7 @@ Programming 37 (1987).
 """
 
 import math
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ensemble.engine.leg import Leg
 from ensemble.engine.past import Past
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.methods.local.assembly import start_descents
+from ensemble.numerics.evaluation import ModelProperties
 from ensemble.records import Array, record, some
 
 _MOST_PENDING = 100_000  # chains; they are saved with the coordinator
@@ -58,8 +59,12 @@ def unseen_share(starts: int, minima: int) -> float:
 
 @record("multistart.strategy")
 class MultistartStrategy(Strategy):
-    """Its share of the series is every `stride`-th start, from the `first`."""
+    """Its share of the series is every `stride`-th start, from the `first`.
 
+    No start learns anything from another. So each ends in the same place, in any shard and in a run of any length.
+    """
+
+    properties: ModelProperties  # as the probe has left them
     count: int | None  # of the whole series, and of any `others`
     batch: int | None
     given: Array  # the first starts of the series, which are not drawn
@@ -69,7 +74,8 @@ class MultistartStrategy(Strategy):
     missed: Array = field(default_factory=lambda: np.empty(0, int))  # the numbers that a merged run lacked
     others: int = 0  # the starts of other series that a merged run had
     under_way: int = 0  # chains
-    waiting: list[Descents] = field(default_factory=list)  # that outran their leg, or have been drawn again
+    # Those that outran their leg, or have been drawn again, with what they know.
+    waiting: list[tuple[Descents, ModelProperties]] = field(default_factory=list)
 
     @property
     def _share(self) -> int | None:
@@ -100,7 +106,7 @@ class MultistartStrategy(Strategy):
         self.missed = np.setdiff1d(share, past.begun)
         self.others = past.others
         for row in range(len(past.unsettled)):
-            self.waiting.append(_descents(search, past.unsettled[[row]], past.courses.subset(np.array([row]))))
+            self.waiting.append(self._begun(search, past.unsettled[[row]], past.courses.subset(np.array([row]))))
 
     def look_ahead(self, index: int) -> int:
         """With an open number, what is under way at the stop is wasted, so that is no more than has been done."""
@@ -113,14 +119,15 @@ class MultistartStrategy(Strategy):
         return {"unseen": self.miss_probability(search)}
 
     def plan(self, search: SearchContext) -> Plan | None:
+        search = replace(search, properties=self.properties)
         iteration = search.evaluations_per_iteration()
         affordable = search.unreserved // (_LEAST_ITERATIONS * iteration)  # chains
         if (search.pending and not affordable) or self.under_way >= _MOST_PENDING:
             return None
         if self.waiting:
-            chains = self._continued(max(affordable, 1))
+            chains, known = self._continued(max(affordable, 1))
         elif self._unbegun:
-            chains = self._new(search, max(affordable, 1))
+            chains, known = self._new(search, max(affordable, 1))
         else:
             return None
         course = chains.course
@@ -130,7 +137,7 @@ class MultistartStrategy(Strategy):
         fair_share = search.unreserved // (_LEAST_LOOK_AHEAD * k)
         each = max(_LEAST_ITERATIONS * iteration, min(_MOST_ITERATIONS * iteration, fair_share))
         key = int(course.start[0]), int(course.evaluations[0])  # It is the same in any shard.
-        return Plan(chains, course.start, min(search.unreserved, k * each), key=key)
+        return Plan(chains, course.start, min(search.unreserved, k * each), key=key, properties=known)
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:
         chains = leg.chains
@@ -138,7 +145,7 @@ class MultistartStrategy(Strategy):
         assert isinstance(chains, Descents) and course is not None
         self.under_way -= len(leg.numbers)
         if not chains.done:
-            self.waiting.append(chains.subset(chains.live))
+            self.waiting.append((chains.subset(chains.live), leg.properties))
         is_drawn = course.start >= len(self.given)
         again = (chains.status == FAILED) & ~(course.cost < np.inf) & is_drawn & (course.redrawn < _MOST_REDRAWN)
         search.conclude(course, chains, np.where(again, RUNNING, chains.status))
@@ -150,16 +157,16 @@ class MultistartStrategy(Strategy):
         course = Course(
             failed.start, u, np.full(len(u), np.nan), failed.evaluations, failed.seconds, failed.redrawn + 1
         )
-        self.waiting.append(_descents(search, u, course))
+        self.waiting.append(self._begun(search, u, course))
 
-    def _continued(self, most: int) -> Descents:
-        chains = self.waiting.pop(0)
+    def _continued(self, most: int) -> tuple[Descents, ModelProperties]:
+        chains, known = self.waiting.pop(0)
         if len(chains.u) <= most:
-            return chains
-        self.waiting.insert(0, chains.subset(np.arange(most, len(chains.u))))
-        return chains.subset(np.arange(most))
+            return chains, known
+        self.waiting.insert(0, (chains.subset(np.arange(most, len(chains.u))), known))
+        return chains.subset(np.arange(most)), known
 
-    def _new(self, search: SearchContext, most: int) -> Descents:
+    def _new(self, search: SearchContext, most: int) -> tuple[Descents, ModelProperties]:
         k = int(min(self.batch or batch_size(search, self._share or self.begun // _BATCH_GROWTH), most, self._unbegun))
         if self.missed.size:
             numbers, self.missed = self.missed[:k], self.missed[k:]
@@ -168,10 +175,9 @@ class MultistartStrategy(Strategy):
             self.begun += k
         is_drawn = numbers >= len(self.given)
         u = np.vstack([self.given[numbers[~is_drawn]], search.method.series(search).at(numbers[is_drawn])])
-        return _descents(search, u, Course.at(numbers, u))
+        return self._begun(search, u, Course.at(numbers, u))
 
-
-def _descents(search: SearchContext, u: Array, course: Course) -> Descents:
-    descents = start_descents(search, u)
-    descents.course = course
-    return descents
+    def _begun(self, search: SearchContext, u: Array, course: Course) -> tuple[Descents, ModelProperties]:
+        descents = start_descents(replace(search, properties=self.properties), u)
+        descents.course = course
+        return descents, self.properties

@@ -20,9 +20,9 @@ _FATES = {
     "abandoned": "were given up, at no known minimum",
     "exhausted": "ran out of iterations",
     "stalled": "stalled on a kink or in noise",
-    "degenerate": "ended where a term drops out or a parameter runs off",
+    "degenerate": "ended on a plateau, where a term drops out or a parameter runs off",
     "rounding": "ended in the rounding of floating point",
-    "unlisted": "ended on a plateau, or in a minimum too high to be listed",
+    "unlisted": "converged, to minima too high to be listed",
     "failed": "ended where the model fails",
     starts.UNFINISHED: "have not ended yet",
 }

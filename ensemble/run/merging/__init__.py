@@ -116,7 +116,8 @@ def _other_studies(kept: list[Part], place: int) -> set[str]:
 def _counts(kept: list[Part], pool: pooling.Pool) -> dict[str, Any]:
     counts = {key: sum(part.attributes.get(key, 0) for part in kept) for key in _SUMMED}
     evaluations = sum(part.attributes["evaluations"] for part in kept)
-    descents = sum(part.attributes["descents"] for part in kept) - pool.repeated_hits
+    is_minimum = pool.groups["catalogue"]["number"] >= 0
+    descents = int(pool.groups["minima"]["hits"][is_minimum].sum())
     return counts | {
         "evaluations": evaluations - pool.repeated_evaluations,
         "model_runs": sum(part.attributes.get("model_runs", part.attributes["evaluations"]) for part in kept),

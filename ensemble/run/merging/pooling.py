@@ -25,7 +25,6 @@ class Pool(NamedTuple):
     failures: Table
     # Of the starts that were left out:
     repeats: int
-    repeated_hits: int
     repeated_evaluations: int
 
 
@@ -44,18 +43,18 @@ def pooled(parts: list[Part], best: Fit, place: int) -> Pool:
     listed["hits"] = (listed["hits"] - lost_hits).clip(0)
 
     groups, row_of = _minima(parts, listed, best, offsets[place])
-    is_unlisted = (starts["found"] >= 0) & (row_of[starts["found"]] < 0)
-    starts["status"][is_unlisted] = "unlisted"
-    starts["found"] = np.append(groups["catalogue"]["number"], NOWHERE)[row_of[starts["found"]]].astype(np.int32)
+    # One whose minimum is no longer listed gets a number that none has.
+    numbers = np.append(groups["catalogue"]["number"], length(groups["minima"]))
+    starts["found"] = np.where(starts["found"] < 0, NOWHERE, numbers[row_of[starts["found"]]]).astype(np.int32)
     failures = take(join([part.failures for part in parts]), slice(MOST_ROWS["failures"]))
-    left_out = length(repeated), int(lost_hits.sum()), int(repeated["evaluations"].sum())
+    left_out = length(repeated), int(repeated["evaluations"].sum())
     return Pool(list(series), starts, present, groups | {"starts": starts}, failures, *left_out)
 
 
 def _renumbered(part: Part, series: dict[str, int], offset: int) -> Table:
     """Its starts, with `found` as a row among the minima of all the parts."""
     starts = part.starts
-    is_found = (starts["found"] >= 0) & (starts["minimum"] >= 0) & (starts["status"] != "unlisted")
+    is_found = (starts["found"] >= 0) & np.isin(starts["found"], part.numbers)
     changed = {
         "series": np.array([series[name] for name in part.series])[starts["series"]],
         "found": np.where(is_found, offset + starts["minimum"], NOWHERE),
@@ -94,7 +93,11 @@ def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dic
     catalogue = Catalogue(lowest=marks["cost"].min(initial=np.inf), least_cost_scale=scale)
     space = _space(best)
     order = np.argsort(marks["cost"], kind="stable")
-    order = order[listed["number"][order] != NOWHERE]
+    # As in one run, a flat end is a plateau if the model has shown a higher rank elsewhere.
+    ranks = np.repeat([part.rank for part in parts], [part.numbers.size for part in parts])
+    rank = max(part.rank for part in parts)
+    is_plateau = marks["flat"] & ~np.isnan(marks["signature"][:, 0]) & (ranks < rank)
+    order = order[((listed["number"] != NOWHERE) & ~is_plateau)[order]]
     found = np.full(length(listed), NOWHERE)
     for rows in np.split(order, range(_AT_ONCE, order.size, _AT_ONCE)):
         if len(catalogue.minima) == MOST_MINIMA and not catalogue.is_level(marks["cost"][rows[0]], catalogue.costs[-1]):
@@ -120,7 +123,7 @@ def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dic
     row_of[NOWHERE] = NOWHERE
     group: dict[str, Any] = {"number": np.where(found[rows] == NOWHERE, NOWHERE, np.arange(rows.size))}
     if len(exact) == len(parts):
-        group |= take(marks, rows) | {"least_cost_scale": scale}
+        group |= take(marks, rows) | {"least_cost_scale": scale, "rank": rank}
     return {"minima": minima, "catalogue": group}, row_of[np.append(found, NOWHERE)]
 
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.catalogue import Catalogue, KnownMinimum
+from ensemble.engine.catalogue import KnownMinimum
 from ensemble.engine.descents import SIGNATURE_SIZE
 from ensemble.engine.leg import Point
 from ensemble.engine.starts import NOWHERE
+from ensemble.engine.state import CoordinatorState
 from ensemble.problem.objective import Objective
 from ensemble.records import Table
 from ensemble.results.starts import minimum_numbers
@@ -16,8 +17,9 @@ from ensemble.store.contents import Contents
 _MARKS = "cost", "cost_noise", "flat", "signature"  # of a known minimum
 
 
-def minima_groups(objective: Objective, catalogue: Catalogue, best: Point | None) -> dict[str, dict[str, Any]]:
+def minima_groups(objective: Objective, state: CoordinatorState, best: Point | None) -> dict[str, dict[str, Any]]:
     """The best point always heads the list, even if no descent has converged to it."""
+    catalogue = state.catalogue
     listed: list[KnownMinimum] = []
     u = np.empty((0, objective.space.n))
     cost = np.empty(0)
@@ -31,11 +33,11 @@ def minima_groups(objective: Objective, catalogue: Catalogue, best: Point | None
     hits = np.array([minimum.hits for minimum in listed], int)
     return {
         "minima": {"x": objective.space.natural(u), "cost": objective.likelihood.reported(cost), "hits": hits},
-        "catalogue": catalogue_group(listed, catalogue.least_cost_scale),
+        "catalogue": _marks(listed) | {"least_cost_scale": catalogue.least_cost_scale, "rank": state.properties.rank},
     }
 
 
-def catalogue_group(listed: list[KnownMinimum], least_cost_scale: float) -> dict[str, Any]:
+def _marks(listed: list[KnownMinimum]) -> dict[str, Any]:
     """Its costs are those of the search, which may lack the constants of those that are reported."""
     return {
         "number": np.array([minimum.number for minimum in listed], int),
@@ -43,7 +45,6 @@ def catalogue_group(listed: list[KnownMinimum], least_cost_scale: float) -> dict
         "cost_noise": np.array([minimum.cost_noise for minimum in listed], float),
         "flat": np.array([minimum.flat for minimum in listed], bool),
         "signature": np.reshape([minimum.signature for minimum in listed], (-1, SIGNATURE_SIZE)),
-        "least_cost_scale": least_cost_scale,
     }
 
 

@@ -125,7 +125,6 @@ def test_the_quadratic_model_is_exact_for_linear_residuals():
     assert model.reduction(rows([0.5, -3]) * model.norms) == pytest.approx(before @ before - after @ after)
     assert model.gradient_norm() == pytest.approx(np.linalg.norm(2 * A.T @ before))
     assert model.greatest_reduction() == pytest.approx(before @ before - np.linalg.lstsq(A, B)[1])
-    assert model.greatest_reduction_roughly() == pytest.approx(model.greatest_reduction())
 
 
 def damping_after(ratio, mu=1.0, curvature=1.0, shorter=3.0):

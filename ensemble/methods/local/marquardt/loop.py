@@ -4,6 +4,9 @@ Each iteration finds the Jacobian, and with it a quadratic model of the cost. It
 that model, until one lowers the cost. What the problem is, where the Jacobian comes from, how a step is damped and when
 a chain ends are the parts of `front.py`.
 
+A chain's bits do not depend on the others in its array, unless the model proves noisy. So starts may be batched in
+any way.
+
 With idle workers, an iteration takes the time of one model run. The Jacobian at a trial is evaluated along with the
 trial. So are the shorter trials that would follow a failure, since their damping does not depend on how bad it was.
 
@@ -88,6 +91,7 @@ class MarquardtDescents(Descents):
         part = Descents.subset(part, rows)
         part.front = self.front.subset(self.front.chain.searchsorted(rows))
         part.front.chain = np.arange(len(rows))
+        part.front.problem = part.front.problem.for_chains(rows)
         return part
 
     def evaluations_needed(self, context: StepContext) -> int:
@@ -136,7 +140,10 @@ class MarquardtDescents(Descents):
         count = int(self.iterations[front.chain[0]])
         status = front.termination.after_step(iteration.status, before, front.at.cost, count)
         iteration.status = status
+        rank = context.properties.rank
         diagnostics.note_structure(context, iteration.model, count)
+        if context.properties.rank > rank:
+            self.disown_flat_ends()
         for refinement in self.refinements:
             if (steps := refinement.after_tests(context, front, iteration)) is not None:
                 self._restart(front, iteration, (yield from steps))
@@ -163,9 +170,10 @@ class MarquardtDescents(Descents):
         z = front.step.solve(context.space, model, front.step.mu)
         predicted = model.reduction(z)
         # No step gains less than this one. So the greatest reduction is needed only if that would end a chain.
-        status = front.termination.before_step(plain, predicted if model is plain else plain.reduction(z).clip(0))
-        if some(status):
-            most = plain.greatest_reduction() if len(self.u) == 1 else plain.greatest_reduction_roughly()
+        most = predicted.copy() if model is plain else plain.reduction(z).clip(0)
+        status = front.termination.before_step(plain, most)
+        if some(may_end := status != RUNNING):
+            most[may_end] = plain.chosen(may_end).greatest_reduction()
             status = front.termination.before_step(plain, most)
         status[np.isinf(front.at.cost)] = FAILED
         iteration.stepped = flags = status == RUNNING

@@ -22,6 +22,10 @@ class Direct:
         """The coordinates that are solved for at each point."""
         return np.empty(0, int)
 
+    def for_chains(self, rows: Array) -> "Direct":
+        """For some of the descents, which are then numbered from zero."""
+        return self
+
     def start(self, context: StepContext, u: Array, chain: Array, source: Differences) -> Steps[Points]:
         if context.speculative is not None:
             unknown = Points(u, u[:, :0], u[:, 0])  # The points of a request do not depend on the residuals.

@@ -15,6 +15,8 @@ only a small share, they are taken at the trial itself. Idle workers can then ru
 needs no run of its own.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ensemble.methods.local.marquardt.jacobians import Differences
@@ -37,16 +39,18 @@ from ensemble.numerics.variable_projection import (
 from ensemble.records import TINY, Array, every, record, some
 
 _TELLING_STEP = 1e-3  # of a parameter's size: a million times the change in a column that counts as none
-_WITNESSES = 50  # chains, of a batch, in all of which a column must be unchanged
 _SMALL_SHARE = 0.1  # tuned: of an amplitude, and so the most by which a column may be in error
 # Rough chances, which only order the points in the workers' queue.
 _VERIFIED = 0.95
 _SOLVE_SLIGHT = 0.7
 
 
-def projected(linear: Array, at_trial: bool = False) -> Direct:
-    """From flags on the linear coordinates, of which there may be none."""
-    return Projected(np.flatnonzero(linear), np.flatnonzero(~linear), at_trial) if some(linear) else Direct()
+def projected(linear: Array, at_trial: bool = False, k: int = 1) -> Direct:
+    """From flags on the linear coordinates, of which there may be none. It serves k descents."""
+    if not some(linear):
+        return Direct()
+    columns = np.flatnonzero(linear)
+    return Projected(columns, np.flatnonzero(~linear), at_trial, np.zeros((k, columns.size), bool), np.zeros(k, bool))
 
 
 @record("marquardt.projected")
@@ -54,11 +58,16 @@ class Projected(Direct):
     columns: Array  # of the linear parameters
     others: Array
     at_trial: bool  # The Jacobian may be taken at the trial. That is for a lone chain.
-    constant: Array | None = None  # flags the `columns` that are kept, once a step has told
+    # For each of the descents: flags on the `columns` that are kept, and whether a step has told of those.
+    constant: Array
+    is_told: Array
 
     @property
     def linear(self) -> Array:
         return self.columns
+
+    def for_chains(self, rows: Array) -> "Projected":
+        return replace(self, constant=self.constant[rows], is_told=self.is_told[rows])
 
     def start(self, context: StepContext, u: Array, chain: Array, source: Differences) -> Steps[Points]:
         origin = zeroed(context, u, self.columns)
@@ -85,13 +94,18 @@ class Projected(Direct):
 
     def trial(self, context: StepContext, u: Array, near: Points, chain: Array) -> Steps[Points]:
         assert isinstance(near, Solved)
-        if not every(near.separable):
-            tried = self.unsolved((yield from evaluated(context, u, chain)), near)
-            return (yield from self.solved_again(context, tried, chain))
+        if not every(flags := near.separable):
+            plain = self.unsolved((yield from evaluated(context, u[~flags], chain[~flags])), near.chosen(~flags))
+            tried = Points.with_chosen(near, ~flags, plain)
+            if some(flags):
+                tried = tried.with_chosen(
+                    flags, (yield from self.trial(context, u[flags], near.chosen(flags), chain[flags]))
+                )
+            return tried
         r, basis = yield from self._basis_at(context, u, None, near, chain)  # The points and their bases go together.
         trial = yield from solved_at(context, u, r, basis, chain, self.columns, near.cost)
-        if self.constant is None and not context.objective.has_jacobian:
-            self._note_constant_columns(context, trial, near)
+        if not (context.objective.has_jacobian or every(self.is_told[chain])):
+            self._note_constant_columns(context, trial, near, chain)
         return self._with_trial_kept(context, trial, u, r, near)
 
     def unsolved(self, trial: Points, near: Points) -> Points:
@@ -113,18 +127,29 @@ class Projected(Direct):
     def _basis_at(
         self, context: StepContext, u: Array, r: Array | None, near: Solved, chain: Array
     ) -> Steps[tuple[Array, Array]]:
-        if self.constant is None or not some(self.constant):
+        constant = self.constant[chain]
+        if not some(constant):
             return (yield from basis_at(context, u, r, chain, self.columns))
+        is_alike = (constant == constant[0]).all(axis=1)
         basis = near.basis.copy()
-        if r is None or not every(self.constant):
-            r, basis[:, ~self.constant] = yield from basis_at(context, u, r, chain, self.columns[~self.constant])
+        if not every(is_alike):
+            found = np.empty(near.r.shape)
+            for flags in is_alike, ~is_alike:
+                known = None if r is None else r[flags]
+                found[flags], basis[flags] = yield from self._basis_at(
+                    context, u[flags], known, near.chosen(flags), chain[flags]
+                )
+            return found, basis
+        varying = ~constant[0]
+        if r is None or some(varying):
+            r, basis[:, varying] = yield from basis_at(context, u, r, chain, self.columns[varying])
         return r, basis
 
-    def _note_constant_columns(self, context: StepContext, trial: Solved, near: Solved) -> None:
+    def _note_constant_columns(self, context: StepContext, trial: Solved, near: Solved, chain: Array) -> None:
         is_far = np.abs(trial.u - near.u) > _TELLING_STEP * differences.first_sizes(context.space, near.u)
-        i = np.flatnonzero((trial.cost < near.cost) & is_far[:, self.others].all(axis=1))[:_WITNESSES]
-        if i.size:
-            self.constant = np.asarray(unchanged(trial.basis[i], near.basis[i]).all(axis=0))
+        tells = (trial.cost < near.cost) & is_far[:, self.others].all(axis=1) & ~self.is_told[chain]
+        self.constant[chain[tells]] = unchanged(trial.basis[tells], near.basis[tells])
+        self.is_told[chain[tells]] = True
 
     def _with_trial_kept(self, context: StepContext, solved: Solved, u: Array, r: Array, near: Solved) -> Solved:
         """If the solve was slight. The amplitude of a term that does not depend on θ may change by any amount."""
@@ -139,6 +164,13 @@ class Projected(Direct):
         self, context: StepContext, at: Points, chain: Array, source: Differences, size: Array
     ) -> Steps[tuple[Points, Array]]:
         assert isinstance(at, Solved)
+        if not (context.objective.has_jacobian or every(flags := at.separable)) and some(flags):
+            known: Points = at
+            J = np.empty((*at.u.shape, at.r.shape[1]))
+            for own in flags, ~flags:
+                part, J[own] = yield from self.jacobian(context, at.chosen(own), chain[own], source, size[own])
+                known = known.with_chosen(own, part)
+            return known, J
         if context.objective.has_jacobian or not every(at.separable):
             if context.objective.has_jacobian and context.speculative is not None and some(at.slack > 0):
                 context.speculate(_VERIFIED, source.whole(context, at, chain, size))
@@ -152,7 +184,7 @@ class Projected(Direct):
             _, J[:, self.others] = yield from self._columns_at(context, *at.before, chain, source)
             return at, J
         r, J[:, self.others] = yield from differences.forward(context, at.u, None, chain, size, self.others)
-        at, _ = self._adopted(context, at, r)
+        at, _ = self._adopted(context, at, r, chain)
         if not every(at.separable) and some(refuted := ~at.separable & np.isfinite(at.cost)):
             # Their basis is no derivative.
             J[refuted] = yield from source.whole(context, at.chosen(refuted), chain[refuted], size[refuted])
@@ -204,19 +236,20 @@ class Projected(Direct):
             return at, refuted
         part = at.chosen(predicted)
         r, _ = yield Ask(part.u, chain[predicted])
-        part, refuted[predicted] = self._adopted(context, part, r)
+        part, refuted[predicted] = self._adopted(context, part, r, chain[predicted])
         return at.with_chosen(predicted, part), refuted
 
-    def _adopted(self, context: StepContext, at: Solved, r: Array) -> tuple[Solved, Array]:
+    def _adopted(self, context: StepContext, at: Solved, r: Array, chain: Array) -> tuple[Solved, Array]:
         """With the model's own residuals, and flags on the predictions that they refute."""
         predicted = at.slack > 0
         refuted = predicted & ~as_predicted(r, at.r, at.slack)
         separable = at.separable
-        if some(refuted) and self.constant is not None and some(self.constant):
-            self.constant = np.zeros_like(self.constant)  # Kept columns are to blame, and not the linear parameters.
-        else:
-            tally(context, predicted, refuted)
-            separable = separable & ~refuted
+        is_excused = refuted
+        if some(refuted):  # Any kept columns are to blame, and not the linear parameters.
+            is_excused = refuted & self.constant[chain].any(axis=1)
+            self.constant[chain[is_excused]] = False
+            separable = separable & (is_excused | ~refuted)
+        tally(context, predicted ^ is_excused, refuted ^ is_excused)
         cost = cost_of(context, r)
         if some(failed := np.isinf(cost)):
             r = np.where(failed[:, None], 0.0, r)

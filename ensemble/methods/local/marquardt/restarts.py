@@ -12,6 +12,7 @@ from ensemble.problem.space import Space
 from ensemble.records import Array, record, some
 
 _MOST_REVIVALS = 5  # tuned: the places tried for a term whose amplitude is zero
+_PLACES = 256  # among which those are chosen
 _REVIVED = 1e-6  # the share of the cost that such a term must gain, to be more than rounding
 _TURNS = np.outer([2 * np.pi, 360], [0.5, 1, 2]).ravel()  # Half a turn is the period of an axis, or of a cos².
 _ROUNDED = 0.02  # of a turn, as in bounds of ±3.2
@@ -73,13 +74,14 @@ class Revival(Refinement):
 
     def _try_places(self, context: StepContext, front: Front, wanted: Array, no_effect: Array) -> Steps[Array]:
         gained = np.zeros(len(wanted), bool)
-        for _ in range(_MOST_REVIVALS):
+        places = draws.uniform(context.objective, np.random.default_rng(0), _PLACES)
+        for choice in (_PLACES * draws.by_point(front.at.u, _MOST_REVIVALS)).astype(int).T:
             flags = wanted & ~gained
             k = int(np.count_nonzero(flags))
             if not k or not _can_afford(context, front, k):
                 break
             part = front.chosen(flags)
-            u = np.where(no_effect[flags], draws.uniform(context.objective, context.rng, k), part.at.u)
+            u = np.where(no_effect[flags], places[choice[flags]], part.at.u)
             trial = yield from part.tried(context, u)
             gained[flags] = trial.cost < (1 - _REVIVED) * part.at.cost
             front.at = front.at.with_chosen(flags, better_of(part.at, trial, gained[flags]))

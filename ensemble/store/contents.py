@@ -70,7 +70,7 @@ class Contents:
     def table(self, name: str) -> dict[str, Any]:
         """A group, with all the rows that have been appended to it."""
         if self._appended.get(name):
-            parts = [self.groups.pop(name), *self._appended.pop(name)]
+            parts = [self.groups[name], *self._appended.pop(name)]
             self.groups[name] = self._thinned(name, joined(name, parts))
         if name == "starts" and "catalogue" in self.groups:
             _find_minima(self.groups[name], self.groups["catalogue"]["number"])

@@ -161,10 +161,13 @@ class Writer:
         self._lock.check()
         generation = uuid.uuid4().hex
         contents.attributes["generation"] = generation
-        image = hdf5.image(contents)
-        self._room = max(_TIMES_THE_FILE * len(image), _LEAST_FULL)
+
+        def write(file: BinaryIO) -> None:
+            hdf5.write(contents, file)
+            self._room = max(_TIMES_THE_FILE * file.tell(), _LEAST_FULL)
+
         try:
-            self._replace(self.path, image)
+            self._replace(self.path, write)
         except InUse:
             if instead is None or self._journal is None:
                 raise
@@ -202,6 +205,6 @@ class Writer:
             with contextlib.suppress(OSError):
                 file.close()
 
-    def _replace(self, path: Path, data: bytes | memoryview) -> None:
+    def _replace(self, path: Path, data: bytes | replacing.Writing) -> None:
         """The file's permissions stay, and its journal's follow them."""
         replacing.replace(path, data, self._spare, like=self.path if self.path.exists() else self._former)

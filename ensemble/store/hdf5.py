@@ -1,9 +1,9 @@
-"""The HDF5 file. It is built in memory, so that HDF5 needs no lock and never meets a full disk."""
+"""The HDF5 file. HDF5 is given a Python file, so that it needs no lock and never meets a full disk."""
 
 import errno
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import h5py
 import numpy as np
@@ -23,10 +23,40 @@ _MOST_BYTES = 1 << 36
 _MOST_DEPTH = 3
 
 
-def image(contents: Contents) -> memoryview:
-    """The bytes of the whole file."""
-    buffer = io.BytesIO()
-    with h5py.File(buffer, "w", libver=("v110", "v110")) as file:  # the first layout whose metadata is all checksummed
+class _Shield:
+    """An unbuffered file whose writes never fail. HDF5 cannot be closed after one has, so the rest go to memory."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def write(self, data: Any) -> None:
+        rest = memoryview(data).cast("B")
+        while rest:
+            rest = rest[self._safely("write", rest) :]
+
+    def truncate(self, size: int) -> None:
+        self._safely("truncate", size)
+
+    def _safely(self, action: str, argument: Any) -> int:
+        try:
+            return int(getattr(self._file, action)(argument))
+        except OSError as error:
+            self.error = error
+            place = self._file.tell()
+            self._file.seek(0)
+            self._file = io.BytesIO(self._file.read())
+            self._file.seek(place)
+            return self._safely(action, argument)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+
+def write(contents: Contents, target: BinaryIO) -> None:
+    """The whole file. The `target` is empty and unbuffered, and can be read too."""
+    shield = _Shield(target)
+    with h5py.File(shield, "w", libver=("v110", "v110")) as file:  # the first layout whose metadata is all checksummed
         groups = {name: contents.table(name) for name in list(contents.groups)}
         file.attrs.update(contents.attributes)  # First, so that the head of the file shows it to be ours.
         groups["state"] = {
@@ -34,9 +64,9 @@ def image(contents: Contents) -> memoryview:
             "sizes": np.array([*map(len, contents.state)]),
         }
         _write(file, groups, axes.Axes(file, groups["parameters"]["name"]))
-    buffer.seek(0, io.SEEK_END)
-    buffer.write(integrity.seal_of(buffer.getbuffer()))
-    return buffer.getbuffer()
+    shield.write(integrity.seal_of(cast(BinaryIO, shield), shield.seek(0, io.SEEK_END)))
+    if shield.error is not None:
+        raise shield.error
 
 
 def _write(group: Any, items: dict[str, Any], labels: axes.Axes) -> None:

@@ -21,8 +21,12 @@ _ENTRY = struct.Struct("<H6xQ")  # its number and its length. The heap's own hea
 _ALIGNMENT = 8
 
 
-def seal_of(image: memoryview) -> bytes:
-    return _MARK + zlib.crc32(image).to_bytes(4, "little")
+def seal_of(file: BinaryIO, end: int) -> bytes:
+    """For all before `end`, at which it leaves the file."""
+    checksum = 0
+    for at in range(0, end, _PIECE):
+        checksum = zlib.crc32(_piece(file, at, min(_PIECE, end - at)), checksum)
+    return _MARK + checksum.to_bytes(4, "little")
 
 
 def check(file: BinaryIO) -> None:
@@ -33,10 +37,8 @@ def check(file: BinaryIO) -> None:
         for at in _heaps(file, size):
             _check_heap(file, at, size)
         return
-    checksum = 0
-    for at in range(0, end, _PIECE):
-        checksum = zlib.crc32(_piece(file, at, min(_PIECE, end - at)), checksum)
-    if not file.read(_PIECE).startswith(_MARK + checksum.to_bytes(4, "little")):
+    seal = seal_of(file, end)
+    if not file.read(_PIECE).startswith(seal):
         raise ValueError("its checksum is wrong")
 
 

@@ -5,10 +5,14 @@ import errno
 import os
 import shutil
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ensemble.errors import RunError
 from ensemble.store.sharing import patiently
+
+Writing = Callable[[Any], None]  # is given an unbuffered file, for data that are too large to hold
 
 
 def write_output(path: Path, data: bytes) -> None:
@@ -30,13 +34,16 @@ def write_whole(given: Path, data: bytes) -> None:
     replace(path, data, spare=path.with_name(f".{uuid.uuid4().hex[:12]}.part"), like=path)
 
 
-def replace(path: Path, data: bytes | memoryview, spare: Path, like: Path) -> None:
+def replace(path: Path, data: bytes | Writing, spare: Path, like: Path) -> None:
     """By way of the `spare`, and on the disk itself by the time that it returns. It gets the permissions of `like`."""
     try:
-        with spare.open("wb") as file:
+        with spare.open("w+b") as file:
             with contextlib.suppress(OSError):
                 shutil.copymode(like, spare)
-            file.write(data)
+            if callable(data):
+                data(file.raw)
+            else:
+                file.write(data)
             file.flush()
             os.fsync(file.fileno())
         patiently(os.replace, spare, path)

@@ -97,8 +97,8 @@ def bits(path):
     """All that must be the same on every back end, read with plain h5py."""
     with h5py.File(path) as file:
         found = {key: file.attrs[key] for key in ("reason", "evaluations", "failures", "seed")}
-        for group in "best", "minima", "legs", "trace", "exchanges", "failures":
-            for name, dataset in file[group].items():
+        for group in "best", "minima", "starts", "runs", "legs", "trace", "exchanges", "failures":
+            for name, dataset in file.get(group, {}).items():
                 if name not in ("seconds", "worker"):
                     value = np.asarray(dataset[()])
                     found[f"{group}/{name}"] = value.tolist() if value.dtype == object else value.tobytes()

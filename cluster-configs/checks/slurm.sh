@@ -1,6 +1,6 @@
 #!/bin/bash
 # Runs the shipped Slurm files on a one-node Slurm of its own, inside a private network namespace. Slurm's shortest time
-# limit is a minute, so this takes about six.
+# limit is a minute, so this takes about seven.
 # It needs root, Debian's slurm-wlm, munge and iproute2, and an active environment with Ensemble's mpich and jobqueue extras.
 if [ -z "${INSIDE:-}" ]; then
     INSIDE=1 exec unshare --net bash "$0"
@@ -47,6 +47,24 @@ under_way() { eventually "ensemble show $1 --json | grep -qE '\"evaluations\": [
 "$root/launch/slurm.sh" campaign.toml plain.h5 --ntasks=3 >/dev/null
 eventually "$drained"
 same plain.h5 mpi "the MPI batch script"
+
+# A job array, of which one task is cancelled. The merge names it, and a second submission finishes and extends the run.
+sed '/^stop/d' campaign.toml >census.toml
+ensemble run census.toml --backend serial --starts 60 --output whole.h5 >/dev/null
+NAP=0.05 "$root/launch/slurm-array.sh" census.toml array.h5 40 5 >array.out
+array=$(grep -oP 'the array \K[0-9]+' array.out)
+scancel "${array}_5"
+eventually "$drained"
+ensemble show array.h5 | grep -qE "shard 5 is (missing|unfinished)"
+"$root/launch/slurm-array.sh" census.toml array.h5 60 5 >/dev/null
+eventually "$drained"
+python - <<'END'
+import ensemble as en
+whole, merged = en.load("whole.h5"), en.load("array.h5")
+assert merged.reason == "finished" and [m.hits for m in merged.minima] == [m.hits for m in whole.minima]
+assert merged.starts["x"].tobytes() == whole.starts["x"].tobytes()
+print("ok: a job array and its merge, with a cancelled task, submitted again with more starts")
+END
 
 job=$(NAP=0.01 submit cancelled.h5)
 under_way cancelled.h5

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from ensemble.backends.mpi.launcher import bring_down, running_world
 from ensemble.cli import check, fit, merge, report, run, show, studies, supervisor
@@ -30,6 +31,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
+
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """`--from` takes all the results files that follow it, as a shell's pattern gives them."""
+        words: list[str] = []
+        for word in args:
+            words += ["--from", word] if words[-2:-1] == ["--from"] and word.endswith(".h5") else [word]
+        return super().parse_args(ctx, words)
 
 
 def _version(wanted: bool) -> None:
@@ -98,4 +108,4 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in fit.fit, run.run, check.check, show.show, merge.merge, report.report, studies.profile, studies.sample:
-    app.command()(_with_plain_errors(_command))
+    app.command(cls=_Command)(_with_plain_errors(_command))

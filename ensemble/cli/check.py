@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def check(
     campaign: Annotated[Path, Argument(metavar="CAMPAIGN.toml")],
-    from_run: Annotated[Path | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
+    from_runs: Annotated[list[Path] | None, Option("--from", metavar="RUN.h5", help="Run it at that best fit.")] = None,
     jacobian: Annotated[Path | None, Option(metavar="FILE.jco", help="Write the Jacobian there too.")] = None,
     workers: Annotated[int | None, Option(metavar="N", help="Local workers, for the Jacobian.")] = None,
 ) -> None:
@@ -33,6 +33,9 @@ def check(
     from ensemble.backends import choice
     from ensemble.backends.mpi.world import alone
 
+    from_run = from_runs[0] if from_runs else None
+    if from_runs and len(from_runs) > 1:
+        raise InputError("The model is checked at one point, so --from takes one run here.")
     ranks = ranks_per_worker(campaign, Machine())
     with choice.team(None if ranks is None else alone(), ranks and 1):  # A parallel model is tried on one rank.
         _check(campaign, from_run, jacobian, workers)

@@ -46,7 +46,7 @@ class RunOptions(Machine):
     resume: Annotated[bool, Option("--resume", help="Take up the run in --output, or begin it.")] = False
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing --output.")] = False
     from_run: Annotated[
-        list[Path] | None, Option("--from", metavar="RUN.h5", help="Start from its best minima. It may be repeated.")
+        list[Path] | None, Option("--from", metavar="RUN.h5...", help="Start from their best minima.")
     ] = None
 
 

@@ -91,6 +91,7 @@ class Catalogue:
     descents: int = 0  # those that converged, but for warm starts
     numbered: int = 0  # minima
     distinct: int = 0  # minima seen, with those that have since been dropped
+    structure: int = 0  # the most that the model has shown
     lowest: float = np.inf  # the cost of the best point
     first_cost: float = np.nan  # of the run's first point
     data_cost: float = np.inf  # of a model that gives zero; or zero itself, where a small cost is only a small σ
@@ -120,8 +121,9 @@ class Catalogue:
         else:
             self.least_cost_scale = _VARIANCES * best.cost / best.r.size
 
-    def forget_flat(self) -> None:
-        """The model has shown a higher rank. So the minima that had seemed merely redundant lie on plateaus."""
+    def forget_flat(self, structure: int) -> None:
+        """The model has shown more of that. So the minima that had seemed merely redundant lie on plateaus."""
+        self.structure = structure
         plateaus = [minimum for minimum in self.minima if minimum.flat and not np.isnan(minimum.signature[0])]
         self.minima = [minimum for minimum in self.minima if minimum not in plateaus]
         self.costs = [minimum.cost for minimum in self.minima]

@@ -153,7 +153,7 @@ class Coordinator:
         if state.strategy is None:
             self._take_probe(leg)
         else:
-            if leg.properties.rank < state.properties.rank:
+            if leg.properties.structure < state.catalogue.structure:
                 leg.chains.disown_flat_ends()
             state.strategy.absorb(leg, self._context(leg.stream_key, Purpose.ABSORBING))
             if (answer := state.strategy.answer(self._context())) is not None:

@@ -52,7 +52,7 @@ class Chains:
         return 1
 
     def disown_flat_ends(self) -> None:
-        """The model has a higher rank than its leg knew of, so an end that seemed merely redundant is a plateau."""
+        """The model has more structure than its leg knew of, so an end that seemed merely redundant is a plateau."""
 
     def step(self, context: StepContext) -> Steps[None]:
         """One iteration. It gets the model's values by `r, cost = yield Ask(u, chain)`, as often as it likes."""

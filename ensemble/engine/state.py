@@ -112,10 +112,10 @@ class CoordinatorState:
             known.linear = found.linear
             known.undecided = found.undecided
             known.began_smooth = found.began_smooth
-        if found.rank > known.rank:
-            known.rank = found.rank
-            self.catalogue.forget_flat()
+        known.rank = max(known.rank, found.rank)
         known.sloped = tuple(map(any, zip_longest(known.sloped, found.sloped)))
+        if known.structure > self.catalogue.structure:
+            self.catalogue.forget_flat(known.structure)
         known.wrong_derivatives = known.wrong_derivatives or found.wrong_derivatives
         known.confirmed += found.confirmed - plan.properties.confirmed
         known.refuted += found.refuted - plan.properties.refuted

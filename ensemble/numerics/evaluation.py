@@ -97,6 +97,11 @@ class ModelProperties:
     def noisy(self) -> bool:
         return self.difference_step > SMOOTH_STEP
 
+    @property
+    def structure(self) -> int:
+        """How much the model has shown of it. An end that seemed merely redundant while this was lower is a plateau."""
+        return self.rank + sum(self.sloped)
+
     def view(self, objective: Objective) -> Objective:
         """The objective, less any derivatives that have proved wrong."""
         return objective.without_derivatives() if self.wrong_derivatives else objective

@@ -51,19 +51,15 @@ def merge(sources: Any, output: Path | None, overwrite: bool) -> Result:
 
 
 def _is_better(fit: Fit, best: Fit) -> bool:
-    """Of two fits that are as good as each other, that which has errors, or else the surer verdict."""
+    """Of two fits that are as good as each other, that which has errors, a surer verdict, or a study."""
     if not (fit.minima and best.minima):
         return (bool(fit.minima), -fit.cost) > (bool(best.minima), -best.cost)
     if abs(fit.cost - best.cost) > best.scale.negligible:
         return fit.cost < best.cost
 
-    def rank(one: Fit) -> tuple[bool, bool, int, float]:
-        return (
-            one.has_covariance,
-            one.converged,
-            ("", *_ENDINGS).index(one.reason * (one.reason in _ENDINGS)),
-            -one.cost,
-        )
+    def rank(one: Fit) -> tuple[float, ...]:
+        sureness = _ENDINGS.index(one.reason) if one.reason in _ENDINGS else -1
+        return one.has_covariance, one.converged, sureness, bool(one.profiles or one.posterior), -one.cost
 
     return rank(fit) > rank(best)
 

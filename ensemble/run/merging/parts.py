@@ -28,7 +28,7 @@ class Part(NamedTuple):
     minima: Table
     numbers: Array  # of those
     marks: Table | None
-    rank: int  # the highest that the model has shown
+    structure: int  # the most that the model has shown
     probe: Table  # its first row of /legs
     history: Table
     failures: Table
@@ -48,7 +48,7 @@ def part_of(fit: Fit, label: str) -> Part:
         contents.groups["minima"],
         starts.minimum_numbers(contents),
         minima.marks_of(contents),
-        int(contents.groups.get("catalogue", {}).get("rank", 0)),
+        int(contents.groups.get("catalogue", {}).get("structure", 0)),
         _probe(fit),
         fit.history,
         take(contents.table("failures"), np.arange(min(length(contents.table("failures")), _MOST_FAILURES))),

@@ -93,10 +93,10 @@ def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dic
     catalogue = Catalogue(lowest=marks["cost"].min(initial=np.inf), least_cost_scale=scale)
     space = _space(best)
     order = np.argsort(marks["cost"], kind="stable")
-    # As in one run, a flat end is a plateau if the model has shown a higher rank elsewhere.
-    ranks = np.repeat([part.rank for part in parts], [part.numbers.size for part in parts])
-    rank = max(part.rank for part in parts)
-    is_plateau = marks["flat"] & ~np.isnan(marks["signature"][:, 0]) & (ranks < rank)
+    # As in one run, a flat end is a plateau if the model has shown more structure elsewhere.
+    shown = np.repeat([part.structure for part in parts], [part.numbers.size for part in parts])
+    structure = max(part.structure for part in parts)
+    is_plateau = marks["flat"] & ~np.isnan(marks["signature"][:, 0]) & (shown < structure)
     order = order[((listed["number"] != NOWHERE) & ~is_plateau)[order]]
     found = np.full(length(listed), NOWHERE)
     for rows in np.split(order, range(_AT_ONCE, order.size, _AT_ONCE)):
@@ -123,7 +123,7 @@ def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dic
     row_of[NOWHERE] = NOWHERE
     group: dict[str, Any] = {"number": np.where(found[rows] == NOWHERE, NOWHERE, np.arange(rows.size))}
     if len(exact) == len(parts):
-        group |= take(marks, rows) | {"least_cost_scale": scale, "rank": rank}
+        group |= take(marks, rows) | {"least_cost_scale": scale, "structure": structure}
     return {"minima": minima, "catalogue": group}, row_of[np.append(found, NOWHERE)]
 
 

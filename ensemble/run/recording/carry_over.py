@@ -103,7 +103,7 @@ class CarryOver:
             warm = first[: len(minima)]
         state = Coordinator.first_state(objective, request.method, request.stop, seed, first, warm)
         state.past = past
-        state.properties.rank = int(recorded.groups.get("catalogue", {}).get("rank", 0))
+        state.catalogue.structure = int(recorded.groups.get("catalogue", {}).get("structure", 0))
         state.numbered = int(past.begun.max(initial=-1)) + 1
         state.catalogue.take_over(minima)
         if "runs" in recorded.groups:

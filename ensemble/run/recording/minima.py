@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.engine.catalogue import KnownMinimum
+from ensemble.engine.catalogue import Catalogue, KnownMinimum
 from ensemble.engine.descents import SIGNATURE_SIZE
 from ensemble.engine.leg import Point
 from ensemble.engine.starts import NOWHERE
-from ensemble.engine.state import CoordinatorState
 from ensemble.problem.objective import Objective
 from ensemble.records import Table
 from ensemble.results.starts import minimum_numbers
@@ -17,9 +16,8 @@ from ensemble.store.contents import Contents
 _MARKS = "cost", "cost_noise", "flat", "signature"  # of a known minimum
 
 
-def minima_groups(objective: Objective, state: CoordinatorState, best: Point | None) -> dict[str, dict[str, Any]]:
+def minima_groups(objective: Objective, catalogue: Catalogue, best: Point | None) -> dict[str, dict[str, Any]]:
     """The best point always heads the list, even if no descent has converged to it."""
-    catalogue = state.catalogue
     listed: list[KnownMinimum] = []
     u = np.empty((0, objective.space.n))
     cost = np.empty(0)
@@ -33,7 +31,8 @@ def minima_groups(objective: Objective, state: CoordinatorState, best: Point | N
     hits = np.array([minimum.hits for minimum in listed], int)
     return {
         "minima": {"x": objective.space.natural(u), "cost": objective.likelihood.reported(cost), "hits": hits},
-        "catalogue": _marks(listed) | {"least_cost_scale": catalogue.least_cost_scale, "rank": state.properties.rank},
+        "catalogue": _marks(listed)
+        | {"least_cost_scale": catalogue.least_cost_scale, "structure": catalogue.structure},
     }
 
 

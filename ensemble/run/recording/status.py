@@ -111,7 +111,7 @@ class Status:
         }
         groups = {
             "best": file_groups.best_group(objective, best, covariance, final=not coordinator.method.minimises),
-            **minima_groups(objective, state, best),
+            **minima_groups(objective, state.catalogue, best),
             "combinations": file_groups.combinations_group(
                 objective, best, None if covariance is None else closing.combinations
             ),

@@ -140,9 +140,9 @@ class MarquardtDescents(Descents):
         count = int(self.iterations[front.chain[0]])
         status = front.termination.after_step(iteration.status, before, front.at.cost, count)
         iteration.status = status
-        rank = context.properties.rank
+        structure = context.properties.structure
         diagnostics.note_structure(context, iteration.model, count)
-        if context.properties.rank > rank:
+        if context.properties.structure > structure:
             self.disown_flat_ends()
         for refinement in self.refinements:
             if (steps := refinement.after_tests(context, front, iteration)) is not None:

@@ -125,7 +125,7 @@ def driven(steps, reply_to):
 def marquardt(starts, linear=(), central=False, refinements=None, damped=None, **termination):
     """Descents from some starts. `damped` holds the fields of the damped step."""
     u = np.array(starts, float)
-    problem = projected(np.isin(np.arange(u.shape[1]), linear), k=len(u))
+    problem = projected(np.isin(np.arange(u.shape[1]), linear))
     return MarquardtDescents.at(
         u, problem, Differences(central), Damped(**damped or {}), Pruning(**termination), refinements
     )

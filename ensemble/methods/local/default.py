@@ -25,7 +25,7 @@ def default_descents(
     if not objective.least_squares:
         return gradient_descents(objective, u)
     return MarquardtDescents.at(
-        u, projected(linear, k=len(u)), termination=Termination(marquardt_tolerance(objective, tolerance))
+        u, projected(linear), termination=Termination(marquardt_tolerance(objective, tolerance))
     )
 
 

@@ -121,4 +121,4 @@ class MarquardtMethod(LocalMethod[Marquardt]):
             iterations=settings.iterations,
         )
         step = Damped(longest=settings.longest_step or np.inf)
-        return MarquardtDescents.at(u, projected(linear, at_trial, len(u)), step=step, termination=termination)
+        return MarquardtDescents.at(u, projected(linear, at_trial), step=step, termination=termination)

@@ -66,7 +66,8 @@ class MarquardtDescents(Descents):
         refinements: Sequence[Refinement] | None = None,
         keeps_end: bool = False,
     ) -> Self:
-        parts = problem or Direct(), jacobian or Differences(), step or Damped(), termination or Termination()
+        problem = (problem or Direct()).for_chains(np.zeros(len(u), int))  # All begin alike.
+        parts = problem, jacobian or Differences(), step or Damped(), termination or Termination()
         refinements = usual_refinements() if refinements is None else list(refinements)
         front = Front(np.arange(len(u)), *parts)
         return cls(**cls.first_fields(u), front=front, refinements=refinements, keeps_end=keeps_end)

@@ -45,12 +45,12 @@ _VERIFIED = 0.95
 _SOLVE_SLIGHT = 0.7
 
 
-def projected(linear: Array, at_trial: bool = False, k: int = 1) -> Direct:
-    """From flags on the linear coordinates, of which there may be none. It serves k descents."""
+def projected(linear: Array, at_trial: bool = False) -> Direct:
+    """From flags on the linear coordinates, of which there may be none."""
     if not some(linear):
         return Direct()
     columns = np.flatnonzero(linear)
-    return Projected(columns, np.flatnonzero(~linear), at_trial, np.zeros((k, columns.size), bool), np.zeros(k, bool))
+    return Projected(columns, np.flatnonzero(~linear), at_trial, np.zeros((1, columns.size), bool), np.zeros(1, bool))
 
 
 @record("marquardt.projected")

@@ -1,6 +1,7 @@
 """Starts that are given by name: in a CSV file, a data frame, a mapping of columns, or some model runs."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +27,8 @@ class _Source(NamedTuple):
 def rows_of(given: Any, parameters: Sequence[Parameter]) -> tuple[Array, str]:
     """Rows of all the parameters, and a note on any columns that are not used."""
     source = _from_file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _from_columns(given)
-    places = {p.name: _place_of(source, p.name) for p in parameters if is_free(p)}
+    spellings = Counter(p.name.casefold() for p in parameters)
+    places = {p.name: _place_of(source, p.name, spellings[p.name.casefold()] == 1) for p in parameters if is_free(p)}
     columns = {name: source.column(j) for name, j in places.items()}
     if len(lengths := {column.size for column in columns.values()}) > 1 or 0 in lengths:
         raise InputError(f"The columns of {source.name} must have one length, and at least one row.")
@@ -68,13 +70,15 @@ def _from_columns(given: Any) -> _Source:
     return _Source("the starts", [as_seen(str(key)) for key in keys], column, lambda row: f"row {row}")
 
 
-def _place_of(source: _Source, name: str) -> int:
+def _place_of(source: _Source, name: str, in_any_case: bool) -> int:
     """In our own exports, a parameter may have had to give way to a column of the same name."""
-    for heading in map(as_seen, (heading_of(name, is_taken=True), name, cell(name))):
-        if source.headings.count(heading) > 1:
-            raise InputError(f"There is more than one column '{name}' in {source.name}.")
-        if heading in source.headings:
-            return source.headings.index(heading)
+    for fold in (str, str.casefold) if in_any_case else (str,):
+        headings = list(map(fold, source.headings))
+        for heading in (fold(as_seen(one)) for one in (heading_of(name, is_taken=True), name, cell(name))):
+            if headings.count(heading) > 1:
+                raise InputError(f"There is more than one column '{name}' in {source.name}.")
+            if heading in headings:
+                return headings.index(heading)
     raise InputError(f"There is no column for '{name}' in {source.name}. {suggestion(name, source.headings)}")
 
 

@@ -102,7 +102,7 @@ def test_a_design_puts_one_start_in_each_slice_of_each_axis(design, k):
 
 def test_columns_are_matched_by_name_and_the_rest_are_named(tmp_path, capsys):
     frame = pd.DataFrame({"w": [3.0, 9.5], "note": [1, 2], "c": [0, 1], "k": [0.5, 2], "a": [1, -1]})
-    frame.to_csv(tmp_path / "index.csv")
+    frame.rename(columns={"w": "W"}).to_csv(tmp_path / "index.csv")
     frame.to_csv(tmp_path / "german.csv", sep=";", decimal=",", index=False)
     for starts in frame, frame.to_dict("list"), tmp_path / "index.csv", str(tmp_path / "german.csv"):
         x0 = en.solve(PROBLEM, en.Multistart(starts=starts), seed=1).starts["x0"]
@@ -125,7 +125,7 @@ def test_our_exports_are_starts_even_with_awkward_names(tmp_path, capsys, table)
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("a,k,W,c\n1,1,3,0\n", "no column for 'w'"),
+        ("a,k,omega,c\n1,1,3,0\n", "no column for 'w'"),
         ("a,k,w,c\n1,1,3,0\n1,1,30,0\n", "line 3 has w = 30, which is outside"),
         ("a,k,w,c\n1,1,3,0\n1,,3,0\n1,1,3,0\n", "line 3 has no number for 'k'"),
         ("a,k,w,w,c\n1,1,3,4,0\n", "more than one column 'w'"),

@@ -182,6 +182,8 @@ def merge(runs: Iterable[Source], output: str | os.PathLike[str] | None = None, 
     """
     from ensemble.run import merging
 
+    if isinstance(runs, Result | str | os.PathLike):
+        raise InputError("merge takes the runs in one list, such as merge(['a.h5', 'b.h5'], output='all.h5').")
     return merging.merge(runs, None if output is None else check_path("output", output), overwrite)
 
 

@@ -39,7 +39,6 @@ class Job:
     retries: int = 0
     recorded: bool = False  # The run has a file.
     from_campaign: bool = False  # No code of the user's has run but that of the model's files.
-    keeps_runs: bool = False
     gives_up: bool = True  # a model run that would never end: see `watchdog.py`
 
     def __post_init__(self) -> None:
@@ -75,7 +74,7 @@ def drive(
         leg.cut = not chains.done and context.remaining < chains.evaluations_needed(context)
         if not (chains.done or leg.cut):
             before = leg.best
-            yield from _step(job, leg, context)
+            yield from _step(job.objective, leg, context)
             if chains.shows_path and leg.best is not before and leg.best is not None and not leg.best.violation:
                 leg.gains.append((leg.evaluations, leg.best.cost, leg.best.u))
             requests.let_go(job.objective, chains)
@@ -91,9 +90,8 @@ def drive(
     leg.seconds += time.monotonic() - began
 
 
-def _step(job: Job, leg: Leg, context: StepContext) -> Generator[Call, Output, None]:
+def _step(objective: Objective, leg: Leg, context: StepContext) -> Generator[Call, Output, None]:
     """One step of the chains. It is cut off at the first request that the budget cannot pay for."""
-    objective = job.objective
     steps = leg.chains.step(context)
     reply = None
     while True:
@@ -112,7 +110,7 @@ def _step(job: Job, leg: Leg, context: StepContext) -> Generator[Call, Output, N
         if objective.space.rounds and ask.snapped:  # The method carries on with the values that the model gets.
             ask.u[...] = objective.space.snap(ask.u, p)
         output = (yield needed.call) if k else Output(None, {})
-        if job.keeps_runs and k:
+        if leg.keeps_runs and k:
             kept_runs.keep(objective, leg, needed.call, needed.chain, output)
         output = requests.answer(context.objective, leg.chains, ask, p, needed, output)
         context.spend(k)

@@ -73,7 +73,7 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         "output": path and str(path),
     }
     if gaps := fit.merged.get("gaps"):
-        fields["incomplete"] = gaps
+        fields["incomplete"] = list(gaps.values())
     if fit.inversion:
         fields["misfit"] = _finite(fit.misfit)
     if fit.derived:

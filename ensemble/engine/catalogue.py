@@ -92,7 +92,9 @@ class Catalogue:
     numbered: int = 0  # minima
     distinct: int = 0  # minima seen, with those that have since been dropped
     structure: int = 0  # the most that the model has shown
-    lowest: float = np.inf  # the cost of the best point
+    lowest: float = np.inf  # the cost of the best point,
+    unpolished: float = np.inf  # and that before its polish
+    lowest_stray: float = np.inf  # of the searches that have ended in no minimum
     first_cost: float = np.nan  # of the run's first point
     data_cost: float = np.inf  # of a model that gives zero; or zero itself, where a small cost is only a small σ
     least_cost_scale: float = np.inf  # the scale of the lowest cost, if that cost is no smaller
@@ -129,6 +131,14 @@ class Catalogue:
         self.costs = [minimum.cost for minimum in self.minima]
         self.descents -= sum(minimum.hits for minimum in plateaus)
         self.distinct -= len(plateaus)
+        self.lowest_stray = min([self.lowest_stray, *(minimum.cost for minimum in plateaus)])
+
+    @property
+    def stray_hits(self) -> int:
+        """Of a best point that is in none of the minima. It has none if the local searches all ended elsewhere."""
+        return int(
+            not self.searches or (self.lowest_stray < np.inf and self.is_level(self.lowest_stray, self.unpolished))
+        )
 
     def scale(self, cost: float) -> float:
         """What a difference from this cost is measured against."""

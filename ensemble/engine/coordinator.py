@@ -160,6 +160,12 @@ class Coordinator:
                 self._take_answer(answer)
         self.decide()
 
+    def keep_runs(self) -> None:
+        """Of the model, from now on."""
+        self.state.keeps_runs = True
+        for leg in self.state.pending.values():
+            leg.keeps_runs = True
+
     def copy(self) -> "Coordinator":
         """One to speculate with. It shares the pending plans, which taking in outcomes does not alter."""
         state = rebuild(CoordinatorState, clone(vars(self.state) | {"pending": {}}))
@@ -317,6 +323,7 @@ class Coordinator:
             note=plan.note,
             spent=np.zeros(len(plan.numbers), int),
             key=plan.key,
+            keeps_runs=state.keeps_runs,
         )
 
     def _unreserved(self) -> int:
@@ -356,6 +363,8 @@ class Coordinator:
         state.converged = False
         if not best.violation:
             state.catalogue.note_best(best, self.objective)
+        if state.closing is None:
+            state.catalogue.unpolished = best.cost
         if gained and not best.violation:
             self._note_gain(state.spent, best.cost, best.u)
 

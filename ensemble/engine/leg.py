@@ -81,7 +81,8 @@ class Leg:
     given_up: int = 0  # the faults that were the watchdog's doing
     asks: int = 0  # for values
     first_costs: Array | None = None  # of local searches, where they were when it began; NaN if it did not run that
-    runs: list[Table] = field(default_factory=list)  # of the model, if they are kept
+    keeps_runs: bool = False  # of the model, as its plan says
+    runs: list[Table] = field(default_factory=list)
     kept_values: int = 0  # in those
     samples: Array | None = None  # rows of a point and its cost, at some of which a resume runs the model again
     seconds: float = 0.0

@@ -45,6 +45,7 @@ class Method(Generic[S]):
     keeps_series: ClassVar[bool] = False  # If it has no state, it goes on with its own starts, and not from its minima.
     takes_starts: ClassVar[bool] = True  # from an earlier run
     # What a user is told whose run has finished, or who resumes it with other settings.
+    why_fixed: ClassVar[str] = ""  # in size
     how_to_go_on: ClassVar[str] = "To go further, begin a new run from this one (--from, or from_run=)."
     repeats = 0  # If not zero, every point is run so many times, for the mean.
 
@@ -105,7 +106,7 @@ class Method(Generic[S]):
         """A run's recorded settings, with any of its own that only ask for more work. An `InputError` says why not."""
         return before
 
-    def series_name(self, seed: int) -> str:
+    def series_name(self, objective: Objective, seed: int) -> str:
         """Local searches of two runs are the same ones if they have the same number, in a series of the same name."""
         return f"{self.name}, seed {seed}"
 

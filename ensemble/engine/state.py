@@ -53,7 +53,8 @@ class CoordinatorState:
     absorbed: int = 0
     series: int = 0  # that of its local searches, in the file
     numbered: int = 0  # local searches, unless their strategy numbers them
-    kept_values: int = 0  # of the model runs that are kept
+    keeps_runs: bool = False  # of the model
+    kept_values: int = 0  # in those
     spent: int = 0  # evaluations
     reserved: int = 0  # the budgets of the pending legs
     starved: bool = False  # what is left of the budget is too little for a step

@@ -96,6 +96,8 @@ class SearchContext:
             return
         is_warm = starts.are_among(course.u, self.warm) & (status != RUNNING)
         found = self.catalogue.add(self.objective.space, descents, hits=1 - is_warm)
+        strays = descents.cost[(found == starts.NOWHERE) & (status != RUNNING) & ~is_warm]
+        self.catalogue.lowest_stray = float(np.fmin.reduce(strays, initial=self.catalogue.lowest_stray))
         found[is_warm] = starts.NOWHERE
         self.catalogue.searches += int(np.count_nonzero(status))
         ended = starts.ended_rows(course, descents, np.where(is_warm, starts.WARM, status), found)

@@ -131,7 +131,8 @@ class RandomSearchMethod(Method[R]):
 
 @register("two-stage", TwoStage)
 class TwoStageMethod(RandomSearchMethod[TwoStage]):
-    how_to_go_on = f"Its second stage follows from all of the first, so it cannot be made longer. {Method.how_to_go_on}"
+    why_fixed = "Its second stage follows from all of the first, so it cannot be made longer."
+    how_to_go_on = Method.how_to_go_on
 
     def __init__(self, settings: TwoStage) -> None:
         super().__init__(settings)

@@ -11,7 +11,7 @@ import numpy as np
 from ensemble.errors import InputError, suggestion
 from ensemble.problem.parameter import Parameter, is_free
 from ensemble.records import Array
-from ensemble.results.export.tables import OF_START, heading_of, is_own_column
+from ensemble.results.export.tables import heading_of, is_own_column
 from ensemble.results.runs import Runs
 from ensemble.results.text.number_format import listed
 from ensemble.text.plain import as_seen, cell, excerpt
@@ -38,7 +38,7 @@ def rows_of(given: Any, parameters: Sequence[Parameter]) -> tuple[Array, str]:
     unused = [
         heading
         for j, heading in enumerate(source.headings)
-        if heading and j not in places.values() and not (is_own_column(heading) or heading.endswith(OF_START))
+        if heading and j not in places.values() and not is_own_column(heading)
     ]
     if not unused:
         return rows, ""

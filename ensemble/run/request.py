@@ -16,7 +16,7 @@ from ensemble.problem.problem import Problem
 from ensemble.run import given_starts
 from ensemble.run.progress import Progress
 from ensemble.run.same_model import Anchor
-from ensemble.run.warm_start import warm_start
+from ensemble.run.warm_start import seed_after, warm_start
 
 
 class Witness:
@@ -86,10 +86,13 @@ class Request:
             )
         self.warm = None if self.from_run is None else warm_start(self.from_run, self.objective)
         self.earlier = None if self.warm is None else self.warm.starts
+        count = getattr(self.method.settings, "starts", None)
+        if self.earlier is not None and isinstance(count, int) and count <= len(self.earlier):
+            self.notes.append(f"All {count} starts are minima of the earlier run. Ask for more, to try new ones too.")
 
     def stream_seed(self, seed: int) -> int:
         """That of the search's random numbers."""
-        return seed if self.warm is None else self.warm.seed_after(seed)
+        return seed if self.warm is None else seed_after(self.warm.lineage, seed)
 
     def _with_rows(self, method: Any) -> Any:
         if not (isinstance(method, Multistart) and has_named_columns(method.starts)):

@@ -36,7 +36,6 @@ def execute(
     """With several MPI ranks, every one calls this and gets the result, and the first alone calls `lead`."""
     job = Job(request.objective, request.method.user_function, request.timeout, request.retries)
     job.recorded = request.output is not None
-    job.keeps_runs = request.keep_runs
     job.from_campaign = request.from_campaign
     with threads.limited(threads.blas_threads()):
         if team is None or not team.leaders:
@@ -73,7 +72,9 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
         carried = None
         if recorded is None:
             coordinator = _begin(request, seed, contents.groups["settings"])
-            file_groups.enter_series(contents, method.series_name(coordinator.state.seed))
+            file_groups.enter_series(contents, method.series_name(objective, coordinator.state.seed))
+            if request.earlier is not None and method.seeks_best:
+                contents.groups["warm"] = {"x": objective.space.natural(request.earlier)}
             unused = Unused(RunQueue(objective.vectorized))
         else:
             carry_over.drop_retired_settings(recorded)
@@ -83,14 +84,21 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
                 coordinator, unused = carried.coordinator, carried.unused
             else:
                 coordinator, unused = resume.restore(path, recorded, objective, method)
+            if request.warm is not None and request.stream_seed(seed) != coordinator.state.seed:
+                request.notes.append(
+                    "A run goes on with the starts that it began with, so --from (from_run=) is ignored."
+                )
             recorded.groups["settings"]["method"] = contents.groups["settings"]["method"]
             contents = recorded
             goes_on = coordinator.state.reason in (None, "evaluations")
             if goes_on and coordinator.state.owes_subsample and (again := _search_subsample(request, seed)):
                 coordinator.add_starts(again.starts)
                 _note_subsample(again, coordinator, contents.groups["settings"])
-        if request.keep_runs:
-            contents.groups.setdefault("runs", no_runs(len(objective.space.names)))
+        if request.keep_runs and "runs" not in contents.groups:
+            contents.groups["runs"] = no_runs(len(objective.space.names))
+            contents.attributes["runs_kept_after"] = contents.attributes.get("evaluations", 0)
+        if "runs" in contents.groups:
+            coordinator.keep_runs()
         run = Run(request, job, coordinator, unused, contents, writer, resumed)
         try:
             run.complete(open_backend, carried)

@@ -12,6 +12,7 @@ from ensemble.problem.objective import Objective
 from ensemble.records import Array
 from ensemble.results.fit import Fit
 from ensemble.results.result import as_results, fit_of
+from ensemble.results.starts import series_names
 
 MOST_STARTS = 10  # tuned: enough for the earlier run's rivals, and few enough to leave the search its own starts
 _MOST_NAMED = 30  # parameters, in a message
@@ -22,9 +23,10 @@ class WarmStart(NamedTuple):
     starts: Array  # as rows, in search coordinates
     lineage: bytes  # tells the earlier runs from any others
 
-    def seed_after(self, seed: int) -> int:
-        """For the search's random numbers. With the earlier runs' own, it would repeat their starts."""
-        return int.from_bytes(hashlib.sha256(self.lineage + str(seed).encode()).digest()[:_SEED_BYTES])
+
+def seed_after(lineage: bytes, seed: int) -> int:
+    """For the random numbers of a search that follows others. With their own, it would repeat their starts."""
+    return int.from_bytes(hashlib.sha256(lineage + str(seed).encode()).digest()[:_SEED_BYTES])
 
 
 def warm_start(sources: Any, objective: Objective) -> WarmStart:
@@ -36,8 +38,7 @@ def warm_start(sources: Any, objective: Objective) -> WarmStart:
         is_new = not (distinct and same_place(objective.space, np.array(distinct), u).any())
         if is_new and len(distinct) < max(MOST_STARTS, len(fits)):
             distinct.append(u)
-    seeds = [fit.attributes.get("stream_seed", fit.seed) for fit in fits.values()]
-    return WarmStart(np.array(distinct), repr(seeds).encode())
+    return WarmStart(np.array(distinct), repr([series_names(fit.contents) for fit in fits.values()]).encode())
 
 
 def _starts_from(earlier: Fit, objective: Objective, label: str) -> Array:

@@ -32,6 +32,8 @@ _ROWS = {
     "legs": "legs_row",
     "starts": "starts_row",
     "runs": "runs_row",
+    "warm": "warm_row",
+    "repeats": "repeats_row",
     "trace": "trace_row",
     "history": "history_row",
     "landscape": "landscape_row",

@@ -73,7 +73,7 @@ class Contents:
             parts = [self.groups[name], *self._appended.pop(name)]
             self.groups[name] = self._thinned(name, joined(name, parts))
         if name == "starts" and "catalogue" in self.groups:
-            _find_minima(self.groups[name], self.groups["catalogue"]["number"])
+            _find_minima(self.groups[name], self.groups["catalogue"]["number"], self.groups["minima"]["hits"])
         return self.groups[name]
 
     def snapshot(self) -> "Contents":
@@ -91,7 +91,7 @@ class Contents:
         return take(table, slice(MOST_ROWS.get(name)))
 
 
-def _find_minima(starts: Table, numbers: Array) -> None:
+def _find_minima(starts: Table, numbers: Array, hits: Array) -> None:
     """Sets each start's row of /minima, which changes as lower ones are found, from the number that it keeps."""
     found = starts["found"]
     rows = np.full(max(numbers.max(initial=0), found.max(initial=0)) + 2, -1, np.int32)
@@ -102,6 +102,7 @@ def _find_minima(starts: Table, numbers: Array) -> None:
     lost = np.flatnonzero((minimum < 0) & (found >= 0))
     lost = lost[starts["status"][lost] == "converged"]
     starts["status"][lost] = "unlisted" if numbers.size >= MOST_MINIMA else "degenerate"
-    if numbers.size and numbers[0] < 0 and (minimum < 0).any():  # The best point's one hit is the search that met it.
+    # The one hit of a best point that is in no minimum is the search that met it.
+    if numbers.size and numbers[0] < 0 and hits[0] and (minimum < 0).any():
         minimum[np.where(minimum < 0, starts["cost"], np.inf).argmin()] = 0
     starts["minimum"] = minimum

@@ -249,3 +249,69 @@ def test_the_scripts_of_a_pbs_array(tmp_path):
             launch("bash", ROOT / "cluster-configs" / script, cwd="/", env=environment | {"PBS_ARRAY_INDEX": k})
         assert en.load(tmp_path / "all.h5").reason == reason
     assert en.load(tmp_path / "all.h5").starts["start"].tolist() == list(range(9))
+
+
+def count_distinct(*runs):
+    x0 = np.vstack([run.starts["x0"][run.starts["status"] != "warm"] for run in runs])
+    return len(np.unique(x0, axis=0)), len(x0)
+
+
+def test_a_warm_start_from_a_merged_run_repeats_none_of_its_parts(whole):
+    second = solve(starts=20, from_run=whole)
+    distinct, count = count_distinct(whole, second, solve(starts=20, from_run=en.merge([whole, second])))
+    assert distinct == count
+
+
+def test_a_merged_list_goes_on_only_with_a_longer_one_and_keeps_its_warm_starts(tmp_path, whole):
+    rows, path = whole.starts["x0"], tmp_path / "all.h5"
+    earlier = solve(starts=[rows[-1]])
+    merged = en.merge([solve(starts=rows[:6], shard=(1, 2), from_run=earlier)], path)
+    assert "3 of the 7 starts are lacking" in merged.warnings[0]
+    with pytest.raises(en.InputError, match="not the first of these"):
+        solve(starts=rows[10:20], output=path, resume=True)
+    longer = solve(starts=rows[:9], output=path, resume=True)
+    assert longer.starts["x0"] == pytest.approx(np.vstack([earlier.x, rows[:9]]))
+
+
+def test_a_merged_default_search_goes_on_with_new_starts(tmp_path):
+    merged = en.merge([en.solve(PROBLEM, seed=seed) for seed in (1, 2)], tmp_path / "all.h5")
+    stop = en.Stop(merged.evaluations + 1500, confidence=None)
+    starts = en.solve(PROBLEM, stop=stop, output=tmp_path / "all.h5", resume=True).starts
+    new = starts["x0"][(starts["series"] == 2) & (starts["status"] != "warm")]
+    assert len(new) > 5 and not {tuple(x) for x in new} & {tuple(x) for x in merged.starts["x0"]}
+
+
+def test_a_shard_whose_model_never_worked_is_named(shards):
+    broken = solve(en.Problem(WAVE_BOX, residuals=lambda p: np.nan * wave(p), vectorized=True), shard=(4, 4))
+    assert "shard 4 is missing" in en.merge([broken, *shards[:3]]).warnings[0]
+
+
+def test_a_start_that_was_left_out_is_not_run_again(tmp_path):
+    problem = en.Problem([*WAVE_BOX[:3], en.Parameter("c", -5, 5, start=(0, 1))], residuals=wave, vectorized=True)
+    en.merge([en.solve(problem, "marquardt", seed=1), solve(problem, 10), solve(starts=5)], tmp_path / "all.h5")
+    assert count_distinct(solve(problem, 20, output=tmp_path / "all.h5", resume=True)) == (20, 20)
+    en.merge([solve(problem, 10), solve(starts=5)], tmp_path / "two.h5")  # Either's problem can resume it.
+    assert count_distinct(solve(starts=20, output=tmp_path / "two.h5", resume=True)) == (20, 20)
+
+
+def test_a_resume_leaves_the_warning_for_another_seed_s_shards(tmp_path):
+    en.merge([solve(starts=10), solve(starts=10, shard=(1, 2), seed=2)], tmp_path / "all.h5")
+    (warning,) = solve(starts=20, output=tmp_path / "all.h5", resume=True).warnings
+    assert "seed 2), shard 2 is missing" in warning
+
+
+@pytest.mark.parametrize("high", [6, 6.2])
+def test_a_best_fit_that_the_probe_met_has_only_true_hits(high):
+    x = np.linspace(0, 10, 40)
+    y = 2 * np.sin(3 * x) + 0.1 * np.random.default_rng(0).standard_normal(40)
+
+    def fit(shard=None):
+        return en.fit(
+            "a*sin(w*x) + c", x, y, bounds={"w": (0, high)}, method=en.Multistart(starts=12, shard=shard), seed=1
+        )
+
+    whole, shards = fit(), [fit((k, 6)) for k in range(1, 7)]
+    assert any(shard.minima[0].hits == 0 for shard in shards)
+    for run in whole, *shards:
+        assert run.minima[0].hits == np.sum(run.starts["minimum"] == 0) == np.sum(run.starts["cost"] < 1.01 * run.cost)
+    check_same(en.merge(shards), whole)

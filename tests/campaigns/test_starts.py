@@ -65,7 +65,7 @@ def test_a_start_where_the_model_fails_is_drawn_again_unless_it_was_given():
 def test_starts_that_a_budget_cut_short_are_listed():
     result = en.solve(PROBLEM, en.Multistart(starts=20), seed=1, stop=en.Stop(200))
     unfinished = np.count_nonzero(result.starts["status"] == "unfinished")
-    assert unfinished and f"{unfinished} have not ended yet" in words_of(result)
+    assert unfinished and f"{unfinished} had not ended" in words_of(result)
     assert f"Of 20 starts, {len(result.starts['x']) - unfinished} are done" in words_of(result)
 
 
@@ -119,7 +119,7 @@ def test_our_exports_are_starts_even_with_awkward_names(tmp_path, capsys, table)
     first.to_csv(tmp_path / "t.csv", table)
     x0 = en.solve(problem, en.Multistart(starts=tmp_path / "t.csv"), seed=1).starts["x0"]
     assert x0.tolist() == (first.starts["x"].tolist() if table == "starts" else [m.x.tolist() for m in first.minima])
-    assert not capsys.readouterr().err
+    assert ("ignored: cost (start)" in capsys.readouterr().err) == (table == "starts")
 
 
 @pytest.mark.parametrize(
@@ -233,3 +233,14 @@ def test_starts_and_runs_have_the_same_bits_on_workers(tmp_path):
         method = en.Multistart(starts=30, shard=(1, 2))
         en.solve(problem, method, seed=1, keep_runs=True, workers=workers, output=tmp_path / name)
     assert differing(tmp_path / "serial.h5", tmp_path / "dask.h5") == []
+
+
+def test_a_resume_goes_on_keeping_runs_or_says_when_it_began(tmp_path):
+    def solve(starts, **more):
+        return en.solve(PROBLEM, en.Multistart(starts=starts), seed=1, output=tmp_path / "run.h5", resume=True, **more)
+
+    first = solve(2)
+    solve(4, keep_runs=True)
+    last = solve(6)
+    assert len(last.runs) == last.evaluations - first.evaluations
+    assert f"The first {first.evaluations} model runs were made before" in words_of(last)

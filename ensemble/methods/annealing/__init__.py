@@ -133,7 +133,7 @@ class Hybrid(Annealing):
 @register("annealing", Annealing)
 class AnnealingMethod(Method[Annealing]):
     hybrid: ClassVar[bool] = False
-    how_to_go_on = f"Its cooling was laid out for its length, so it cannot be made longer. {Method.how_to_go_on}"
+    why_fixed = "Its cooling was laid out for its length, so it cannot be made longer."
 
     def strategy(self, search: SearchContext) -> Strategy:
         settings = self.settings

@@ -135,7 +135,8 @@ class InversionStrategy(Stepwise):
 
 class InversionMethod(Method[S]):
     minimises = False
-    how_to_go_on = "An inversion that has ended cannot be made longer. Run it again with more iterations."
+    why_fixed = "An inversion that has ended cannot be made longer."
+    how_to_go_on = "Run it again with more iterations."
 
     @property
     def sized(self) -> bool:

@@ -37,8 +37,8 @@ class Multistart(Settings):
     """A local method from many starts. The user's own start is the first.
 
     Args:
-        starts: How many; by default, until it is confident. Or the starts themselves: rows of all the parameters, or a
-            data frame, a CSV file or `Runs` with a column for each that is free.
+        starts: How many; by default, until it is confident. Or the starts themselves: rows of all the parameters, some
+            minima, or a data frame, a CSV file or `Runs` with a column for each that is free.
         design: How they are drawn: "uniform", "latin", "sobol", or "prior" for the parameters that have one.
         local: A local method, or its name. By default Levenberg–Marquardt, or BFGS for a plain cost.
         batch: How many chains share an array, and so a worker. By default, as suits `starts` and the model.
@@ -58,7 +58,10 @@ class Multistart(Settings):
         if self.batch is not None:
             self._set(batch=check_count("batch", self.batch))
         if isinstance(self.starts, list | tuple | np.ndarray):
-            points = finite_array("starts", self.starts)
+            rows = (
+                self.starts if isinstance(self.starts, np.ndarray) else [getattr(one, "x", one) for one in self.starts]
+            )
+            points = finite_array("starts", rows)
             if points.ndim != 2 or not 0 < len(points) <= MOST_AT_ONCE:
                 raise InputError(f"starts must be a number, or from 1 to {MOST_AT_ONCE:,} rows of parameters.")
             self._set(starts=points.tolist())
@@ -115,11 +118,13 @@ class MultistartMethod(Method[Multistart]):
         self._series = self._series or Series(search.objective, self.settings.design, search.key[0], self.count)
         return self._series
 
-    def series_name(self, seed: int) -> str:
+    def series_name(self, objective: Objective, seed: int) -> str:
         if isinstance(self.settings.starts, list):  # Only the first counts, since a resume may add more.
-            return f"multistart, given {hashlib.sha256(repr(self.settings.starts[0]).encode()).hexdigest()[:8]}"
+            return f"multistart, given {_digest(self.settings.starts[0])}, seed {seed}"
         size = f" of {self.count}" if self.settings.design == "latin" and self.count else ""
-        return f"multistart, {self.settings.design}{size}, seed {seed}"
+        hints = np.vstack([objective.space.start, objective.space.start_range])
+        hinted = f", starts {_digest(hints.tolist())}" if np.isfinite(hints).any() else ""
+        return f"multistart, {self.settings.design}{size}{hinted}, seed {seed}"
 
     @property
     def shared_seed(self) -> int | None:
@@ -187,3 +192,7 @@ class MultistartMethod(Method[Multistart]):
 
 def _count(starts: Any) -> int | None:
     return len(starts) if isinstance(starts, list) else starts if isinstance(starts, int) else None
+
+
+def _digest(numbers: list[Any]) -> str:
+    return hashlib.sha256(repr(numbers).encode()).hexdigest()[:8]

@@ -16,15 +16,15 @@ from ensemble.text.plain import clock_time
 _MOST_PARAMETERS = 8  # beside each run
 _FATES = {
     "converged": "converged",
-    "warm": "began at an earlier run's minima, and so do not count as finds",
-    "abandoned": "were given up, at no known minimum",
+    "warm": "began at an earlier run's minima, which makes no hit",
+    "abandoned": "stopped short of any known minimum",
     "exhausted": "ran out of iterations",
     "stalled": "stalled on a kink or in noise",
     "degenerate": "ended on a plateau, where a term drops out or a parameter runs off",
     "rounding": "ended in the rounding of floating point",
     "unlisted": "converged, to minima too high to be listed",
     "failed": "ended where the model fails",
-    starts.UNFINISHED: "have not ended yet",
+    starts.UNFINISHED: "had not ended",
 }
 
 
@@ -59,9 +59,9 @@ def _finds(fit: Fit) -> list[str]:
             found += " No other minimum was seen."
         notes.append(found)
     if fates.total() > max(fates["converged"], fates[starts.UNKNOWN], 1):
-        words = _FATES | {starts.UNKNOWN: "are from a file that does not say how they ended"}
+        words = _FATES | {starts.UNKNOWN: "came from a file that does not say how they ended"}
         told = "; ".join(f"{fates[status]:,} {text}" for status, text in words.items() if fates[status])
-        notes.append(f"Of {fates.total():,} starts, {told}.")
+        notes.append(f"Of {fates.total():,} local searches begun, {told}.")
     if redrawn := int((fit.contents.table("starts")["redrawn"] > 0).sum()):
         notes.append(f"Starts at which the model failed were drawn again: {redrawn:,} of them.")
     return notes
@@ -86,9 +86,12 @@ def _time_left(fit: Fit) -> str:
 
 
 def _kept_runs(fit: Fit) -> list[str]:
-    if not fit.attributes.get("runs_are_full") or fit.runs is None:
-        return []
-    return [f"Only the first {len(fit.runs):,} model runs are kept, since those fill the limit on their size."]
+    notes = []
+    if before := fit.attributes.get("runs_kept_after"):
+        notes.append(f"The first {before:,} model runs were made before any were to be kept.")
+    if fit.attributes.get("runs_are_full") and fit.runs is not None:
+        notes.append(f"Only the first {len(fit.runs):,} model runs are kept, since those fill the limit on their size.")
+    return notes
 
 
 def side_by_side(fits: Iterable[tuple[str, Fit]]) -> list[Block]:

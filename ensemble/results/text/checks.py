@@ -89,7 +89,7 @@ def _check(code: str, severity: Severity = Severity.WARNING) -> Callable[[Check]
 @_check("incomplete")
 def _incomplete(fit: Fit) -> Iterator[str]:
     """Of a merged run."""
-    yield from fit.merged.get("gaps", [])
+    yield from fit.merged.get("gaps", {}).values()
 
 
 def findings_of(fit: Fit) -> list[Finding]:

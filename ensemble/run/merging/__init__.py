@@ -24,7 +24,16 @@ from ensemble.store import files
 from ensemble.store.contents import Contents, empty_tables
 
 _SUMMED = "failures", "given_up", "seconds", "work_seconds"
-_OF_ONE_RUN = "generation", "state_version", "covered_share", "covered_probability", "seconds_left", "runs_are_full"
+_OF_ONE_RUN = (
+    "own_series",
+    "generation",
+    "state_version",
+    "covered_share",
+    "covered_probability",
+    "seconds_left",
+    "runs_are_full",
+    "runs_kept_after",
+)
 _ENDINGS = "unconfirmed", "finished", "confident"  # of runs that have come to their own end; the surest is last
 
 
@@ -35,8 +44,10 @@ def merge(sources: Any, output: Path | None, overwrite: bool) -> Result:
     first = best = problem = None
     for label, result in as_results(sources, "merge"):
         fit = fit_of(result)
-        first = first or fit
-        parts.check_alike(fit, label, first, kept[0].label if kept else label)
+        first = first or (fit, label)
+        parts.check_alike(fit, label, *first)
+        if not first[0].minima:  # Its model may never have worked, and then shows nothing of itself.
+            first = fit, label
         kept.append(parts.part_of(fit, label))
         problem = problem or fit.problem
         if best is None or _is_better(fit, best[0]):
@@ -72,8 +83,8 @@ def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
     method = json.loads(lead.settings["method"])
     wanted = length(pool.starts) + lacking.starts
     if method["name"] == "multistart":
-        is_one_list = isinstance(method["starts"], list) and len(pool.series) == 1
-        method |= {"starts": method["starts"] if is_one_list else max(wanted, 1), "shard": None}
+        is_all = isinstance(method["starts"], list) and gaps.count_of(lead) == wanted and len(pool.series) == 1
+        method |= {"starts": method["starts"] if is_all else max(wanted, 1), "shard": None}
     labels = [part.label for part in kept]
     noted = {
         "count": len(kept),
@@ -81,7 +92,7 @@ def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
         "repeats": pool.repeats,
         "left_out": sorted(set().union(*(part.extras for part in kept)) | _other_studies(kept, place)),
         "gaps": lacking.warnings,
-        "splits": splits if lacking.starts else {},
+        "splits": {name: splits[name] for name in lacking.series},
     }
     settings = {key: text for key, text in best.settings.items() if key not in ("command", "rehearsal")}
     settings |= {key: lead.settings[key] for key in ("stop", "sized") if key in lead.settings}
@@ -99,7 +110,8 @@ def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
         "trace_stride": 1,
         "backend": "",
     }
-    groups = {name: group for name, group in best.contents.groups.items() if name != "runs"}
+    groups = {name: group for name, group in best.contents.groups.items() if name not in ("runs", "warm")}
+    groups |= {} if lead.warm is None else {"warm": lead.warm}
     groups |= empty_tables(len(best.names)) | pool.groups
     groups |= {"settings": settings, "legs": lead.probe, "history": _history(kept), "failures": pool.failures}
     return Contents(attributes, groups)

@@ -1,6 +1,5 @@
 """What a merge keeps of each run while it reads the rest, and whether that is a run of the same problem."""
 
-import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ from ensemble.records import Array, Table, length, take
 from ensemble.results import starts
 from ensemble.results.fit import Fit
 from ensemble.run.recording import minima, resume
-from ensemble.store.contents import Contents
 
 _EXTRAS = {"trace": "traces", "runs": "model runs"}  # groups that cannot be pooled, and what users call them
 _STUDIES = {"intervals": "profiles", "posterior": "samples"}
@@ -25,6 +23,8 @@ class Part(NamedTuple):
     settings: dict[str, str]
     series: list[str]
     starts: Table  # that have ended
+    repeats: Table  # the `series` and `start` of those that an earlier merge has left out
+    warm: Table | None
     minima: Table
     numbers: Array  # of those
     marks: Table | None
@@ -45,6 +45,8 @@ def part_of(fit: Fit, label: str) -> Part:
         {key: fit.settings[key] for key in ("method", "stop", "sized", "merged") if key in fit.settings},
         starts.series_names(contents),
         starts.ended(contents),
+        contents.groups.get("repeats", {"series": np.empty(0, int), "start": np.empty(0, int)}),
+        contents.groups.get("warm"),
         contents.groups["minima"],
         starts.minimum_numbers(contents),
         minima.marks_of(contents),
@@ -65,16 +67,10 @@ def _probe(fit: Fit) -> Table:
 def check_alike(fit: Fit, label: str, first: Fit, first_label: str) -> None:
     if fit.inversion:
         raise InputError(f"Cannot merge {label}: it is an inversion, which has no minima to pool.")
-    difference = resume.first_difference(_without_starts(fit), _without_starts(first).groups, _ROUNDING)
+    own, other = (resume.without_starts(one.contents.groups) for one in (fit, first))
+    difference = resume.first_difference(own, other.groups, _ROUNDING)
     if difference := difference or _other_model(fit, first):
         raise InputError(f"Cannot merge {label} with {first_label}, since it is of another problem: {difference}.")
-
-
-def _without_starts(fit: Fit) -> Contents:
-    """Where the searches began is no part of the problem."""
-    declared = fit.declared | {"start": np.where(fit.declared["fixed"], fit.declared["start"], np.nan)}
-    problem = json.dumps(json.loads(fit.settings["problem"]) | {"start_range": None})
-    return Contents({}, fit.contents.groups | {"parameters": declared, "settings": {"problem": problem}})
 
 
 def _other_model(fit: Fit, first: Fit) -> str | None:
@@ -87,7 +83,7 @@ def _other_model(fit: Fit, first: Fit) -> str | None:
     a = _probe(fit)
     b = _probe(first)
     is_random = any(one.attributes.get("stochastic") for one in (fit, first))
-    if is_random or not (length(a) and np.array_equal(a["x"], b["x"])):
+    if is_random or not (length(a) and np.array_equal(a["x"], b["x"]) and np.isfinite([a["cost"], b["cost"]]).all()):
         return None
     if np.isclose(a["cost"], b["cost"], rtol=_SAME_COST, atol=0).all():
         return None

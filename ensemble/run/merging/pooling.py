@@ -20,7 +20,6 @@ _AT_ONCE = 500  # minima, each of which may be compared with all the rest; this 
 class Pool(NamedTuple):
     series: list[str]
     starts: Table
-    present: Table  # the `series` and `start` of all that have ended, also of those that another series had too
     groups: dict[str, dict[str, Any]]  # for the file
     failures: Table
     # Of the starts that were left out:
@@ -34,13 +33,18 @@ def pooled(parts: list[Part], best: Fit, place: int) -> Pool:
     listed = join([part.minima | {"number": part.numbers} for part in parts])
     offsets = np.cumsum([0, *(part.numbers.size for part in parts)])
     starts = join([_renumbered(part, series, offset) for part, offset in zip(parts, offsets, strict=False)])
-    present = {key: starts[key] for key in ("series", "start")}
 
-    is_repeat = _repeats(starts)
+    is_repeat, is_shared = _repeats(starts)
+    earlier = (one.repeats | {"series": _places(one, series)[one.repeats["series"]]} for one in parts)
+    pairs = join([take({key: starts[key] for key in ("series", "start")}, is_shared), *earlier])
+    shared = dict(zip(pairs, np.unique(np.array(list(pairs.values())), axis=1), strict=True))
     repeated = take(starts, is_repeat)
     starts = take(starts, ~is_repeat) if is_repeat.any() else starts
     lost_hits = np.bincount(repeated["found"][repeated["found"] >= 0], minlength=length(listed))
     listed["hits"] = (listed["hits"] - lost_hits).clip(0)
+    of_parts = np.split(is_repeat, np.cumsum([length(part.starts) for part in parts])[:-1])
+    # An older file has hits that none of its rows tells of.
+    listed["hits"] *= np.repeat([not flags.all() for flags in of_parts], np.diff(offsets))
 
     groups, row_of = _minima(parts, listed, best, offsets[place])
     # One whose minimum is no longer listed gets a number that none has.
@@ -48,7 +52,11 @@ def pooled(parts: list[Part], best: Fit, place: int) -> Pool:
     starts["found"] = np.where(starts["found"] < 0, NOWHERE, numbers[row_of[starts["found"]]]).astype(np.int32)
     failures = take(join([part.failures for part in parts]), slice(MOST_ROWS["failures"]))
     left_out = length(repeated), int(repeated["evaluations"].sum())
-    return Pool(list(series), starts, present, groups | {"starts": starts}, failures, *left_out)
+    return Pool(list(series), starts, groups | {"starts": starts, "repeats": shared}, failures, *left_out)
+
+
+def _places(part: Part, series: dict[str, int]) -> Array:
+    return np.array([series[name] for name in part.series])
 
 
 def _renumbered(part: Part, series: dict[str, int], offset: int) -> Table:
@@ -56,7 +64,7 @@ def _renumbered(part: Part, series: dict[str, int], offset: int) -> Table:
     starts = part.starts
     is_found = (starts["found"] >= 0) & np.isin(starts["found"], part.numbers)
     changed = {
-        "series": np.array([series[name] for name in part.series])[starts["series"]],
+        "series": _places(part, series)[starts["series"]],
         "found": np.where(is_found, offset + starts["minimum"], NOWHERE),
     }
     return {
@@ -64,22 +72,23 @@ def _renumbered(part: Part, series: dict[str, int], offset: int) -> Table:
     }
 
 
-def _repeats(starts: Table) -> Array:
+def _repeats(starts: Table) -> tuple[Array, Array]:
     """Flags those whose point an earlier series had, or an earlier row of their own series under the same number.
 
-    One series may well begin at the same point twice, as it does among a few whole numbers.
+    It flags the former alone too. One series may well begin at a point twice, as among a few whole numbers.
     """
     x0 = np.ascontiguousarray(starts["x0"] + 0.0)  # not −0
     _, first, point = np.unique(
         x0.view(f"V{x0.itemsize * x0.shape[1]}").ravel(), return_index=True, return_inverse=True
     )
-    own = np.flatnonzero(starts["series"] == starts["series"][first[point]])
+    is_shared = starts["series"] != starts["series"][first[point]]
+    own = np.flatnonzero(~is_shared)
     _, once = np.unique(
         point[own] * (int(starts["start"].max(initial=0)) + 1) + starts["start"][own], return_index=True
     )
     is_repeat = np.ones(point.size, bool)
     is_repeat[own[once]] = False
-    return is_repeat
+    return is_repeat, is_shared
 
 
 def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dict[str, dict[str, Any]], Array]:
@@ -110,14 +119,15 @@ def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dic
     numbers, firsts = np.unique(found[order], return_index=True)
     lowest = dict(zip(numbers.tolist(), order[firsts].tolist(), strict=True))  # of the rows, for each minimum
     hits = {minimum.number: minimum.hits for minimum in catalogue.minima}
-    heads = {int(found[head]): head} if best.minima else {}
-    chosen = heads | {number: lowest[number] for number in hits if number not in heads}
+    chosen = {number: lowest[number] for number in hits}
+    if best.minima:  # Another run's descents may have found the best point, though none of its own run's did.
+        home = catalogue.home(space, space.coordinates(best.x), marks["cost"][head])
+        number = home.number if found[head] == NOWHERE and home else int(found[head])
+        chosen = {number: chosen.get(number, head)} | chosen
     rows = np.array(list(chosen.values()), int)
-    minima = {
-        "x": listed["x"][rows],
-        "cost": np.maximum(listed["cost"][rows], best.cost),
-        "hits": np.array([hits.get(number, 1) for number in chosen], int),
-    }
+    minima = take({key: listed[key] for key in ("x", "cost", "hits")}, np.append(head, rows[1:])[: rows.size])
+    minima["cost"] = np.maximum(minima["cost"], best.cost)
+    minima["hits"] = np.array([hits.get(number, minima["hits"][0]) for number in chosen], int)
     row_of = np.full(catalogue.numbered + 1, NOWHERE)
     row_of[list(chosen)] = np.arange(rows.size)
     row_of[NOWHERE] = NOWHERE

@@ -28,7 +28,7 @@ from ensemble.run.recording.minima import known_minima
 from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import FinishedRun, RunQueue
 from ensemble.run.scheduling.unused import Unused
-from ensemble.run.warm_start import MOST_STARTS
+from ensemble.run.warm_start import MOST_STARTS, seed_after
 from ensemble.store import codec
 from ensemble.store.contents import Contents
 from ensemble.uncertainty.polish import Polish
@@ -78,24 +78,34 @@ class CarryOver:
                     self.unused.keep(FinishedRun(RunQueue.ANYONE, fields["name"], fields["values"], fields["failures"]))
         except ValueError as error:
             raise InputError(f"Cannot resume {request.output}: {error}. Its results can still be read.") from None
-        state = self._state(_stream_seed(request, recorded, given), inversion)
+        seed = _stream_seed(request, recorded, given)
+        series = request.method.series_name(request.objective, seed)
+        state = self._state(seed, series, inversion)
         self.coordinator = Coordinator(request.objective, request.method, Polish.at, state)
         if not self.has_ended:
-            _take_starts(recorded, request.method.series_name(state.seed), state)
+            _take_starts(recorded, series, state)
             # The next fold writes the whole state anew.
             recorded.attributes |= {key: given.attributes[key] for key in ("state_version", "seed", "method")}
             if merged := json.loads(recorded.groups["settings"].get("merged", "{}")):
-                recorded.groups["settings"]["merged"] = json.dumps(merged | {"gaps": [], "splits": {}})
+                recorded.groups["parameters"] = given.groups["parameters"]  # with the starts that it has now
+                recorded.groups["settings"]["problem"] = given.groups["settings"]["problem"]
+                for key in "gaps", "splits":  # It makes up only what its own series lacks.
+                    merged[key] = {name: one for name, one in merged[key].items() if name and name != series}
+                recorded.groups["settings"]["merged"] = json.dumps(merged)
             recorded.groups |= {"ties": given.groups["ties"]} if "ties" in given.groups else {}
 
-    def _state(self, seed: int, inversion: dict[str, Any]) -> CoordinatorState:
+    def _state(self, seed: int, series: str, inversion: dict[str, Any]) -> CoordinatorState:
         request = self._request
         recorded = self._recorded
         objective = request.objective
         attributes = recorded.attributes
         minima = known_minima(objective, recorded)
-        past = _past(objective, recorded, request.method.series_name(seed), minima, inversion)
+        past = _past(objective, recorded, series, minima, inversion)
         first = warm = request.earlier
+        if seed == attributes.get("stream_seed"):
+            first = warm = (
+                objective.space.coordinates(recorded.groups["warm"]["x"]) if "warm" in recorded.groups else None
+            )
         if request.method.seeks_best and not request.method.keeps_series:
             best = objective.space.coordinates(recorded.groups["best"]["x"])
             others = [u for u in (*(minimum.u for minimum in minima), *past.unsettled) if not np.array_equal(u, best)]
@@ -106,6 +116,8 @@ class CarryOver:
         state.catalogue.structure = int(recorded.groups.get("catalogue", {}).get("structure", 0))
         state.numbered = int(past.begun.max(initial=-1)) + 1
         state.catalogue.take_over(minima)
+        if len(minima) < length(listed := recorded.groups["minima"]) and listed["hits"][0]:
+            state.catalogue.lowest_stray = float(objective.likelihood.searched(listed["cost"][0]))
         if "runs" in recorded.groups:
             state.kept_values = kept_runs.size(recorded.table("runs"))
         state.planned = int(recorded.table("legs")["leg"].max(initial=-1)) + 1
@@ -150,6 +162,8 @@ def _has_ended(request: Request, recorded: Contents, given: Contents) -> bool:
 
 def _stream_seed(request: Request, recorded: Contents, given: Contents) -> int:
     seed = given.attributes["seed"]
+    if "merged" in recorded.groups["settings"] and not request.method.keeps_series:  # How far it had got is not known.
+        return seed_after(recorded.attributes["series"].encode(), seed)
     if seed != recorded.attributes["seed"]:
         return request.stream_seed(seed)
     return int(recorded.attributes.get("stream_seed", seed))
@@ -175,9 +189,13 @@ def _past(
     trace = recorded.table("trace")
     last_step = trace["step"][-1] if trace["step"].size else -1
     ended = starts.ended(recorded)
+    repeated = np.empty(0, int)  # of its own starts, those that a merge has counted under another series
     if starts.is_recorded(recorded):
         names = starts.series_names(recorded)
-        is_own = ended["series"] == (names.index(series) if series in names else -1)
+        own = names.index(series) if series in names else -1
+        is_own = ended["series"] == own
+        if (repeats := recorded.groups.get("repeats")) is not None:
+            repeated = repeats["start"][repeats["series"] == own]
         unsettled = starts.unfinished(recorded)
     else:
         is_own = np.ones(length(ended), bool)
@@ -193,8 +211,8 @@ def _past(
         chains=int(recorded.table("legs")["chain"].max(initial=NO_CHAIN)) + 1,
         steps=int(last_step) + 1,
         temperature=float(trace["temperature"][trace["step"] == last_step].min(initial=np.inf)),
-        begun=np.union1d(ended["start"][is_own], unsettled["start"]),
-        others=int(np.count_nonzero(~is_own)),
+        begun=np.unique(np.concatenate([ended["start"][is_own], unsettled["start"], repeated])),
+        others=int(np.count_nonzero(~is_own)) - repeated.size,
         unsettled=objective.space.coordinates(unsettled["x"]),
         courses=Course(unsettled["start"], x0, unsettled["cost0"], *spent),
         inversion=inversion,

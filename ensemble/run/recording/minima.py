@@ -23,7 +23,9 @@ def minima_groups(objective: Objective, catalogue: Catalogue, best: Point | None
     cost = np.empty(0)
     if best is not None and not best.violation:
         home = catalogue.home(objective.space, best.u, best.cost)
-        head = home or KnownMinimum(best.u, best.cost, 0.0, np.full(SIGNATURE_SIZE, np.nan), False, 1, NOWHERE)
+        head = home or KnownMinimum(
+            best.u, best.cost, 0.0, np.full(SIGNATURE_SIZE, np.nan), False, catalogue.stray_hits, NOWHERE
+        )
         listed = [head, *(minimum for minimum in catalogue.minima if minimum is not home)]
         u = np.array([best.u, *(minimum.u for minimum in listed[1:])])
         # A cost below the best was a noisy model's luck.

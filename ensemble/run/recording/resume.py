@@ -45,7 +45,7 @@ def check_same(path: Path, recorded: Contents, given: Contents, method: Method[A
     difference = other_problem(recorded, given.groups)
     if difference and _has_same_files(recorded.groups, given.groups):  # There is nothing to restore.
         raise InputError(f"Cannot resume {path}: {difference}.")
-    is_open = "merged" in recorded.groups["settings"] and not recorded.state
+    is_open = _is_newly_merged(recorded)
     for key in () if is_open else ("seed", "method"):
         if recorded.attributes[key] != given.attributes[key]:
             difference = f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
@@ -54,20 +54,21 @@ def check_same(path: Path, recorded: Contents, given: Contents, method: Method[A
         raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
     then, now = (json.loads(contents.groups["settings"]["method"]) for contents in (recorded, given))
     if is_open:
-        then = now | {"starts": then["starts"]} if isinstance(then.get("starts"), int) and "starts" in now else now
+        then = now | {"starts": then.get("starts")} if "starts" in now else now
     try:
         then = method.enlarged(then)
     except InputError as error:
         raise InputError(f"Cannot resume {path}: {error}.") from None
     if difference := _changed_setting("method", then, now):
-        advice = f" {method.how_to_go_on}" if recorded.attributes["reason"] == "finished" else ""
+        advice = f" {method.why_fixed} {method.how_to_go_on}" if method.why_fixed else ""
         raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.{advice}")
 
 
 def why_no_more(reason: str, method: Method[Any]) -> str:
     """For a run that is resumed, and stays as it was."""
     if reason == "finished" or (reason == "unconfirmed" and method.sized):
-        return f"This run had done all that it was asked to, so more evaluations add nothing. {method.how_to_go_on}"
+        done = "This run had done all that it was asked to, so more evaluations add nothing."
+        return " ".join(filter(None, [done, method.why_fixed, method.how_to_go_on]))
     if reason in ("confident", "unconfirmed"):
         return (
             "This run had stopped by its confidence, so more evaluations add nothing. To go on, resume with a higher "
@@ -78,10 +79,25 @@ def why_no_more(reason: str, method: Method[Any]) -> str:
 
 def other_problem(recorded: Contents, given: dict[str, dict[str, Any]], rounding: float = 0.0) -> str | None:
     """The first way in which the given problem is not the recorded one. `rounding` is a share of each number."""
-    difference = first_difference(recorded, given, rounding)
+    if _is_newly_merged(recorded):
+        difference = first_difference(without_starts(recorded.groups), without_starts(given).groups, rounding)
+    else:
+        difference = first_difference(recorded, given, rounding)
     if difference and _has_same_files(recorded.groups, given):
         return f"{READ_OTHERWISE}: {difference}{ANEW}"
     return difference
+
+
+def _is_newly_merged(recorded: Contents) -> bool:
+    return "merged" in recorded.groups["settings"] and not recorded.state
+
+
+def without_starts(groups: dict[str, dict[str, Any]]) -> Contents:
+    """Where the searches began is no part of the problem that several runs share."""
+    declared = groups["parameters"]
+    declared = declared | {"start": np.where(declared["fixed"], declared["start"], np.nan)}
+    problem = json.dumps(json.loads(groups["settings"]["problem"]) | {"start_range": None})
+    return Contents({}, groups | {"parameters": declared, "settings": {"problem": problem}})
 
 
 def _has_same_files(recorded: dict[str, Any], given: dict[str, Any]) -> bool:
@@ -98,7 +114,8 @@ def first_difference(recorded: Contents, given: dict[str, dict[str, Any]], round
         )
     for key in now:
         if (i := _first_change(then[key], now[key], rounding)) is not None:
-            return f"parameter '{now['name'][i]}' had {key} = {then[key][i]}, not {now[key][i]}"
+            word = "the fixed value" if key == "start" and then["fixed"][i] else key
+            return f"parameter '{now['name'][i]}' had {word} = {then[key][i]}, not {now[key][i]}"
     return (
         _changed_setting("problem", *(json.loads(one["settings"]["problem"]) for one in (recorded.groups, given)))
         or _changed_group("model", recorded.groups, given, rounding)

@@ -67,10 +67,12 @@ def _solved(H: Array, g: Array) -> Array:
         return _by_lapack(H, g)
     if k <= _FEW:
         with contextlib.suppress(ZeroDivisionError):
-            return np.array([_eliminated_in_floats(*one) for one in zip(H.tolist(), g.tolist(), strict=True)]).reshape(
-                k, n
-            )
-    return _eliminated(H, g)
+            rows = [_eliminated_in_floats(*one) for one in zip(H.tolist(), g.tolist(), strict=True)]
+            return np.array(rows).reshape(k, n)
+    z, is_singular = _eliminated(H, g)
+    if some(is_singular):
+        z[is_singular] = _by_lapack(H[is_singular], g[is_singular])
+    return z
 
 
 def _by_lapack(H: Array, g: Array) -> Array:
@@ -101,8 +103,11 @@ def _eliminated_in_floats(A: list[list[float]], g: list[float]) -> list[float]:
     return z
 
 
-def _eliminated(H: Array, g: Array) -> Array:
-    """Gaussian elimination, with the stack as the last axis. H is positive definite, so no pivoting is needed."""
+def _eliminated(H: Array, g: Array) -> tuple[Array, Array]:
+    """Gaussian elimination, with the stack as the last axis. H is positive definite, so no pivoting is needed.
+
+    It also flags the matrices that have a pivot of zero all the same.
+    """
     n = g.shape[1]
     A = H.transpose(1, 2, 0).copy()
     z = -g.T.copy()
@@ -113,7 +118,7 @@ def _eliminated(H: Array, g: Array) -> Array:
     for j in reversed(range(n)):
         z[j] /= A[j, j]
         z[:j] -= A[:j, j] * z[j]
-    return np.ascontiguousarray(z.T)
+    return np.ascontiguousarray(z.T), (A.diagonal() == 0).any(axis=1)
 
 
 def _presses_on_bound(z: Array | float, slope: Array, low: Array, high: Array) -> Array:

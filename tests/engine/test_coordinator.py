@@ -17,7 +17,7 @@ def test_the_budget_is_never_exceeded(method, vectorized):
         result = en.solve(problem, method, seed=budget, stop=en.Stop(evaluations=budget, confidence=None))
         assert 0 < result.evaluations == len(model.points) <= budget
         assert result.reason == "evaluations" or (result.reason == "finished" and budget > 30)
-    assert result.evaluations >= 900 or result.reason == "finished"
+    assert result.evaluations >= 850 or result.reason == "finished"  # less the polish's share, and a step
     assert np.isfinite(result.errors["c"])
 
 

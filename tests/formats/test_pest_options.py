@@ -296,4 +296,4 @@ def test_a_run_goes_on_only_with_the_options_that_it_began_with(case, tmp_path):
         solve(path, "smoother", output=output, resume=True)
     with pytest.raises(en.InputError, match="begins from the prior"):
         solve(path, "smoother", from_run=output)
-    check(path, from_run=output)
+    check(path, from_runs=[output])

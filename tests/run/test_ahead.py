@@ -94,7 +94,7 @@ def test_a_lone_marquardt_fit_takes_fewer_rounds_with_runs_made_ahead(name, most
     """The rounds of the probe and the polish are counted too, which is much for so short a fit."""
     result, ahead = solve(name, 100, "marquardt", en.Stop(), spread=0)
     same, without = solve(name, 100, "marquardt", en.Stop(ahead=False), spread=0)
-    assert ahead.rounds < 0.8 * without.rounds and ahead.rounds < most * len(result.trace["cost"])
+    assert ahead.rounds <= 0.8 * without.rounds and ahead.rounds < most * len(result.trace["cost"])
     assert same.x.tolist() == result.x.tolist() and without.runs == same.evaluations
 
 

@@ -12,7 +12,7 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble import plot
-    from ensemble.api import fit, load, merge, petab, profile, sample, solve
+    from ensemble.api import fit, forecast, load, merge, petab, profile, sample, sensitivity, solve, sweep
     from ensemble.engine.stopping import Stop
     from ensemble.errors import InputError, RunError
     from ensemble.formats.programs.program import Program
@@ -31,10 +31,11 @@ if TYPE_CHECKING:
     from ensemble.problem.priors import Preference, Prior
     from ensemble.problem.problem import Problem
     from ensemble.results.result import Result
+    from ensemble.run.asking.ask_tell import AskTell
     from ensemble.scipy_style import curve_fit
 
 _HOMES = {
-    "api": ("fit", "load", "merge", "petab", "profile", "sample", "solve"),
+    "api": ("fit", "forecast", "load", "merge", "petab", "profile", "sample", "sensitivity", "solve", "sweep"),
     "errors": ("InputError", "RunError"),
     "formats.programs.program": ("Program",),
     "engine.stopping": ("Stop",),
@@ -53,14 +54,15 @@ _HOMES = {
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),
     "results.result": ("Result",),
+    "run.asking.ask_tell": ("AskTell",),
     "scipy_style": ("curve_fit",),
 }
 
 __all__ = [
-    "Annealing", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead", "Observations",
-    "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Regularized", "Result", "RunError",
-    "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "curve_fit", "fit", "load", "merge", "petab", "plot",
-    "profile", "sample", "solve", "worker",
+    "Annealing", "AskTell", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead",
+    "Observations", "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Regularized", "Result",
+    "RunError", "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "curve_fit", "fit", "forecast", "load",
+    "merge", "petab", "plot", "profile", "sample", "sensitivity", "solve", "sweep", "worker",
 ]  # fmt: skip
 
 

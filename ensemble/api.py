@@ -1,4 +1,4 @@
-"""`solve`, `fit`, `load` and `merge`; and for a finished fit, `profile` and `sample`."""
+"""`solve`, `fit`, `load`, `merge`, `sweep` and `sensitivity`; and for a fit, `profile`, `sample` and `forecast`."""
 
 import inspect
 import os
@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ensemble.backends import choice
-from ensemble.backends.mpi.world import agree
+from ensemble.backends.mpi.world import agree, from_first
 from ensemble.engine.method import Settings
 from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_keywords, check_path, checks_keywords
@@ -19,10 +19,13 @@ from ensemble.problem.curves.given import Arguments
 from ensemble.problem.curves.times import Clock
 from ensemble.problem.problem import Problem
 from ensemble.problem.registered import KEYWORDS
+from ensemble.results.forecasts import Forecast
 from ensemble.results.result import Result, as_result, fit_of
+from ensemble.results.runs import Runs
+from ensemble.results.sensitivity import Sensitivity
 from ensemble.run import session
 from ensemble.run.progress import Progress
-from ensemble.run.request import Request
+from ensemble.run.request import Request, Witness
 
 Source = Result | str | os.PathLike[str]  # a result, or its file
 
@@ -261,6 +264,140 @@ def sample(
         return study.request(fit_of(as_result(run, "run")), problem, plan, seed, stop, timeout, retries, progress)
 
     return carry_out(prepare, backend, workers, ranks_per_worker, study.lead)
+
+
+@checks_keywords
+def sweep(
+    problem: Problem,
+    points: Any,
+    *,
+    backend: Any = "serial",
+    workers: int | None = None,
+    ranks_per_worker: int | None = None,
+    seed: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool | None = None,
+) -> Runs:
+    """Runs the model at some points. A run that fails is a marked row, with its message.
+
+    Args:
+        points: Rows of the parameters; a data frame or a CSV file, with their names; a number, to draw so many from
+            the prior; or a result, for the draws of its posterior.
+        resume: Take up the sweep in `output`, or begin it if there is none. It may be given more points at its end.
+
+    The other arguments are those of `solve`.
+    """
+    from ensemble.run.sweeps import designs, loop
+
+    def prepare() -> Request:
+        running = output, resume, overwrite, timeout, retries, progress, None
+        return designs.SweepRequest(problem, designs.for_sweep(points), seed, _DEFAULT_STOP, *running)
+
+    runs = carry_out(prepare, backend, workers, ranks_per_worker, loop.lead).runs
+    assert runs is not None
+    return runs
+
+
+@checks_keywords
+def sensitivity(
+    problem: Problem,
+    method: str = "sobol",
+    *,
+    evaluations: int | None = None,
+    backend: Any = "serial",
+    workers: int | None = None,
+    ranks_per_worker: int | None = None,
+    seed: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool | None = None,
+) -> Sensitivity:
+    """Finds how much each parameter moves each output, and the cost, over the whole of its prior or its bounds.
+
+    Args:
+        method: "sobol", for shares of the variance, or "morris", which ranks the parameters in far fewer runs.
+        evaluations: The most model runs. For n free parameters, 1,024 × (n + 2) by default, or 32 × (n + 1) for Morris.
+        resume: Take up the analysis in `output`, or begin it if there is none. It may be given more `evaluations`.
+
+    The other arguments are those of `solve`.
+    """
+    from ensemble.run.sweeps import designs, loop
+
+    def prepare() -> Request:
+        running = output, resume, overwrite, timeout, retries, progress, None
+        return designs.SweepRequest(problem, designs.Stars(method, evaluations), seed, _DEFAULT_STOP, *running)
+
+    return Sensitivity(carry_out(prepare, backend, workers, ranks_per_worker, loop.lead))
+
+
+@checks_keywords
+def forecast(
+    run: Source,
+    f: Callable[[Any], Any] | Mapping[str, Any] | Problem,
+    level: float = 0.9,
+    *,
+    problem: Problem | None = None,
+    draws: int = 1000,
+    backend: Any = "serial",
+    workers: int | None = None,
+    ranks_per_worker: int | None = None,
+    seed: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    progress: bool | None = None,
+) -> dict[str, Forecast]:
+    """Gives a value, an error and an interval for whatever depends on the parameters of a fit.
+
+    It uses the posterior or the ensemble, if there is one. Otherwise it makes the linear estimate, checks that by a few
+    runs of `f` and of the fit's model, and replaces it if the check fails.
+
+    Args:
+        run: A result, or its file.
+        f: A function of all the parameters, in order, that returns {name: number or array}. Or a dict of formulas. Or
+            a scenario: a `Problem` with parameters of the same names, whose outputs are then forecast.
+        level: The intervals' confidence.
+        problem: The one that was solved. It is known already if the result came from this process, or fits a formula.
+        draws: The most runs of `f`, where it takes draws.
+        output: A file for the fit with its forecasts, which makes the work resumable. It may be the fit's own.
+        seed: By default, the run's.
+
+    The other arguments are those of `solve`.
+    """
+    running = output, resume, overwrite, seed, timeout, retries, progress, Witness()
+    return forecast_on((backend, workers, ranks_per_worker), lambda: (run, f, problem), level, draws, running)
+
+
+def forecast_on(
+    machine: tuple[Any, int | None, int | None],
+    given: Callable[[], tuple[Any, Any, Problem | None]],
+    level: float,
+    draws: int,
+    running: tuple[Any, ...],
+) -> dict[str, Forecast]:
+    """`given` makes the run, `f` and the problem, and `running` holds the fields of the `Stages` from `output` on."""
+    from ensemble.run.sweeps import forecast as stages
+
+    comm = choice.communicator(machine[0])
+
+    def on_first(action: Callable[[], Any]) -> Any:
+        return action() if comm is None else from_first(comm, agree(comm, lambda: None if comm.rank else action()))
+
+    def prepare() -> stages.Forecasting:
+        run, f, problem = given()
+        how = stages.Stages(lambda make, lead: carry_out(make, *machine, lead), on_first, *running)
+        return stages.Forecasting(fit_of(as_result(run, "run")), f, problem, level, draws, how)
+
+    return (prepare() if comm is None else agree(comm, prepare)).complete()
 
 
 def petab(path: str | os.PathLike[str]) -> Problem:

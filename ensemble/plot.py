@@ -13,16 +13,19 @@ from typing import Any
 
 from ensemble.problem.problem import Problem
 from ensemble.results.fit import Fit
+from ensemble.results.forecasts import Forecast
 from ensemble.results.plots import corner as corner_plot
-from ensemble.results.plots import curve, ensembles, landscape, several, site, starts, time_courses, trace
+from ensemble.results.plots import curve, ensembles, landscape, several, site, starts, sweeps, time_courses, trace
 from ensemble.results.plots import failures as failure_plot
 from ensemble.results.plots import profiles as profile_plot
 from ensemble.results.plots import progress as progress_plots
 from ensemble.results.result import Result, as_results, fit_of
+from ensemble.results.runs import Runs
+from ensemble.results.sensitivity import Sensitivity
 
 __all__ = [
-    "chain", "corner", "costs", "ensemble", "failures", "field", "fit", "misfits", "observables", "path", "profiles",
-    "progress", "site_map", "spread", "swaps", "workers",
+    "chain", "corner", "costs", "ensemble", "failures", "field", "fit", "forecasts", "misfits", "observables", "path",
+    "profiles", "progress", "sensitivity", "site_map", "spread", "swaps", "sweep", "workers",
 ]  # fmt: skip
 
 Source = Result | str | os.PathLike[str]
@@ -128,3 +131,27 @@ def chain(result: Shown, ax: Any = None, *, number: int | None = None) -> Any:
 def swaps(result: Shown, ax: Any = None) -> Any:
     """The share of swaps made between each chain and the next hotter, in the search or else in the sampling."""
     return _drawn(result, ax, trace.swaps)
+
+
+def sweep(
+    runs: Runs | Shown, ax: Any = None, *, parameters: Sequence[str] | None = None, output: int | None = None
+) -> Any:
+    """The cost of each model run, or the `output` of that index, against each parameter. Returns an array of axes.
+
+    By default it has the first 12 parameters that vary. Marks along the top are runs that failed.
+    """
+    if isinstance(runs, Runs):
+        return sweeps.scatter(runs, ax, parameters, output)
+    return _drawn(runs, ax, lambda fit, ax: sweeps.scatter(fit.runs, ax, parameters, output))
+
+
+def sensitivity(analysis: Sensitivity | Shown, ax: Any = None) -> Any:
+    """The indices of the 20 parameters that matter most, for the cost and each output. Returns an array of axes."""
+    return _drawn(analysis.result if isinstance(analysis, Sensitivity) else analysis, ax, sweeps.sensitivity)
+
+
+def forecasts(given: Mapping[str, Forecast] | Shown, ax: Any = None) -> Any:
+    """The first 12 of what `forecast` returned, or of a file's, with their intervals. Returns an array of axes."""
+    if isinstance(given, Mapping) and all(isinstance(one, Forecast) for one in given.values()):
+        return sweeps.intervals(given, ax)  # type: ignore[arg-type]
+    return _drawn(given, ax, sweeps.forecasts)  # type: ignore[arg-type]

@@ -194,7 +194,7 @@ def _record_failures(objective: Objective, leg: Leg, p: Array, rows: Array, outp
         return
     if not leg.first_failure:
         first = output.failures.get(int(rows[0]), NOT_FINITE)
-        leg.first_failure = f"At {objective.describe(p[rows[0]])}:\n{(first.detail or first.message).rstrip()}"
+        leg.first_failure = first.in_full(objective.describe(p[rows[0]]))
     kept = rows[: max(min(_MOST_FAILURES_KEPT, _MOST_FAILED_VALUES // p.shape[1]) - leg.failed, 0)]
     if kept.size:
         messages = [output.failures.get(row, NOT_FINITE).message for row in kept.tolist()]

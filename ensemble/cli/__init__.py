@@ -6,6 +6,8 @@ from ensemble.cli import supervisor
 from ensemble.errors import Interrupted
 from ensemble.host import processes, streams
 
+_RUN_THE_MODEL = "run", "fit", "check", "profile", "sample", "sweep", "sensitivity", "forecast"
+
 
 def main() -> None:
     processes.keep_freed_memory()
@@ -15,7 +17,7 @@ def main() -> None:
     if sys.stderr is sys.__stderr__:
         sys.stderr = streams.forgiving(sys.stderr)
     try:
-        if sys.argv[1:2] in (["run"], ["fit"], ["check"], ["profile"], ["sample"]) and "--help" not in sys.argv:
+        if sys.argv[1:2] in ([name] for name in _RUN_THE_MODEL) and "--help" not in sys.argv:
             supervisor.supervise()
         from ensemble.cli.app import app
 

@@ -29,11 +29,27 @@ class Machine:
 
 
 @dataclass
-class RunOptions(Machine):
-    """Of `run` and `fit`."""
+class Recording(Machine):
+    """Of those that write a file of their own."""
+
+    seed: Annotated[int | None, Option(metavar="N", help="Gives the same result on every back end.")] = None
+    output: Annotated[Path | None, Option(metavar="FILE.h5", help="By default, named after the input.")] = None
+    resume: Annotated[bool, Option("--resume", help="Take up the run in --output, or begin it.")] = False
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing --output.")] = False
+
+
+@dataclass
+class SweepOptions(Recording):
+    """Of those that take a problem."""
 
     parameter: Annotated[list[str] | None, Option("--parameter", "-p", metavar=FORM, help="Bounds or a start.")] = None
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter.")] = None
+
+
+@dataclass
+class RunOptions(SweepOptions):
+    """Of `run` and `fit`."""
+
     method: Annotated[str | None, Option(metavar="NAME", help="auto, multistart, annealing, marquardt...")] = None
     chains: Annotated[int | None, Option(metavar="N", help="The number of chains, for annealing.")] = None
     starts: Annotated[str | None, Option(metavar="N|FILE.csv", help="Of a multistart: how many, or which.")] = None
@@ -41,10 +57,6 @@ class RunOptions(Machine):
     shard: Annotated[str | None, Option(metavar="K/N", help="Run only the Kth of N shares of its starts.")] = None
     confidence: Annotated[str | None, Option(metavar="P|off", help="How sure the search must be, to stop.")] = None
     keep_runs: Annotated[bool, Option("--keep-runs", help="Record every run of the model.")] = False
-    seed: Annotated[int | None, Option(metavar="N", help="Gives the same result on every back end.")] = None
-    output: Annotated[Path | None, Option(metavar="FILE.h5", help="By default, named after the input.")] = None
-    resume: Annotated[bool, Option("--resume", help="Take up the run in --output, or begin it.")] = False
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing --output.")] = False
     from_run: Annotated[
         list[Path] | None, Option("--from", metavar="RUN.h5...", help="Start from their best minima.")
     ] = None

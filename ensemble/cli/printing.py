@@ -9,6 +9,7 @@ from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
     from ensemble.results.fit import Fit
+    from ensemble.results.forecasts import Forecast
     from ensemble.results.result import Result
 
 
@@ -22,6 +23,16 @@ def print_result(result: "Result", path: Path | None, as_json: bool, full: bool 
     else:
         saved = "" if path is None else f" Results: {printable(str(path))}"
         print(f"{result.summary(full)}\n\n{_effort(fit.attributes, study)}.{saved}")
+
+
+def print_forecasts(forecasts: "dict[str, Forecast]", path: Path, as_json: bool) -> None:
+    from ensemble.results.text.blocks import as_text
+    from ensemble.results.text.forecasts import forecast_table
+
+    if as_json:
+        print(json.dumps({"forecasts": _json_forecasts(forecasts), "output": str(path)}, allow_nan=False))
+    else:
+        print(f"{as_text(forecast_table(forecasts))}\n\nResults: {printable(str(path))}")
 
 
 def print_several(paths: list[Path], as_json: bool) -> None:
@@ -43,6 +54,8 @@ def _effort(attributes: dict[str, Any], study: str) -> str:
         evaluations = attributes[f"{study}_evaluations"]
         seconds = attributes[f"{study}_seconds"]
         return f"The {study} took {evaluations:,} evaluations and {seconds:.1f} s"
+    if "told" in attributes:
+        return "By ask and tell"
     time = f"{attributes['seconds']:.1f} s"
     if attributes["backend"] in ("", "serial"):
         return time
@@ -78,6 +91,17 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         fields["misfit"] = _finite(fit.misfit)
     if fit.derived:
         fields["derived"] = {n: {"value": _finite(d.value), "error": _finite(d.error)} for n, d in fit.derived.items()}
+    if fit.forecasts:
+        fields["forecasts"] = _json_forecasts(fit.forecasts)
+    if found := fit.contents.groups.get("sensitivity"):
+        free = [fit.names[j] for j in fit.free]
+        fields["sensitivity"] = {
+            index: {
+                name: {"outputs": _listed(row[:-1]), "cost": _listed(row[-1])}
+                for name, row in zip(free, one[0], strict=True)
+            }
+            for index, one in found.items()
+        }
     if fit.profiles:
         fields["profiles"] = {
             name: {
@@ -100,6 +124,17 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
             for name, draws in posterior.draws.items()
         }
     return fields
+
+
+def _json_forecasts(forecasts: "dict[str, Forecast]") -> dict[str, Any]:
+    return {
+        name: vars(one) | {key: _listed(getattr(one, key)) for key in ("value", "error", "low", "high")}
+        for name, one in forecasts.items()
+    }
+
+
+def _listed(values: Any) -> Any:
+    return [_listed(value) for value in values] if getattr(values, "ndim", 0) else _finite(float(values))
 
 
 def _finite(value: float) -> float | None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from typer import Exit
 
 from ensemble.cli import supervisor
-from ensemble.cli.options import Machine, RunOptions
+from ensemble.cli.options import Machine, RunOptions, SweepOptions
 from ensemble.cli.parameters import declared, number
 from ensemble.cli.printing import print_result
 from ensemble.cli.ranks import is_first_rank, rank_count
@@ -129,10 +129,10 @@ def witness(again: bool = False) -> "Witness":
     return Supervisor()
 
 
-def _provenance(campaign: "Campaign", source: Path, options: RunOptions) -> dict[str, str]:
+def _provenance(campaign: "Campaign", source: Path, options: SweepOptions) -> dict[str, str]:
     """A name that is not valid Unicode cannot go into HDF5 as it is."""
     texts = {"command": json.dumps(sys.argv[1:]), "folder": os.getcwd(), "data": campaign.account}
-    if sys.argv[1:2] == ["run"]:
+    if sys.argv[1:2] != ["fit"]:
         texts["source"] = str(source.resolve())
         texts["changes"] = json.dumps(declared(options.parameter, options.fix))
     if campaign.text:
@@ -144,15 +144,14 @@ def _method(campaign: "Campaign", options: RunOptions) -> "Settings":
     """The options of a multistart make it one, unless some other method has been chosen."""
     from ensemble.methods import make_settings
 
-    of_multistart = {"starts": _starts(options.starts), "design": options.design, "shard": options.shard}
+    of_multistart = {"starts": count_or_file(options.starts), "design": options.design, "shard": options.shard}
     is_multistart = campaign.method == "auto" and any(value is not None for value in of_multistart.values())
     name = options.method or ("multistart" if is_multistart else campaign.method)
     given = {key: value for key, value in (of_multistart | {"chains": options.chains}).items() if value is not None}
     return make_settings(name, (campaign.settings if name == campaign.method else {}) | given)
 
 
-def _starts(text: str | None) -> float | str | None:
-    """A number, or else the name of a file."""
+def count_or_file(text: str | None) -> float | str | None:
     try:
         return text and float(text)
     except ValueError:
@@ -165,22 +164,15 @@ def _confidence(text: str | None) -> dict[str, Any]:
     return {"confidence": None if text == "off" else number(text, f"--confidence {text}")}
 
 
-def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Request":
-    from ensemble.run.request import Request
-
+def request_fields(campaign: "Campaign", source: Path, options: SweepOptions, stem: str) -> dict[str, Any]:
+    """Those of a `Request` that any command which takes a problem has. `stem` names the output by default."""
     if options.resume and options.output is None:
         raise InputError("--resume needs --output: the file of the run to take up.")
     if options.output is not None and options.output.resolve() == source.resolve():
         raise InputError(f"--output {options.output} is the input file.")
-    method = _method(campaign, options)
-    stem = "stdin" if str(source) == "-" else source.stem
-    if shard := getattr(method, "shard", None):
-        stem += "-{}-of-{}".format(*shard)
-    request = Request(
+    return dict(
         problem=campaign.problem,
-        method=method,
         seed=campaign.seed if options.seed is None else options.seed,
-        stop=dataclasses.replace(campaign.stop, **limits(options), **_confidence(options.confidence)),
         output=options.output or Path(f"{stem}.h5"),
         resume=options.resume,
         overwrite=options.overwrite,
@@ -188,16 +180,34 @@ def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Reques
         retries=campaign.retries,
         progress=None,
         callback=None,
-        from_run=options.from_run,
-        keep_runs=options.keep_runs or campaign.keep_runs,
         numbered=options.output is None and not options.overwrite,
         witness=witness(),
         provenance=_provenance(campaign, source, options),
         from_campaign=campaign.by_import_alone,
     )
+
+
+def _request(campaign: "Campaign", source: Path, options: RunOptions) -> "Request":
+    from ensemble.run.request import Request
+
+    method = _method(campaign, options)
+    stem = "stdin" if str(source) == "-" else source.stem
+    if shard := getattr(method, "shard", None):
+        stem += "-{}-of-{}".format(*shard)
+    request = Request(
+        method=method,
+        stop=dataclasses.replace(campaign.stop, **limits(options), **_confidence(options.confidence)),
+        from_run=options.from_run,
+        keep_runs=options.keep_runs or campaign.keep_runs,
+        **request_fields(campaign, source, options, stem),
+    )
+    tell_of_data(campaign)
+    return request
+
+
+def tell_of_data(campaign: "Campaign") -> None:
     if campaign.account and is_first_rank():
         print(printable(campaign.account), file=sys.stderr)
-    return request
 
 
 @contextlib.contextmanager

@@ -21,6 +21,10 @@ def show(
     failures: Annotated[Path | None, Option(metavar="FILE.csv", help="Export where the model failed.")] = None,
     profiles: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the profiles' points.")] = None,
     posterior: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the posterior's draws.")] = None,
+    runs: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the model's runs and outputs.")] = None,
+    best: Annotated[int | None, Option(metavar="N", help="Of those, only so many of least cost.")] = None,
+    sensitivity: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the sensitivity indices.")] = None,
+    forecasts: Annotated[Path | None, Option(metavar="FILE.csv", help="Export the forecasts.")] = None,
     geojson: Annotated[Path | None, Option(metavar="FILE", help="Export an aquifer, plume or source map.")] = None,
     crs: Annotated[str | None, Option(metavar="EPSG:N", help="The map's coordinate system.")] = None,
 ) -> None:
@@ -34,14 +38,18 @@ def show(
     ensemble show shard-*.h5
     """
     from ensemble.api import load
+    from ensemble.results.export.tables import write_csv
     from ensemble.results.result import fit_of
     from ensemble.results.text import blocks, full_summary
 
     given = {"minima": minima, "starts": starts, "trace": trace, "failures": failures}
     given |= {"profiles": profiles, "posterior": posterior, "map": geojson}
+    given |= {"runs": runs, "sensitivity": sensitivity, "forecasts": forecasts}
     exports = {name: path for name, path in given.items() if path is not None}
     if crs is not None and geojson is None:
         raise InputError("--crs goes with --geojson.")
+    if best is not None and runs is None:
+        raise InputError("--best goes with --runs.")
     piped = list(exports.values()).count(Path("-"))
     if piped > 1 or (piped and (json or full)):
         raise InputError("Only one thing can go to standard output. Name a file for the export.")
@@ -56,7 +64,7 @@ def show(
         if name == "map":
             result.to_geojson(path, crs)
         else:
-            result.to_csv(path, name)
+            write_csv(fit_of(result), path, name, best)
         if path != Path("-"):
             message = f"Wrote {path}."
             if name == "trace" and not result.trace["cost"].size:

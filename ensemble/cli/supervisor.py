@@ -174,7 +174,7 @@ def _after_death(code: int, number: int | None) -> int:
         who = f"Rank {rank()}" if rank_count() > 1 else "The run"
         cause = processes.cause_of_death(code)
         message = f"Error: {who} {cause}. If the model crashes, set a timeout, and that is survived."
-        if not is_first_rank() and sys.argv[1] in ("run", "fit"):
+        if not is_first_rank() and sys.argv[1] not in ("check", "profile", "sample"):
             message += " The output can be resumed with --resume."
     if message:
         print(message + earlier + how_to_resume(), file=sys.stderr)

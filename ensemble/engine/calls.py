@@ -25,6 +25,12 @@ class Call(NamedTuple):
     size: int | None  # the length that the model's output has had
     origin: tuple[int, ...] = ()  # the search's seed, and the work that asks; the runs' seeds follow from it
     draws: tuple[int, ...] = ()  # if a point is repeated: for each row, which repeat it is
+    forgiving: bool = False  # An output that is of no use is a failure, even before the model has ever worked.
+
+    @property
+    def is_strict(self) -> bool:
+        """The model has never worked, so such an output is a mistake in it, and not a bad point."""
+        return self.size is None and not self.forgiving
 
     def only(self, rows: Sequence[int]) -> "Call":
         return self._replace(p=self.p[list(rows)], draws=self.draws and tuple(self.draws[i] for i in rows))
@@ -34,6 +40,9 @@ class Failure(NamedTuple):
     message: str
     detail: str = ""  # the traceback
     fault: bool = False  # a crash or a time-out
+
+    def in_full(self, place: str) -> str:
+        return f"At {place}:\n{(self.detail or self.message).rstrip()}"
 
 
 NOT_FINITE = Failure("The model returned a value that is not finite (NaN or infinity)")
@@ -114,7 +123,7 @@ class DirectCaller:
                 failures[i] = _failure(error, not failures)
                 continue
             except BadOutput as error:
-                if call.size is None:
+                if call.is_strict:
                     raise
                 failures[i] = Failure(str(error))
                 continue
@@ -126,7 +135,7 @@ class DirectCaller:
             try:
                 row = self._numbers(call, returned, call.p[i])
             except InputError as error:
-                if call.size is None:  # The model has never worked, so this is a mistake in it, not a bad point.
+                if call.is_strict:
                     raise
                 failures[i] = Failure(str(error).partition(". The parameters")[0])
                 continue
@@ -137,7 +146,7 @@ class DirectCaller:
                 if row.size == 1 and not np.isfinite(row).all():  # A lone NaN stands for a failure of any length.
                     failures[i] = Failure(f"The model returned {row.item()}")
                     continue
-                if call.kind == "values" and call.size is not None and row.size < self._least_size:
+                if call.kind == "values" and not call.is_strict and row.size < self._least_size:
                     failures[i] = Failure(f"The model returned only {row.size} of its {self._least_size} values")
                     continue
                 row = self._shaped(call.kind, row, size, call.p[i])

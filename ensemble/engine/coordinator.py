@@ -160,11 +160,11 @@ class Coordinator:
                 self._take_answer(answer)
         self.decide()
 
-    def keep_runs(self) -> None:
+    def keep_runs(self, wanted: bool = True) -> None:
         """Of the model, from now on."""
-        self.state.keeps_runs = True
-        for leg in self.state.pending.values():
-            leg.keeps_runs = True
+        self.state.keeps_runs = wanted
+        for leg in self.open_legs():
+            leg.keeps_runs = wanted
 
     def copy(self) -> "Coordinator":
         """One to speculate with. It shares the pending plans, which taking in outcomes does not alter."""
@@ -450,9 +450,21 @@ class Coordinator:
             state.reason = "unconfirmed"
 
     def add_starts(self, u: Array) -> None:
-        self.state.starts = np.concatenate([self.state.starts, u])
-        if self.state.strategy is not None:
+        if self.state.strategy is None:
+            self.state.starts = np.concatenate([self.state.starts, u])
+        else:
             self.state.strategy.add_starts(u)
+
+    def take_outside(self, best: Point) -> None:
+        """A better point than the best, from a run that no leg has asked for. A search that had ended goes on."""
+        state = self.state
+        state.reason = None
+        state.doubt = ""
+        state.closing = None
+        self._take_best(best)
+        self.add_starts(best.u[None])
+        self.decide()
+        self.fresh = self.open_legs()
 
     def leaves_only_noise(self) -> bool:
         """If so, no point that the search has passed over can fit much better."""

@@ -141,7 +141,7 @@ class Strategy:
         """Takes what it can from a run whose file has no state for it, so as not to do that work again."""
 
     def add_starts(self, starts: Array) -> None:
-        """Those of a subsampled start that was made late. Only a strategy that cannot do without one gets any."""
+        """Good points that have come late: from a subsampled start, or from a user who tells the model's values."""
 
     def labelled(self, cost: float) -> Array | None:
         """A minimum to report in the place of the best point, whose cost that is.

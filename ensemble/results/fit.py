@@ -16,14 +16,16 @@ from ensemble.problem.problem import Problem
 from ensemble.records import Array, Table, length, rebuild
 from ensemble.results import chain_statistics, confidence, starts
 from ensemble.results.derived import Estimate, derived_estimates, noise_estimates
+from ensemble.results.forecasts import Forecast, read_forecasts
 from ensemble.results.goodness import goodness_of_fit
 from ensemble.results.posterior import Posterior, read_posterior
 from ensemble.results.profiles import Profile, read_profiles
-from ensemble.results.runs import Runs, read_runs
+from ensemble.results.runs import Runs
 from ensemble.store.contents import COUNTS, Contents
 
 _MOST_COVARIANCE = 25_000  # parameters, whose covariance then takes 5 GB
 _MOST_LISTED = 60
+_SWEEPS = "sweep", "sobol", "morris"
 _RIVAL_LEVEL = 0.95  # the customary confidence
 # Tuned: two plain costs are equally low if they differ by no more than the sum of these.
 _SAME_COST_RELATIVE = 1e-6
@@ -225,6 +227,10 @@ class Fit:
     def posterior(self) -> Posterior | None:
         return read_posterior(self.contents, np.flatnonzero(~self.declared["fixed"]))
 
+    @cached_property
+    def forecasts(self) -> dict[str, Forecast]:
+        return read_forecasts(self.contents)
+
     @property
     def trace(self) -> Table:
         return self.contents.table("trace")
@@ -244,7 +250,12 @@ class Fit:
 
     @cached_property
     def runs(self) -> Runs | None:
-        return read_runs(self.names, self.contents.table("runs")) if "runs" in self.contents.groups else None
+        return Runs(self.names, self.contents.table("runs")) if "runs" in self.contents.groups else None
+
+    @property
+    def is_sweep(self) -> bool:
+        """If so, it is only a table of runs, and its best point is the lowest of those."""
+        return self.attributes["method"] in _SWEEPS
 
     @cached_property
     def history(self) -> Table:

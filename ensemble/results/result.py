@@ -14,6 +14,7 @@ from ensemble.results import chain_statistics
 from ensemble.results.chain_statistics import Statistics
 from ensemble.results.derived import Estimate
 from ensemble.results.fit import Fit, Minimum
+from ensemble.results.forecasts import Forecast
 from ensemble.results.posterior import Posterior
 from ensemble.results.profiles import Profile
 from ensemble.results.runs import Runs
@@ -128,6 +129,11 @@ class Result:
         return self._fit.posterior
 
     @property
+    def forecasts(self) -> dict[str, Forecast]:
+        """By name, those that `forecast` has added to its file."""
+        return dict(self._fit.forecasts)
+
+    @property
     def trace(self) -> dict[str, Array]:
         """The chains' steps, as columns: `chain`, `step`, `x`, `cost`, `proposed`, `accepted` and `temperature`."""
         return dict(self._fit.trace)
@@ -144,7 +150,7 @@ class Result:
 
     @property
     def runs(self) -> Runs | None:
-        """Every run of the model, if `keep_runs` was set."""
+        """Every run of the model, if it is a sweep, or `keep_runs` was set."""
         return self._fit.runs
 
     @checks_keywords
@@ -173,7 +179,9 @@ class Result:
         write_report(self._fit, path)
 
     def to_csv(self, path: str | os.PathLike[str], table: str = "minima") -> None:
-        """Writes the "minima", "starts", "trace", "failures", "profiles" or "posterior"."""
+        """Writes the "minima", "starts", "trace", "failures", "profiles", "posterior", "runs", "sensitivity" or
+        "forecasts".
+        """
         from ensemble.results.export.tables import write_csv
 
         write_csv(self._fit, path, table)

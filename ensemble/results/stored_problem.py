@@ -63,6 +63,12 @@ def stored_problem(fit: Fit) -> Problem | None:
     return None
 
 
+def stored_parameters(fit: Fit) -> list[Parameter]:
+    """As they were searched: with the ties that equality constraints had become."""
+    recorded = json.loads(fit.settings["problem"]) | {"tie": fit.ties}
+    return [_parameter(fit.declared, j, recorded) for j in range(len(fit.names))]
+
+
 def stored_formula(fit: Fit) -> Formula:
     formula = Formula(fit.model["formula"])
     return formula.implicit() if "implicit" in fit.model else formula
@@ -75,7 +81,7 @@ def stored_sets(fit: Fit) -> Sets | None:
 
 def _parameter(declared: dict[str, Any], j: int, recorded: dict[str, Any]) -> Parameter:
     name = declared["name"][j]
-    start = declared["start"][j]
+    start = np.nan if name in recorded.get("tie", {}) else declared["start"][j]
     prior_mean = declared["prior_mean"][j]
     return Parameter(
         name,

@@ -24,12 +24,11 @@ class _Source(NamedTuple):
     place: Callable[[int], str]  # of a row, for a message
 
 
-def rows_of(given: Any, parameters: Sequence[Parameter]) -> tuple[Array, str]:
+def rows_of(given: Any, parameters: Sequence[Parameter], what: str = "the starts") -> tuple[Array, str]:
     """Rows of all the parameters, and a note on any columns that are not used."""
-    source = _from_file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _from_columns(given)
-    spellings = Counter(p.name.casefold() for p in parameters)
-    places = {p.name: _place_of(source, p.name, spellings[p.name.casefold()] == 1) for p in parameters if is_free(p)}
-    columns = {name: source.column(j) for name, j in places.items()}
+    source = source_of(given, what)
+    places = places_of(source, [p for p in parameters if is_free(p)])
+    columns = {name: numbers_for(source, name, j) for name, j in places.items()}
     if len(lengths := {column.size for column in columns.values()}) > 1 or 0 in lengths:
         raise InputError(f"The columns of {source.name} must have one length, and at least one row.")
     rows = np.empty((lengths.pop(), len(parameters)))
@@ -45,6 +44,10 @@ def rows_of(given: Any, parameters: Sequence[Parameter]) -> tuple[Array, str]:
     return rows, f"These columns of {source.name} are no free parameters, and are ignored: {listed(unused)}."
 
 
+def source_of(given: Any, what: str) -> _Source:
+    return _from_file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _from_columns(given, what)
+
+
 def _from_file(path: Path) -> _Source:
     from ensemble.formats.tables.hints import Hints
     from ensemble.formats.tables.reader import read_table
@@ -56,7 +59,7 @@ def _from_file(path: Path) -> _Source:
     return _Source(table.source, headings, table.numbers, lambda row: f"line {table.lines[row]}")
 
 
-def _from_columns(given: Any) -> _Source:
+def _from_columns(given: Any, what: str) -> _Source:
     if isinstance(given, Runs):
         given = dict(zip(given.names, given.x.T, strict=True))
     keys = list(getattr(given, "columns", given))
@@ -65,12 +68,26 @@ def _from_columns(given: Any) -> _Source:
         try:
             return np.asarray(given[keys[j]], float).reshape(len(given[keys[j]]))
         except (TypeError, ValueError):
-            raise InputError(f"The column {excerpt(str(keys[j]))} of the starts must be a list of numbers.") from None
+            raise InputError(f"The column {excerpt(str(keys[j]))} of {what} must be a list of numbers.") from None
 
-    return _Source("the starts", [as_seen(str(key)) for key in keys], column, lambda row: f"row {row}")
+    return _Source(what, [as_seen(str(key)) for key in keys], column, lambda row: f"row {row}")
 
 
-def _place_of(source: _Source, name: str, in_any_case: bool) -> int:
+def places_of(source: _Source, parameters: Sequence[Parameter]) -> dict[str, int]:
+    """Of their columns. Only a parameter that is not free may lack one."""
+    spellings = Counter(p.name.casefold() for p in parameters)
+    places = {}
+    for p in parameters:
+        if (place := _place_of(source, p.name, spellings[p.name.casefold()] == 1)) is not None:
+            places[p.name] = place
+        elif is_free(p):
+            raise InputError(
+                f"There is no column for '{p.name}' in {source.name}. {suggestion(p.name, source.headings)}"
+            )
+    return places
+
+
+def _place_of(source: _Source, name: str, in_any_case: bool) -> int | None:
     """In our own exports, a parameter may have had to give way to a column of the same name."""
     for fold in (str, str.casefold) if in_any_case else (str,):
         headings = list(map(fold, source.headings))
@@ -79,12 +96,17 @@ def _place_of(source: _Source, name: str, in_any_case: bool) -> int:
                 raise InputError(f"There is more than one column '{name}' in {source.name}.")
             if heading in headings:
                 return headings.index(heading)
-    raise InputError(f"There is no column for '{name}' in {source.name}. {suggestion(name, source.headings)}")
+    return None
+
+
+def numbers_for(source: _Source, name: str, place: int) -> Array:
+    column = source.column(place)
+    for row in np.flatnonzero(~np.isfinite(column))[:1]:
+        raise InputError(f"In {source.name}, {source.place(row)} has no number for '{name}'.")
+    return column
 
 
 def _checked(source: _Source, p: Parameter, column: Array) -> Array:
-    for row in np.flatnonzero(~np.isfinite(column))[:1]:
-        raise InputError(f"In {source.name}, {source.place(row)} has no number for '{p.name}'.")
     for row in np.flatnonzero((column < p.low) | (column > p.high) | (p.log & (column <= 0)))[:1]:
         raise InputError(
             f"In {source.name}, {source.place(row)} has {p.name} = {column[row]:.15g}, which is outside its bounds."

@@ -1,42 +1,35 @@
 """The loop of a run: hand out legs, take in outcomes in planning order, keep the record, and watch the clock."""
 
 import contextlib
-import itertools
 import json
 import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ensemble.backends import threads
 from ensemble.backends.base import Backend
 from ensemble.backends.comparing.comparison import Mismatch
-from ensemble.backends.comparing.cross_check import CrossCheck
 from ensemble.backends.driver import Job
-from ensemble.backends.worker import Reply, Task
 from ensemble.diagnostics.findings import OTHER_MODEL
 from ensemble.engine.calls import Call, Output
 from ensemble.engine.coordinator import MOST_FAULTS, Coordinator
 from ensemble.engine.probe import MOST_FAILURES
 from ensemble.engine.protocol import Closing
-from ensemble.errors import InputError
-from ensemble.host.signals import Shield
 from ensemble.numerics.differences import jacobian_evaluations
 from ensemble.records import Array
 from ensemble.results.text.checks import derivatives_warning, given_up, too_few_data
 from ensemble.run import same_model
+from ensemble.run.crew import EXPECT_AFTER, Crew
 from ensemble.run.handout import Handout
-from ensemble.run.progress import Display, Pace, Progress
-from ensemble.run.recording import carry_over, file_groups, overwriting, resume
-from ensemble.run.recording.recorder import DiskError, Recorder
+from ensemble.run.progress import Pace, Progress
+from ensemble.run.recording import carry_over, resume
+from ensemble.run.recording.keeper import Keeper
+from ensemble.run.recording.recorder import Recorder
 from ensemble.run.recording.status import Status, wrong_derivatives
 from ensemble.run.request import Request
-from ensemble.run.scheduling.activity import Activity
-from ensemble.run.scheduling.advice import Adviser
 from ensemble.run.scheduling.dispatch import Dispatcher
 from ensemble.run.scheduling.unused import Unused
 from ensemble.store.contents import Contents
@@ -44,14 +37,11 @@ from ensemble.store.contents import Contents
 if TYPE_CHECKING:
     from ensemble.store.files import Writer
 
-_WAIT = 0.2  # seconds between looks at the clock
 # A run that is out of time gets this long, or this share of its time if that is more,
 _FINISH_SECONDS = 0.5  # to finish the steps in hand,
 _FINISH_SHARE = 0.05
 _ERRORS_SECONDS = 1.5  # and to find its errors.
 _ERRORS_SHARE = 0.1
-_EXPECT_AFTER = 2  # seconds; a run that has lasted so long is taken to last twice as long again,
-_MODEL_SHARE = 0.7  # and workers would help it if this share of its time is the model's
 _ADVISE_AFTER = 5  # seconds, by when workers should have joined
 
 
@@ -72,35 +62,28 @@ class Run:
         coordinator.is_watched = request.callback is not None or writer is not None
         self.state = coordinator.state
         self.unused = unused
-        self.writer = writer
         self.resumed = resumed
         self.recorder = Recorder(contents, writer, self._update, self.snapshot)
         self.handout = Handout(coordinator, unused, request.stop, self.recorder, contents.attributes)
-        self.display = Display(request.progress)
-        self.shield = Shield()
+        self.crew = Crew(
+            request.progress, job.objective.space.names, job.timeout is not None, contents.attributes["seconds"]
+        )
+        self.display = self.crew.display
+        self.adviser = self.crew.adviser
+        self.keeper = Keeper(request, self.recorder, writer, self.display, resumed)
         self.halt: str | None = None  # a reason to end that is not the coordinator's, and that a resume undoes
-        self.began = time.monotonic()
-        self.earlier = contents.attributes["seconds"]
-        self.proven = resumed  # the model has worked, so the file is worth keeping
-        self.adviser = Adviser(self.display, job.objective.space.names, job.timeout is not None)
-        self.activity = Activity()
         self.pace = Pace(request.stop, 0, 0)
-        self._tickets_aside = itertools.count(-1, -1)
 
     def complete(self, open_backend: Callable[[Job], Backend], carried: carry_over.CarryOver | None) -> None:
-        with self.shield, contextlib.ExitStack() as stack:
+        shield = self.crew.shield
+        with shield, contextlib.ExitStack() as stack:
             stack.callback(self.display.close)
-            for note in self.request.notes:
-                self.display.note(note, always=True)
-            if not self.resumed:
-                self._open_record()
-            recording = not self.resumed
-            try:
-                backend = stack.enter_context(contextlib.closing(self.shield.exposed(open_backend, self.job)))
-                dispatcher = self.handout.start(self.job, backend)
+            with self.keeper.keeping(lambda: self._status().best is not None):
+                backend = stack.enter_context(contextlib.closing(shield.exposed(open_backend, self.job)))
+                dispatcher = self.crew.dispatcher = self.handout.start(self.job, backend)
                 if carried is not None:
-                    carried.take_best(partial(self._run_at, backend))
-                self._check_model(backend)
+                    carried.take_best(self._run_at)
+                self._check_model()
                 if carried is not None:
                     if carried.has_ended:
                         self._tell_of_end()
@@ -113,28 +96,13 @@ class Run:
                         self._tell_of_end()
                     status = self._status()
                     self.pace = Pace(self.request.stop, status.starts_done, status.evaluations)
-                    self._open_record()
-                    recording = True
-                self.cross_check = CrossCheck(self.job, backend, self._centre, self.resumed)
-                stack.callback(self.cross_check.close)
-                with self.cross_check.explaining():
+                    self.keeper.open()
+                with self.crew.compared(self._centre, self.resumed):
                     self._search(dispatcher)
-            except DiskError as error:
-                self.halt = "interrupted"
-                self._save(error)
-            except BaseException as error:
-                self.halt = "interrupted"
-                if isinstance(error, InputError) and self.writer is not None and not self.proven:
-                    self.writer.undo()
-                elif recording:
-                    self._save(error)
-                raise
-            else:
-                self._save()
-                if self.state.reason == "failed" and not self.request.is_subsample:
-                    cause = self.state.first_failure or "The sum of squares overflowed."
-                    cause = "" if "failing" in self.adviser.said else f" {cause}"
-                    self.display.note(f"The model failed at all {self.state.spent:,} points tried.{cause}", always=True)
+            if self.state.reason == "failed" and not self.request.is_a_part:
+                cause = self.state.first_failure or "The sum of squares overflowed."
+                cause = "" if "failing" in self.adviser.said else f" {cause}"
+                self.display.note(f"The model failed at all {self.state.spent:,} points tried.{cause}", always=True)
 
     def _tell_of_end(self) -> None:
         """To whoever resumes a run that has nothing more to do. One who has changed a limit expects more of it."""
@@ -143,85 +111,37 @@ class Run:
             before = json.loads(self.recorder.contents.groups["settings"]["stop"])
             self.display.note(note, always=before != asdict(request.stop))
 
-    def _open_record(self) -> None:
-        request = self.request
-        invocation = file_groups.invocation(
-            request.objective, request.method, request.stop, request.timeout, request.retries
-        )
-        self.recorder.contents.groups["settings"] |= invocation | request.provenance
-        if self.writer is None:
-            return
-        if not self.resumed:
-            self.writer.set_aside()
-        try:
-            self.recorder.fold()
-        except DiskError as error:
-            if not self.resumed:
-                self.writer.undo()
-            raise InputError(str(error.args[0]).removesuffix(" It keeps its last good state.")) from None
-        request.witness.recording(request.output)
-
-    def _save(self, cause: BaseException | None = None) -> None:
-        """`cause` is any error that has ended the run. If the disk fails, the caller still gets the result."""
-        self.request.witness.saving()
-        try:
-            self.recorder.fold(last=True)
-        except DiskError as error:
-            cause = error
-        if isinstance(cause, DiskError):
-            self.recorder.contents.attributes["unsaved"] = True
-            self.display.note(str(cause), always=True)
-        if self.writer is not None and self.writer.former is not None:
-            has_result = self._status().best is not None
-            if note := overwriting.settle(self.request, self.writer, has_result, cause):
-                self.display.note(note, always=True)
-
-    def _check_model(self, backend: Backend) -> None:
+    def _check_model(self) -> None:
         """A run that goes on from a record must have that record's model."""
-        run_at = partial(self._run_at, backend)
         best = self._status().best
         if self.request.anchor is not None:
-            self.request.anchor.check(self.job.objective, run_at, self.state.properties.preference_constant)
+            self.request.anchor.check(self.job.objective, self._run_at, self.state.properties.preference_constant)
         elif self.resumed and best is not None:
-            same_model.check(self.request.output, self.job, self.coordinator, best, self.recorder.contents, run_at)
+            same_model.check(
+                self.request.output, self.job, self.coordinator, best, self.recorder.contents, self._run_at
+            )
 
-    def _run_at(self, backend: Backend, points: Array) -> list[Output]:
-        """Beside the search, and not counted. The points are in natural units."""
-        outputs: dict[int, Output] = {}
-        out: dict[int, int] = {}  # the rows, by ticket
-        while len(outputs) < len(points):
-            for row in sorted(set(range(len(points))) - outputs.keys() - set(out.values())):
-                out[ticket := next(self._tickets_aside)] = row
-                call = Call("values", points[[row]], self.state.properties.output_size, origin=(ticket,))
-                backend.submit(ticket, Task(call=call))
-            self.adviser.look_for_stall(backend)
-            for ticket, reply in self._collect(backend):
-                if reply.error is not None:
-                    raise reply.error
-                row = out.pop(ticket)
-                if reply.output is not None:
-                    outputs[row] = reply.output
-        return [outputs[row] for row in range(len(points))]
+    def _run_at(self, points: Array) -> list[Output]:
+        """The points are in natural units."""
+        return self.crew.run_aside([Call("values", p[None].copy(), self.state.properties.output_size) for p in points])
 
     def _search(self, dispatcher: Dispatcher) -> None:
         backend = dispatcher.backend
         self.searching = time.monotonic()
         if self.request.stop.seconds is not None:
-            dispatcher.until = self.began + self.request.stop.seconds
+            dispatcher.until = self.crew.began + self.request.stop.seconds
             backend.deadline = dispatcher.until + max(_FINISH_SECONDS, _FINISH_SHARE * self.request.stop.seconds)
-        if warning := threads.crowding(backend.placements()):
-            self.display.note(warning, always=True)
         self._tell_of_too_few_data()
         self._absorb(dispatcher)
-        while not (self.coordinator.finished and self.cross_check.settled) and self.halt is None:
-            self._compare_workers(dispatcher)
+        while not (self.coordinator.finished and self.crew.cross_check.settled) and self.halt is None:
+            self.crew.compare_workers()
             if self.coordinator.finished:
-                self._await_verdict(dispatcher)
+                self.crew.await_verdict()
                 continue
-            self.handout.look_ahead(dispatcher, self.cross_check.runs)
+            self.handout.look_ahead(dispatcher, self.crew.cross_check.runs)
             if not dispatcher.send():
                 self._tick(dispatcher)
-                self._receive(dispatcher)
+                self._receive()
             self._absorb(dispatcher)
             late = time.monotonic() >= (backend.deadline if dispatcher.busy else dispatcher.until)
             if late and not self.coordinator.finished:
@@ -234,15 +154,15 @@ class Run:
 
     def _confirm_best(self, dispatcher: Dispatcher) -> None:
         """The answer is for the model in the user's own process."""
-        if not self.cross_check.can_confirm():
+        if not self.crew.cross_check.can_confirm():
             return
         self.recorder.flush()
         try:
             for point, is_as_recorded in same_model.witnesses(self.job, self.coordinator, self.recorder.contents):
-                self.cross_check.confirm(point, is_as_recorded)
-                while not self.cross_check.settled:
-                    self._compare_workers(dispatcher)
-                    self._await_verdict(dispatcher)
+                self.crew.cross_check.confirm(point, is_as_recorded)
+                while not self.crew.cross_check.settled:
+                    self.crew.compare_workers()
+                    self.crew.await_verdict()
                 if time.monotonic() >= dispatcher.backend.deadline:
                     break
         except Mismatch:
@@ -251,32 +171,9 @@ class Run:
             self.state.converged = False
             raise
 
-    def _compare_workers(self, dispatcher: Dispatcher) -> None:
-        self.shield.deliver()
-        self.cross_check.tend(dispatcher.unanswered)
-        dispatcher.reserved = self.cross_check.reserved(dispatcher.waiting_since)
-
-    def _await_verdict(self, dispatcher: Dispatcher) -> None:
-        """A short search may end before its workers have been compared."""
-        if time.monotonic() >= dispatcher.backend.deadline:
-            self.cross_check.waive()
-        elif not self.cross_check.settled:
-            self._receive(dispatcher)
-
-    def _collect(self, backend: Backend) -> list[tuple[int, Reply]]:
-        self.shield.deliver()
-        return backend.collect(_WAIT)
-
-    def _receive(self, dispatcher: Dispatcher) -> None:
-        backend = dispatcher.backend
-        backend.usual = dispatcher.timing.run_seconds if dispatcher.timing.runs else self.cross_check.usual
-        self.adviser.look_for_stall(backend)
-        replies = self.cross_check.sift([]) or self.cross_check.sift(self._collect(backend))
-        for _, reply in replies:
-            if reply.seconds:
-                self.activity.add(reply.worker, reply.seconds, self._seconds())
+    def _receive(self) -> None:
         try:
-            dispatcher.receive(replies)
+            self.crew.receive()
         finally:
             self.recorder.journal_runs(self.handout.counts)
 
@@ -301,10 +198,10 @@ class Run:
                 dispatcher.drop_all()
             self.handout.hand_out(dispatcher)
             if callback is not None and self.state.best is not None:
-                stop = self.shield.exposed(callback, self._progress(Status(coordinator, [])))
+                stop = self.crew.shield.exposed(callback, self._progress(Status(coordinator, [])))
                 self.halt = "callback" if stop and self.state.reason is None else None
-        if not self.proven and self.state.absorbed > 1 and self.state.best and self.cross_check.settled:
-            self.proven = True
+        if self.state.absorbed > 1 and self.state.best and self.crew.cross_check.settled:
+            self.keeper.is_proven = True
 
     def _find_errors_aside(self, dispatcher: Dispatcher) -> None:
         """Errors for a run that was halted, if they take little more time. The plan is left as it is, for a resume."""
@@ -325,28 +222,23 @@ class Run:
         self.handout.close_aside(dispatcher, best, unspent)
         dispatcher.until = backend.deadline = time.monotonic() + grace
         while not (self.handout.aside and self.handout.aside.finished) and time.monotonic() < backend.deadline:
-            self._compare_workers(dispatcher)
+            self.crew.compare_workers()
             if not dispatcher.send():
-                self._receive(dispatcher)
+                self._receive()
 
     def _tick(self, dispatcher: Dispatcher) -> None:
         backend = dispatcher.backend
-        seconds = time.monotonic() - self.began
+        seconds = self.crew.elapsed
         self.recorder.tick()
         if seconds >= self.display.due:
             self.display.show(self._progress(self._status()), dispatcher.busy, backend.workers)
-        timing = dispatcher.timing
-        if seconds > _EXPECT_AFTER and self.state.reason is None and timing.work_seconds > _MODEL_SHARE * seconds:
-            left = (self.state.limits.budget - self.state.spent) * timing.run_seconds
-            backend.expect(min(2 * seconds, left, dispatcher.until - time.monotonic()), self._centre())
-        if seconds > _EXPECT_AFTER or not backend.workers:
-            backend.want(dispatcher.demand)
-        if self.state.best is None and (seconds > _EXPECT_AFTER or self.job.objective.info.workspace is not None):
+        runs_left = self.state.limits.budget - self.state.spent if self.state.reason is None else 0
+        left = min(2 * seconds, runs_left and runs_left * dispatcher.timing.run_seconds)
+        self.crew.size_up(left, dispatcher.demand, self._centre)
+        if self.state.best is None and (seconds > EXPECT_AFTER or self.job.objective.info.workspace is not None):
             self._tell_of_failure()
         self._tell_of_derivatives()
         self._tell_of_too_few_data()
-        while backend.news:
-            self.display.note(backend.news.pop(0))
         if seconds > _ADVISE_AFTER:
             legs = len(self.state.pending) if self.request.method.limited_by_chains and self.state.strategy else None
             self.adviser.look(dispatcher, time.monotonic() - self.searching, legs)
@@ -382,14 +274,11 @@ class Run:
         return Status(self.coordinator, self.handout.loose_legs(), self.unused.best)
 
     def _progress(self, status: Status) -> Progress:
-        return status.progress(time.monotonic() - self.began, self._seconds_left(status))
+        return status.progress(self.crew.elapsed, self._seconds_left(status))
 
     def _seconds_left(self, status: Status) -> float | None:
-        seconds = time.monotonic() - self.began
+        seconds = self.crew.elapsed
         return self.pace.seconds_left(seconds, status.starts_done, status.starts_wanted, status.evaluations)
-
-    def _seconds(self) -> float:
-        return float(self.earlier + time.monotonic() - self.began)
 
     def snapshot(self) -> list[Any]:
         """A run that has ended keeps its planned legs, in case it is extended."""
@@ -400,12 +289,13 @@ class Run:
         backend = self.handout.dispatcher and self.handout.dispatcher.backend
         status = self._status()
         left = self._seconds_left(status)
-        update = status.update(self.halt, aside if isinstance(aside, Closing) else None)
+        halt = "interrupted" if self.keeper.is_broken else self.halt
+        update = status.update(halt, aside if isinstance(aside, Closing) else None)
         update["attributes"] |= self.handout.counts() | {
-            "seconds": self._seconds(),
+            "seconds": self.crew.seconds,
             "seconds_left": math.nan if left is None else left,
             "backend": backend.name if backend else "",
             "workers": backend.workers if backend else 0,
         }
-        update["append"] |= self.activity.rows(last=self.coordinator.finished or self.halt is not None)
+        update["append"] |= self.crew.activity.rows(last=self.coordinator.finished or halt is not None)
         return update

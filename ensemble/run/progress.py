@@ -73,14 +73,17 @@ class Display:
             self.due = 0.0 if wanted else math.inf
 
     def show(self, now: Progress, busy: int, workers: int) -> None:
-        line = _line(now, busy, workers)
+        self.show_parts(now.seconds, _parts(now), busy, workers)
+
+    def show_parts(self, seconds: float, parts: list[str], busy: int, workers: int) -> None:
+        line = "  ".join([*parts, f"busy workers {busy}/{workers}"])
         if self._terminal:
             with contextlib.suppress(OSError):
                 self._draw(line)
-            self.due = now.seconds + _TERMINAL_INTERVAL
+            self.due = seconds + _TERMINAL_INTERVAL
         else:
             _say(line)
-            self.due = now.seconds + min(max(now.seconds / 2, _LOG_INTERVAL), _LONGEST_LOG_INTERVAL)
+            self.due = seconds + min(max(seconds / 2, _LOG_INTERVAL), _LONGEST_LOG_INTERVAL)
 
     def note(self, text: str, always: bool = False) -> None:
         if always or self._wanted is not False:
@@ -111,16 +114,21 @@ class Display:
         self._live.update(self._spinner, refresh=True)
 
 
-def _line(now: Progress, busy: int, workers: int) -> str:
-    parts = [clock_time(now.seconds)]
-    if now.seconds_left is not None:
-        parts[0] += f" ({clock_time(now.seconds_left)} left)"
+def clock_part(seconds: float, left: float | None) -> str:
+    return clock_time(seconds) + ("" if left is None else f" ({clock_time(left)} left)")
+
+
+def evaluations_part(done: int, failed: int, wanted: int = 0) -> str:
+    return f"evaluations {done:,}" + f"/{wanted:,}" * bool(wanted) + f" ({failed:,} failed)" * bool(failed)
+
+
+def _parts(now: Progress) -> list[str]:
+    parts = [clock_part(now.seconds, now.seconds_left)]
     if now.starts or now.starts_done:
         parts.append(f"starts {now.starts_done:,}" + (f"/{now.starts:,}" if now.starts else ""))
     if now.cost < math.inf:
         parts.append(f"best cost {now.cost:.7g}" + f" (hits {now.hits:,})" * bool(now.hits))
-    parts.append(f"evaluations {now.evaluations:,}" + f" ({now.failures:,} failed)" * bool(now.failures))
-    return "  ".join([*parts, f"minima {now.minima:,}", f"busy workers {busy}/{workers}"])
+    return [*parts, evaluations_part(now.evaluations, now.failures), f"minima {now.minima:,}"]
 
 
 def _say(line: str) -> None:

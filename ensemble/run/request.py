@@ -49,13 +49,13 @@ class Request:
     numbered: bool = False  # if the output is taken, use the next free name
     witness: Witness = field(default_factory=Witness)
     provenance: dict[str, str] = field(default_factory=dict)  # the command and the campaign, for the file's /settings
-    is_subsample: bool = False  # The run that it is for will tell of the same failures.
+    is_a_part: bool = False  # of some larger work, which will tell of its failures
     anchor: Anchor | None = None  # for a study: where the model must give the fit's cost
     from_campaign: bool = False  # as for a `Job`
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
-            raise InputError(f"solve needs a Problem, not {type(self.problem).__name__}.")
+            raise InputError(f"The problem must be a Problem, not {type(self.problem).__name__}.")
         is_default = isinstance(self.method, str) and self.method == "auto"
         self.notes: list[str] = []  # on what was given, for the user
         self.method = _as_method(self._with_rows(self.method))
@@ -69,8 +69,8 @@ class Request:
         self.progress = None if self.progress is None else check_flag("progress", self.progress)
         if self.timeout not in (None, math.inf):
             self.timeout = check_number("timeout", self.timeout, 0)
-        self._check_output()
-        self.objective = Objective(self.problem)
+        self.output = checked_output(self.output, self.resume, self.overwrite)
+        self.objective = self._objective()
         self.method = _as_method(default_method(self.objective) if is_default else self.method).suited_to(
             self.objective
         )
@@ -94,6 +94,9 @@ class Request:
         """That of the search's random numbers."""
         return seed if self.warm is None else seed_after(self.warm.lineage, seed)
 
+    def _objective(self) -> Objective:
+        return Objective(self.problem)
+
     def _with_rows(self, method: Any) -> Any:
         if not (isinstance(method, Multistart) and has_named_columns(method.starts)):
             return method
@@ -101,14 +104,13 @@ class Request:
         self.notes += filter(None, [note])
         return replace(method, starts=rows)
 
-    def _check_output(self) -> None:
-        if self.resume and self.overwrite:
-            raise InputError("Choose either resume or overwrite, not both.")
-        if self.output is None:
-            if self.resume:
-                raise InputError("resume needs an output: the file of the run to take up.")
-        else:
-            self.output = check_path("output", self.output)
+
+def checked_output(output: Any, resume: bool, overwrite: bool) -> Path | None:
+    if resume and overwrite:
+        raise InputError("Choose either resume or overwrite, not both.")
+    if output is None and resume:
+        raise InputError("resume needs an output: the file of the run to take up.")
+    return None if output is None else check_path("output", output)
 
 
 def _as_method(given: Any) -> Method[Any]:

@@ -4,9 +4,11 @@ import contextlib
 import itertools
 import math
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from ensemble.backends import choice, threads
 from ensemble.backends.base import Backend
@@ -16,13 +18,14 @@ from ensemble.errors import InputError
 from ensemble.results.result import Result
 from ensemble.run import same_problem
 from ensemble.run.loop import Run
+from ensemble.run.progress import Display
 from ensemble.run.recording import carry_over, file_groups, resume
 from ensemble.run.recording.rescue import rescue
 from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.run.subsampled_start import SubsampledStart, search_subsample
-from ensemble.store.contents import no_runs
+from ensemble.store.contents import Contents, no_runs
 from ensemble.uncertainty.polish import Polish
 
 if TYPE_CHECKING:
@@ -47,68 +50,94 @@ def execute(
 
 
 def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
-    objective = request.objective
-    method = request.method
-    path = request.output
+    with opened(request) as (writer, recorded):
+        contents, coordinator, unused, carried = search_of(request, recorded)
+        job.objective = request.objective
+        run = Run(request, job, coordinator, unused, contents, writer, resumed=recorded is not None)
+        try:
+            run.complete(open_backend, carried)
+        except KeyboardInterrupt as interruption:
+            if writer is None and request.method.seeks_best and not request.is_a_part:
+                rescue(interruption, contents, run.snapshot())
+            raise
+        return Result(contents, request.output and request.output.resolve())
+
+
+@contextlib.contextmanager
+def opened(request: Request) -> Iterator[tuple["Writer | None", Contents | None]]:
+    """The output, which is locked meanwhile, and the run in it that is to go on."""
     with contextlib.ExitStack() as stack:
         if (workspace := request.objective.info.workspace) is not None:
             stack.callback(workspace.clear_away)
-        writer = None if path is None else stack.enter_context(contextlib.closing(_open(request)))
-        seed = request.seed
+        writer = None if request.output is None else stack.enter_context(contextlib.closing(_open(request)))
         recorded = None
         if writer is not None and request.resume and writer.path.exists():
             from ensemble.store.files import read
 
             recorded = read(writer.path)
-            seed = recorded.attributes["seed"] if seed is None else seed
-            if not math.isfinite(recorded.groups["best"]["cost"]):  # Nothing has worked, so nothing binds the next try.
+            request.seed = recorded.attributes["seed"] if request.seed is None else request.seed
+            if not _has_worked(recorded):  # Nothing binds the next try.
                 recorded = None
-            else:
-                objective = request.objective = job.objective = resume.with_recorded_constant(objective, recorded)
-        seed = method.shared_seed if seed is None else seed
-        seed = secrets.randbelow(2**53) if seed is None else seed
-        contents = file_groups.opening(objective, method, seed)
-        resumed = recorded is not None
-        carried = None
-        if recorded is None:
-            coordinator = _begin(request, seed, contents.groups["settings"])
-            file_groups.enter_series(contents, method.series_name(objective, coordinator.state.seed))
-            if request.earlier is not None and method.seeks_best:
-                contents.groups["warm"] = {"x": objective.space.natural(request.earlier)}
-            unused = Unused(RunQueue(objective.vectorized))
-        else:
-            carry_over.drop_retired_settings(recorded)
-            resume.check_same(path, recorded, contents, method)
-            if carry_over.is_needed(recorded):
-                carried = carry_over.CarryOver(request, recorded, contents)
-                coordinator, unused = carried.coordinator, carried.unused
-            else:
-                coordinator, unused = resume.restore(path, recorded, objective, method)
-            if request.warm is not None and request.stream_seed(seed) != coordinator.state.seed:
-                request.notes.append(
-                    "A run goes on with the starts that it began with, so --from (from_run=) is ignored."
-                )
-            recorded.groups["settings"]["method"] = contents.groups["settings"]["method"]
-            contents = recorded
-            goes_on = coordinator.state.reason in (None, "evaluations")
-            if goes_on and coordinator.state.owes_subsample and (again := _search_subsample(request, seed)):
-                coordinator.add_starts(again.starts)
-                _note_subsample(again, coordinator, contents.groups["settings"])
-        if request.keep_runs and "runs" not in contents.groups:
-            contents.groups["runs"] = no_runs(len(objective.space.names))
-            contents.attributes["runs_kept_after"] = contents.attributes.get("evaluations", 0)
-        if "runs" in contents.groups:
-            coordinator.keep_runs()
-        run = Run(request, job, coordinator, unused, contents, writer, resumed)
-        try:
-            run.complete(open_backend, carried)
-        except KeyboardInterrupt as interruption:
-            if writer is None and method.seeks_best and not request.is_subsample:
-                rescue(interruption, contents, run.snapshot())
-            raise
+        yield writer, recorded
         if workspace is not None and (kept := workspace.kept()):
-            run.display.note(kept)
-        return Result(contents, request.output and request.output.resolve())
+            Display(request.progress).note(kept)
+
+
+def _has_worked(recorded: Contents) -> bool:
+    costs = recorded.groups.get("runs", {}).get("cost", ())  # A sweep journals those before its best point.
+    return bool(math.isfinite(recorded.groups["best"]["cost"]) or np.isfinite(costs).any())
+
+
+def seed_of(request: Request) -> int:
+    seed = request.method.shared_seed if request.seed is None else request.seed
+    return int(secrets.randbelow(2**53) if seed is None else seed)
+
+
+class Search(NamedTuple):
+    contents: Contents
+    coordinator: Coordinator
+    unused: Unused
+    carried: carry_over.CarryOver | None
+
+
+def search_of(request: Request, recorded: Contents | None) -> Search:
+    """A new one, or the one that was recorded."""
+    if recorded is not None:
+        request.objective = resume.with_recorded_constant(request.objective, recorded)
+    objective = request.objective
+    method = request.method
+    path = request.output
+    seed = seed_of(request)
+    contents = file_groups.opening(objective, method, seed)
+    carried = None
+    if recorded is None:
+        coordinator = _begin(request, seed, contents.groups["settings"])
+        file_groups.enter_series(contents, method.series_name(objective, coordinator.state.seed))
+        if request.earlier is not None and method.seeks_best:
+            contents.groups["warm"] = {"x": objective.space.natural(request.earlier)}
+        unused = Unused(RunQueue(objective.vectorized))
+    else:
+        carry_over.drop_retired_settings(recorded)
+        resume.check_same(path, recorded, contents, method)
+        if carry_over.is_needed(recorded):
+            carried = carry_over.CarryOver(request, recorded, contents)
+            coordinator, unused = carried.coordinator, carried.unused
+        else:
+            coordinator, unused = resume.restore(path, recorded, objective, method)
+        if request.warm is not None and request.stream_seed(seed) != coordinator.state.seed:
+            request.notes.append("A run goes on with the starts that it began with, so --from (from_run=) is ignored.")
+        recorded.groups["settings"]["method"] = contents.groups["settings"]["method"]
+        contents = recorded
+        goes_on = coordinator.state.reason in (None, "evaluations")
+        if goes_on and coordinator.state.owes_subsample and (again := _search_subsample(request, seed)):
+            coordinator.add_starts(again.starts)
+            _note_subsample(again, coordinator, contents.groups["settings"])
+    if request.keep_runs and "runs" not in contents.groups:
+        contents.groups["runs"] = no_runs(len(objective.space.names))
+        contents.attributes["runs_kept_after"] = contents.attributes.get("evaluations", 0)
+    if "runs" in contents.groups:
+        coordinator.keep_runs()
+    return Search(contents, coordinator, unused, carried)
 
 
 def _begin(request: Request, seed: int, settings: dict[str, Any]) -> Coordinator:
@@ -147,7 +176,9 @@ def _open(request: Request) -> "Writer":
     writer = Writer(request.output)
     if writer.path.exists() and not (request.resume or request.overwrite):
         writer.close()
-        raise InputError(
-            f"{request.output} exists. Resume it (--resume), overwrite it (--overwrite), or choose another output."
-        )
+        raise exists_already(request.output)
     return writer
+
+
+def exists_already(path: Path) -> InputError:
+    return InputError(f"{path} exists. Resume it (--resume), overwrite it (--overwrite), or choose another output.")

@@ -10,7 +10,7 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,6 +34,9 @@ from ensemble.store.contents import Contents
 from ensemble.studies.profiles import ProfileSettings, Profiling
 from ensemble.studies.sampling import SampleSettings, Sampling
 from ensemble.studies.study import Study, StudySettings
+
+if TYPE_CHECKING:
+    from ensemble.store.files import Writer
 
 MOST_SAMPLED = 200  # free parameters
 MOST_VALUES = 50_000_000  # chains × draws × parameters
@@ -70,19 +73,15 @@ def request(
 ) -> StudyRequest:
     """A `problem`, `seed`, `timeout` or `retries` of None stands for the run's own."""
     name = fit.path or "the run"
-    if problem is None:
-        problem = fit.problem or stored_problem(fit)
-    if problem is None:
+    if fit.is_sweep:
+        raise InputError(f"{fit.path or 'This'} is a table of model runs, and no fit. Fit from it first (--from).")
+    if (objective := objective_of(fit, problem)) is None:
         raise InputError(f"The model of {name} is not in the file. {how_to_give_model}")
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be the Problem that was solved, not {type(problem).__name__}.")
+    problem = problem or fit.problem or objective.problem
     if fit.inversion:
         raise InputError(f"The fit in {name} is an inversion, and no minimum of the cost. It has its errors already.")
     if not fit.minima:
         raise InputError(f"There is no fit in {name} to work from: it ended as '{fit.reason}'.")
-    objective = resume.with_recorded_constant(Objective(problem), fit.contents)
-    if difference := resume.other_problem(fit.contents, file_groups.declarations(objective)):
-        raise InputError(f"This is not the problem of {name}: {difference}.")
     if not fit.scale.unit > 0:
         raise InputError(f"The residuals of {name} leave no scatter to judge errors by. Fit again with sigma.")
     method = plan(fit, objective)
@@ -103,6 +102,18 @@ def request(
     if (preference := objective.preference) is not None:  # Its constant may have been estimated.
         made.objective.preference = Preference(preference.point, fit.contents.groups["preference"]["constant"])
     return made
+
+
+def objective_of(fit: Fit, problem: Problem | None) -> Objective | None:
+    """That of the given problem, which must be the fit's; or else of the one at hand, if there is any."""
+    if problem is None and (problem := fit.problem or stored_problem(fit)) is None:
+        return None
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be the Problem that was solved, not {type(problem).__name__}.")
+    objective = resume.with_recorded_constant(Objective(problem), fit.contents)
+    if difference := resume.other_problem(fit.contents, file_groups.declarations(objective)):
+        raise InputError(f"This is not the problem of {fit.path or 'the run'}: {difference}.")
+    return objective
 
 
 def _around(fit: Fit, objective: Objective) -> dict[str, Any]:
@@ -173,26 +184,34 @@ def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]
     fit = request.fit
     if fit.path is None:
         found = fit_of(session.lead(request, job, open_backend)).contents
-        return Result(_added(fit, fit.contents, found, request.method))
+        return Result(added(fit, fit.contents, found, request.method))
     from ensemble.store import files
 
     with contextlib.closing(files.Writer(fit.path)) as writer:
         # Another run may have written to the file before the lock was taken.
         is_current = request.as_read and files.still_holds(writer.path, fit.contents)
         contents = fit.contents if is_current else files.read(writer.path)
-        if contents.attributes["seed"] != fit.seed or contents.groups["best"]["cost"] != fit.cost:
-            raise InputError(f"{fit.path} has changed since this result was read from it. Load it again.")
+        check_unchanged(fit, contents, fit.path)
         request.output = _own_file(writer.path, request)
         request.resume = True
         found = fit_of(session.lead(request, job, open_backend)).contents
-        contents = _added(fit, contents, found, request.method)
-        try:
-            writer.fold(contents, last=True)
-        except OSError as error:
-            raise RunError(f"Cannot write to {fit.path}: {error.strerror}. It keeps its last good state.") from None
+        contents = added(fit, contents, found, request.method)
+        fold(writer, contents)
         if found.attributes["reason"] == "finished" and not found.attributes.get("unsaved"):
             request.output.unlink()
     return Result(contents, fit.path)
+
+
+def check_unchanged(fit: Fit, contents: Contents, path: Path) -> None:
+    if contents.attributes["seed"] != fit.seed or contents.groups["best"]["cost"] != fit.cost:
+        raise InputError(f"{path} has changed since this result was read from it. Load it again.")
+
+
+def fold(writer: "Writer", contents: Contents) -> None:
+    try:
+        writer.fold(contents, last=True)
+    except OSError as error:
+        raise RunError(f"Cannot write to {writer.path}: {error.strerror}. It keeps its last good state.") from None
 
 
 def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> Anchor:
@@ -213,7 +232,7 @@ def _own_file(path: Path, request: Request) -> Path:
     return path.with_name(f"{path.name}.{request.method.name}-{digest[:8]}")
 
 
-def _added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Contents:
+def added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Contents:
     """The fit's present `contents`, with what the study found.
 
     Profiles of other parameters stay, and so does the lowest better point.

@@ -99,7 +99,7 @@ def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit:
         "keep_runs": False,
     }
     part = replace(request, problem=sample, method="auto", seed=seed, stop=own_stop, from_run=None, **quiet)  # type: ignore[arg-type]
-    fit = fit_of(solve(replace(part, is_subsample=True)))
+    fit = fit_of(solve(replace(part, is_a_part=True)))
     if fit.reason == "interrupted":
         raise KeyboardInterrupt
     return fit

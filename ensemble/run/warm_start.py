@@ -55,6 +55,8 @@ def _starts_from(earlier: Fit, objective: Objective, label: str) -> Array:
     if not np.isfinite(earlier.cost):
         raise InputError(f"{label} has no result to start from.")
     found = [minimum.x for minimum in filter(None, [earlier.better, *earlier.minima[:MOST_STARTS]])] or [earlier.x]
+    if earlier.is_sweep and earlier.runs is not None:
+        found = list(earlier.runs.best(MOST_STARTS).x)
     starts = np.repeat(space.natural(objective.first)[None], len(found), axis=0)
     starts[:, shared] = np.array(found)[:, [places[space.names[i]] for i in shared]]
     with np.errstate(all="ignore"):

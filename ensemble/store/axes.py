@@ -49,6 +49,12 @@ _ARRAYS = {
     "best/residuals": ["residual"],
     "best/predicted": ["observation"],
     "runs/outputs": ["runs_row", "output"],
+    "determined/axes": ["determined_axis", _PARAMETER],
+    "determined/null_space": ["null_direction", _PARAMETER],
+    **{
+        f"sensitivity/{index}": ["estimate_low_high", "free_parameter", "output_or_cost"]
+        for index in ("first", "total", "mu_star", "mu", "sigma")
+    },
     "better/x": [_PARAMETER],
     "posterior/x": ["posterior_chain", "draw", _PARAMETER],
     "posterior/cost": ["posterior_chain", "draw"],

@@ -1,14 +1,18 @@
 """What a results file holds, in memory, and the updates that a journal applies to it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ensemble.engine.catalogue import MOST_MINIMA
+from ensemble.engine.kept_runs import NO_SEARCH
 from ensemble.records import Array, Table, join, length, padded, take
+from ensemble.store import bulk
 
 FORMAT_VERSION = 1
+UNFINISHED = "running", "interrupted", "seconds", "callback", "waiting"  # the reasons that a resume undoes
 LIMITS = "censored"  # in /data: for each row, the side of it on which the truth lies, or 0 if it was measured
 COUNTS = "poisson"  # the likelihood that a file's settings call `counts`; any other is their `likelihood`
 # Tuned, to keep the file of a long run small enough to rewrite often.
@@ -54,10 +58,13 @@ class Contents:
     attributes: dict[str, Any]
     groups: dict[str, dict[str, Any]]
     state: list[bytes] = field(default_factory=list)  # the coordinator's state, then the legs that came back since
+    scratch: Path | None = None  # the folder for what is too large for memory; by default, the temporary one
     _appended: dict[str, list[Table]] = field(default_factory=dict)  # joined only when wanted, to keep the cost linear
 
     def apply(self, update: dict[str, Any]) -> None:
-        """An update may set `attributes`, `replace` groups, add to the `state`, and `append` rows to tables."""
+        """An update may set `attributes`, `replace` groups, add to the `state`, `append` rows, and `fill` in runs."""
+        if "fill" in update:
+            self._fill(**update["fill"])
         self.attributes |= update.get("attributes", {})
         self.groups |= update.get("replace", {})
         self.state += update.get("state", [])
@@ -66,6 +73,28 @@ class Contents:
             parts.append(rows)
             if name in MOST_ROWS and sum(map(length, parts)) > MOST_ROWS[name]:
                 self.table(name)  # This thins it.
+
+    def add_points(self, x: Array) -> None:
+        """To the table of runs, as rows that are yet to be filled in."""
+        if k := len(x):
+            runs = self.groups["runs"]
+            before = runs["outputs"]
+            outputs = bulk.blank(len(before) + k, before.shape[1], self.scratch)
+            for rows in bulk.blocks(before):
+                outputs[np.arange(rows.start, rows.stop)] = before[rows]
+            new = dict(x=x, cost=np.full(k, np.nan), message=np.full(k, "", object), start=np.full(k, NO_SEARCH))
+            self.groups["runs"] = runs | join([{key: runs[key] for key in new}, new]) | {"outputs": outputs}
+
+    def _fill(self, rows: Array, outputs: Array, cost: Array, message: Array) -> None:
+        runs = self.groups["runs"]
+        if outputs.size:
+            if not runs["outputs"].size:
+                runs["outputs"] = bulk.blank(length(runs), outputs.shape[1], self.scratch)
+            if isinstance(runs["outputs"], bulk.Bulk):
+                runs["outputs"].folder = self.scratch
+            runs["outputs"][rows] = outputs
+        runs["cost"][rows] = cost
+        runs["message"][rows] = message
 
     def table(self, name: str) -> dict[str, Any]:
         """A group, with all the rows that have been appended to it."""

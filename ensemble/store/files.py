@@ -94,7 +94,7 @@ def check_free(path: Path, overwrite: bool) -> None:
 class Writer:
     """The one process that may change a run's files. It holds their lock until it is closed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, runs_model: bool = True) -> None:
         self.path = resolved(path)
         self._journal: BinaryIO | None = None
         self._room = _LEAST_FULL  # bytes, until the journal is full
@@ -106,7 +106,7 @@ class Writer:
         if self.path.exists() and not os.access(self.path, os.W_OK):
             raise InputError(f"Cannot write to {path}: it is read-only.")
         try:
-            self._lock = lock.Lock(self.path)
+            self._lock = lock.Lock(self.path, runs_model)
         except OSError as error:
             cause = f"the folder {path.parent} does not exist" if not path.parent.exists() else error.strerror
             raise InputError(f"Cannot write to {path}: {cause}.") from None
@@ -180,6 +180,12 @@ class Writer:
         else:
             self._replace(journal.path_of(self.path), journal.opening(generation))
             self._journal = journal.path_of(self.path).open("ab")
+
+    def open_journal(self, generation: str) -> None:
+        """After a `last` fold of that generation, and any whole frames since."""
+        if not journal.path_of(self.path).exists():
+            self._replace(journal.path_of(self.path), journal.opening(generation))
+        self._journal = journal.path_of(self.path).open("ab")
 
     def append(self, update: dict[str, Any], sync: bool = True) -> None:
         """Without `sync` it survives a kill at once, and a loss of power after the next append that has it."""

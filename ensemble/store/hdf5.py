@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.store import axes, integrity
+from ensemble.store import axes, bulk, integrity
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.store.sharing import afresh
 
@@ -80,6 +80,11 @@ def _write(group: Any, items: dict[str, Any], labels: axes.Axes) -> None:
 
 
 def _dataset(group: Any, name: str, value: Any) -> Any:
+    if isinstance(value, bulk.Bulk):
+        dataset = group.create_dataset(name, value.shape, float)
+        for block in bulk.blocks(value):
+            dataset[block] = value[block]
+        return dataset
     if f"{group.name}/{name}" in _SHORT_WORDS and value.size:
         return group.create_dataset(name, data=_fixed_width(value), chunks=True, fletcher32=True)
     if isinstance(value, str) or np.asarray(value).dtype.kind == "O":
@@ -118,7 +123,7 @@ def read(path: Path, with_state: bool = True) -> Contents:
         try:
             integrity.check(handle)
             with h5py.File(handle, "r") as file:
-                return _contents(path, file, with_state)
+                return _contents(path, file, with_state, handle)
         except InputError:
             raise
         except _DAMAGE as error:
@@ -127,7 +132,7 @@ def read(path: Path, with_state: bool = True) -> Contents:
             raise InputError(f"{path} is damaged: {error}") from None
 
 
-def _contents(path: Path, file: Any, with_state: bool) -> Contents:
+def _contents(path: Path, file: Any, with_state: bool, handle: BinaryIO) -> Contents:
     attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
     version = attributes.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -136,7 +141,7 @@ def _contents(path: Path, file: Any, with_state: bool) -> Contents:
         )
     if not isinstance(version, int) or "reason" not in attributes:
         raise InputError(f"{path} is an HDF5 file, but not an Ensemble results file.")
-    groups = _read(file, 0, left_out=() if with_state or attributes["reason"] != "running" else ("state",))
+    groups = _read(file, handle, 0, left_out=() if with_state or attributes["reason"] != "running" else ("state",))
     if missing := _REQUIRED - set(groups):
         raise ValueError(f"it has no /{min(missing)}")
     state = groups.pop("state", {"bytes": np.empty(0, np.uint8), "sizes": []})
@@ -145,7 +150,7 @@ def _contents(path: Path, file: Any, with_state: bool) -> Contents:
     return Contents(attributes, groups, [part.tobytes() for part in parts])
 
 
-def _read(group: Any, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, Any]:
+def _read(group: Any, handle: BinaryIO, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, Any]:
     """Follows no link out of the file and loads no filter plugin, so that a file can make nothing run."""
     items: dict[str, Any] = {}
     for name in group:
@@ -153,7 +158,7 @@ def _read(group: Any, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, A
             continue
         item = group[name]
         if isinstance(item, h5py.Group):
-            items[name] = _read(item, depth + 1)
+            items[name] = _read(item, handle, depth + 1)
             continue
         if depth == 0:  # It names an axis.
             continue
@@ -161,7 +166,10 @@ def _read(group: Any, depth: int, left_out: tuple[str, ...] = ()) -> dict[str, A
         plugins = any(layout.get_filter(i)[0] > h5py.h5z.FILTER_FLETCHER32 for i in range(layout.get_nfilters()))
         if item.is_virtual or item.external or plugins or item.nbytes > _MOST_BYTES:
             raise ValueError(f"{item.name} is stored in a way that Ensemble never writes")
-        items[name] = _text(item) if h5py.check_string_dtype(item.dtype) else item[()]
+        if item.name == "/runs/outputs" and item.dtype == float and item.size and (offset := item.id.get_offset()):
+            items[name] = bulk.Bulk.within(handle, offset, item.shape)
+        else:
+            items[name] = _text(item) if h5py.check_string_dtype(item.dtype) else item[()]
     return items
 
 

@@ -89,7 +89,7 @@ def is_held(output: Path) -> bool:
 
 
 class Lock:
-    def __init__(self, output: Path) -> None:
+    def __init__(self, output: Path, runs_model: bool = True) -> None:
         self._output = output
         self._path = path_of(output)
         self._owner = {
@@ -103,9 +103,10 @@ class Lock:
         self._released = threading.Event()
         threading.Thread(target=self._beat, daemon=True).start()
         self._helpers = contextlib.ExitStack()
-        self._helpers.enter_context(
-            processes.helper(heartbeat.__file__, "touch", str(self._path), str(_BEAT), stdin=subprocess.PIPE)
-        )
+        if runs_model:
+            self._helpers.enter_context(
+                processes.helper(heartbeat.__file__, "touch", str(self._path), str(_BEAT), stdin=subprocess.PIPE)
+            )
 
     def check(self) -> None:
         """Fences off a writer that was taken for dead, and so has been replaced."""

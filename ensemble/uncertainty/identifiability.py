@@ -30,6 +30,8 @@ def determined_combinations(context: StepContext, u: Array, r: Array, curvature:
     """A row for each determined "sum" or "product", each "other" group, and each parameter with "no effect".
 
     `weights` holds the coefficients or the powers, or else marks the members. `variance` is not rescaled.
+    Beside those columns are the `axes` of the errors in the directions that are seen, and the `null_space`: as rows, in
+    search coordinates.
     """
     space = context.space
     p = space.natural(u)
@@ -58,7 +60,8 @@ def determined_combinations(context: StepContext, u: Array, r: Array, curvature:
         of_all[:, space.free[members]] = weights
         labels = {"kind": np.array([kind] * len(weights), object), "group": np.full(len(weights), number)}
         tables.append(labels | {"weights": of_all, "value": value, "variance": variance})
-    return join(tables)
+    null_space = curvature.null_space * curvature.undetermined / curvature.norms
+    return join(tables) | {"axes": curvature.root, "null_space": null_space}
 
 
 def _groups(projector: Array, undetermined: Array) -> list[Array]:

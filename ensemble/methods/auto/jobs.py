@@ -16,6 +16,7 @@ class Kind(IntEnum):
     PROPOSAL = 0
     CONVERGING = 1  # has the number of the proposal that found the member
     DETECTION = 2
+    LATE_START = 3  # has the number of its chain
 
 
 class SearchJob(NamedTuple):

@@ -15,7 +15,7 @@ from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.methods.auto import kinds, tuning
 from ensemble.methods.auto.components import Component, ComponentDetection, components_from_bounds
-from ensemble.methods.auto.jobs import Kind, SearchJob
+from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.operator_selection import OperatorSelection
 from ensemble.methods.auto.population import Member, Population
@@ -53,6 +53,15 @@ class Learning(Strategy):
     def go_on_from(self, past: Past, search: SearchContext) -> None:
         self.chains_begun = past.chains
         self.concluded = past.steps
+
+    def add_starts(self, starts: Array) -> None:
+        for u in starts:
+            chain = self.chains_begun
+            job = SearchJob(LocalSearch.among(u[None]), chain, fresh.start.name, first_key(chain, Kind.LATE_START))
+            self.waiting.append(tuple(job))
+            self.operators[job.proposal].under_way += 1
+            self.leading += (chain,)
+            self.chains_begun += 1
 
     def miss_probability(self, search: SearchContext) -> float:
         if self.leading:

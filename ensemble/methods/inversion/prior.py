@@ -38,6 +38,10 @@ class GaussianPrior:
             ]
             self.sigma[known] = np.sqrt(covariance.diagonal())
 
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self._blocks)
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """They are centred, so that their mean is the prior's own."""
         z = rng.standard_normal((count, self.mean.size))

@@ -24,6 +24,7 @@ from ensemble.results.plots import (
     progress,
     site,
     starts,
+    sweeps,
     time_courses,
     trace,
 )
@@ -31,6 +32,7 @@ from ensemble.results.plots.canvas import FEWEST_STATES, NewAxes, NothingToPlot,
 from ensemble.results.saving import Destination, save
 from ensemble.results.text import full_summary, summary
 from ensemble.results.text.blocks import Block, Heading, Note, Picture, as_html, escaped
+from ensemble.results.text.forecasts import forecast_table
 from ensemble.results.text.provenance import how_to_repeat
 from ensemble.results.text.verdict import opening
 
@@ -42,6 +44,11 @@ _OF_THE_FIT: list[tuple[Plot, str]] = [  # These come before the tables.
     (ensembles.fits, "The data, and the range of the prior's and the posterior's fits to them."),
     (site.site_map, "The map."),
     (ensembles.field, "The fitted field, and how uncertain it is."),
+]
+_OF_A_SWEEP: list[tuple[Plot, str]] = [
+    (sweeps.sensitivity, "How much each parameter matters. The black lines are 95% intervals."),
+    (sweeps.sweep, "The cost of each run. The star is the lowest, and marks along the top are runs that failed."),
+    (progress.workers, "When the workers were busy."),
 ]
 _SIGNATURE = "<!DOCTYPE html>\n<!-- An Ensemble report -->\n"
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,14 +63,9 @@ _WIDE_DPI = 130
 
 def write_report(fit: Fit, destination: Destination) -> None:
     fit = discreet(fit)
-    title = escaped(f"Ensemble fit: {fit.path.name}" if fit.path else "Ensemble fit")
-    text = [
-        *opening(fit),
-        *(block for plot, caption in _OF_THE_FIT for block in _picture(fit, plot, caption)),
-        Heading("Parameters"),
-        *summary.body(fit),
-        *full_summary.tables(fit, FEWEST_STATES),
-    ]
+    kind = "Ensemble runs" if fit.is_sweep else "Ensemble fit"
+    title = escaped(f"{kind}: {fit.path.name}" if fit.path else kind)
+    text = [*(summary.short_summary(fit) if fit.is_sweep else _of_a_fit(fit)), *full_summary.tables(fit, FEWEST_STATES)]
     pictures = [block for plot, caption in _plots(fit) for block in _picture(fit, plot, caption)]
     page = f"""{_SIGNATURE}<html lang="en">
 <head>
@@ -86,8 +88,19 @@ def write_report(fit: Fit, destination: Destination) -> None:
     save(destination, page, _SIGNATURE)
 
 
+def _of_a_fit(fit: Fit) -> list[Block]:
+    pictures = [block for plot, caption in _OF_THE_FIT for block in _picture(fit, plot, caption)]
+    blocks = [*opening(fit), *pictures, Heading("Parameters"), *summary.body(fit)]
+    if fit.forecasts:
+        picture = _picture(fit, sweeps.forecasts, "The forecasts, and their intervals.")
+        blocks += [Heading("Forecasts"), *forecast_table(fit.forecasts), *picture]
+    return blocks
+
+
 def _plots(fit: Fit) -> list[tuple[Plot, str]]:
     """The others, in order, with their captions."""
+    if fit.is_sweep:
+        return _OF_A_SWEEP
     if fit.inversion or fit.x.size > MOST_DENSE:
         return [(ensembles.misfits, "The misfit at each iteration."), (progress.workers, "When the workers were busy.")]
     plots: list[tuple[Plot, str]] = [

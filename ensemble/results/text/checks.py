@@ -20,6 +20,7 @@ from ensemble.results.fit import Fit
 from ensemble.results.text.combinations import combination_text
 from ensemble.results.text.inversion import inversion_warnings
 from ensemble.results.text.number_format import MOST_NAMED, listed
+from ensemble.store.contents import UNFINISHED
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
@@ -33,7 +34,6 @@ _NOT_CONVERGED = Finding(
 
 # Reasons for a run's end.
 _LIMITS = "evaluations", "seconds"  # that the user set
-_EXPLAINED = "running", "interrupted", "seconds", "callback"  # Their verdicts say why the fit may be poor.
 
 _EXTREME = 1e150  # Derived: beyond it or its inverse, floating point cannot hold a value's square, nor so its variance.
 _POWER_OF_E = re.compile(r"(?<![\w.])e\s*(\^|\*\*)")
@@ -93,7 +93,7 @@ def _incomplete(fit: Fit) -> Iterator[str]:
 
 
 def findings_of(fit: Fit) -> list[Finding]:
-    found = list(_doubts(fit))
+    found = [] if fit.is_sweep else list(_doubts(fit))
     if fit.minima and fit.inversion:
         found += [Finding("inversion", Severity.WARNING, text) for text in inversion_warnings(fit)]
     elif fit.minima:
@@ -196,7 +196,7 @@ def _too_few_data(fit: Fit) -> list[str]:
 
 @_check("no better than constant", Severity.FATAL)
 def _no_better_than_constant(fit: Fit) -> Iterator[str]:
-    if fit.reason not in _EXPLAINED and not _cut_off(fit) and fit.attributes.get("no_better_than_constant"):
+    if fit.reason not in UNFINISHED and not _cut_off(fit) and fit.attributes.get("no_better_than_constant"):
         yield (
             "This fit explains the data no better than a constant does. Check that the model suits the data, and that "
             "their signs and units are those that it expects."

@@ -24,6 +24,8 @@ def full_summary(fit: Fit) -> list[Block]:
 
 def tables(fit: Fit, fewest_states: int = 0) -> list[Block]:
     """The chains' correlations are left out if they are over fewer states than `fewest_states`."""
+    if fit.is_sweep:
+        return _failures(fit)
     listing: list[Block] = (
         [Heading("All the parameters"), summary.parameter_table(fit)]
         if fit.is_large and fit.x.size <= MOST_DENSE

@@ -12,16 +12,17 @@ from ensemble.results.profiles import Profile
 from ensemble.results.text import checks
 from ensemble.results.text.blocks import Block, Grid, Note
 from ensemble.results.text.campaign import notes_on_starts
+from ensemble.results.text.forecasts import forecast_table
 from ensemble.results.text.inversion import inversion_notes
 from ensemble.results.text.large import extremes_table, groups_table
 from ensemble.results.text.number_format import listed, number, told_apart, value_and_error
+from ensemble.results.text.sweeps import sweep_summary
 from ensemble.results.text.verdict import opening
-from ensemble.store.contents import LIMITS
+from ensemble.store.contents import LIMITS, UNFINISHED
 
 _STRONG_CORRELATION = 0.9  # derived: beyond it, holding one of the pair would more than halve the other's error
 _ROUNDS_TO_ONE = 0.999  # a correlation that needs more than three decimals
 _QUICK = 0.01  # seconds; for a quicker model, a speed-up tells mostly of the workers' start
-_UNFINISHED = "running", "interrupted", "seconds", "callback"
 
 # So that a summary fits on a screen, it lists no more than these.
 _MOST_RIVALS = 5
@@ -31,10 +32,12 @@ _MOST_COLUMNS = 12  # of parameters, in a table of minima
 
 
 def short_summary(fit: Fit) -> list[Block]:
+    if fit.is_sweep:
+        return sweep_summary(fit)
     blocks = [*opening(fit), *body(fit)]
     if fit.rivals:
         blocks.append(minima_table(fit, [fit.minima[0], *fit.rivals[:_MOST_RIVALS]]))
-    return blocks
+    return blocks + forecast_table(fit.forecasts)
 
 
 def body(fit: Fit) -> list[Block]:
@@ -214,7 +217,7 @@ def _origin_of_errors(fit: Fit) -> str:
         return "There are too few observations to estimate errors."
     if not fit.has_covariance and fit.reason == "finished" and not fit.converged:
         return "There are no errors, since they would mean nothing so far from a minimum."
-    if not fit.has_covariance and fit.model_noise and fit.reason not in _UNFINISHED and not fit.attributes["doubt"]:
+    if not fit.has_covariance and fit.model_noise and fit.reason not in UNFINISHED and not fit.attributes["doubt"]:
         return "There are no errors, since too few evaluations were left to tell them from the model's noise."
     if not fit.has_covariance:
         return "The errors have not been worked out."
@@ -298,7 +301,7 @@ def _speed_up(fit: Fit) -> list[str]:
         return []
     notes = []
     if unused:
-        fate = "have not been used yet" if fit.reason in _UNFINISHED else "were made ahead and not used"
+        fate = "have not been used yet" if fit.reason in UNFINISHED else "were made ahead and not used"
         notes.append(f"Of {fit.model_runs:,} model runs, {fit.evaluations:,} counted, and {unused:,} {fate}.")
     else:
         notes.append(f"All {fit.model_runs:,} model runs counted; none was made ahead and not used.")

@@ -19,6 +19,7 @@ _VERDICTS = {
     "seconds": ("doubtful", "The time ran out, so a better fit may exist. Resume the run to go on."),
     "callback": ("doubtful", "The callback stopped the run. A better fit may exist."),
     "running": ("doubtful", "The run is still going. This is its best fit so far."),
+    "waiting": ("doubtful", "The search is waiting to be told more points. This is its best fit so far."),
     "interrupted": ("doubtful", "The run was interrupted. This is its best fit so far. Resume it to go on."),
     "infeasible": ("bad", "No point was found that meets the constraints. This is not a fit."),
     "failed": ("bad", "The model failed at every point that was tried."),

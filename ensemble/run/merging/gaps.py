@@ -9,8 +9,8 @@ from ensemble.records import Array, join, length
 from ensemble.results.text.number_format import listed
 from ensemble.run.merging.parts import Part
 from ensemble.run.merging.pooling import Pool
+from ensemble.store.contents import UNFINISHED
 
-_UNFINISHED = "running", "interrupted", "seconds", "callback", "failed"
 _MOST_LISTED = 200  # runs of neighbouring shards
 
 Splits = dict[str, list[int]]  # by series: how many starts it was to have, and in how many shards
@@ -83,7 +83,7 @@ def _is_unfinished(part: Part) -> bool:
     """A merged run's own gaps are told by its shards."""
     reason = part.attributes["reason"]
     is_cut = reason == "evaluations" and json.loads(part.settings.get("sized", "false"))
-    return bool((reason in _UNFINISHED or is_cut) and not (_is_newly_merged(part) and _splits(part)))
+    return bool((reason in (*UNFINISHED, "failed") or is_cut) and not (_is_newly_merged(part) and _splits(part)))
 
 
 def _shards_are(flags: Array, kind: str) -> str:

@@ -65,6 +65,8 @@ def _probe(fit: Fit) -> Table:
 
 
 def check_alike(fit: Fit, label: str, first: Fit, first_label: str) -> None:
+    if fit.is_sweep:
+        raise InputError(f"Cannot merge {label}: it is a table of model runs, which has no minima to pool.")
     if fit.inversion:
         raise InputError(f"Cannot merge {label}: it is an inversion, which has no minima to pool.")
     own, other = (resume.without_starts(one.contents.groups) for one in (fit, first))

@@ -30,7 +30,7 @@ from ensemble.run.scheduling.model_runs import FinishedRun, RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.run.warm_start import MOST_STARTS, seed_after
 from ensemble.store import codec
-from ensemble.store.contents import Contents
+from ensemble.store.contents import UNFINISHED, Contents
 from ensemble.uncertainty.polish import Polish
 
 _NOTE = (
@@ -38,7 +38,6 @@ _NOTE = (
     "from an unbroken run's."
 )
 _INVERSIONS = "smoother.ensemble", "regularized.chains"
-_UNFINISHED = "running", "interrupted", "seconds", "callback"
 _LIMITS = "evaluations", "target", "confidence"  # of a `Stop`; with the same ones, a run that has ended stays so
 _MOST_UNSETTLED = 1000  # chains; a multistart leaves few, and a random search has no use for its many
 _TRIES = 5  # at the best point, for a model that fails by chance
@@ -157,7 +156,7 @@ def _has_ended(request: Request, recorded: Contents, given: Contents) -> bool:
     has_same_limits = all(stop[key] == getattr(request.stop, key) for key in _LIMITS)
     then, now = (json.loads(contents.groups["settings"]["method"]) for contents in (recorded, given))
     has_same_size = all(now.get(key) == value for key, value in then.items())
-    return has_same_size and bool(reason == "finished" or (reason not in _UNFINISHED and has_same_limits))
+    return has_same_size and bool(reason == "finished" or (reason not in UNFINISHED and has_same_limits))
 
 
 def _stream_seed(request: Request, recorded: Contents, given: Contents) -> int:

@@ -26,7 +26,7 @@ from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tabl
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
-STATE_VERSION = 8
+STATE_VERSION = 9
 # Of the problem; left out if not used.
 OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
@@ -224,11 +224,22 @@ def _covariance(space: Space, x: Array, found: Array | BlockCovariance | None, r
     return {"covariance": space.ties.covariance(x, whole) if space.ties and np.isfinite(x).all() else whole}
 
 
-def combinations_group(objective: Objective, best: Point | None, found: Table | None) -> Table:
+def combinations_groups(objective: Objective, best: Point | None, found: Table | None) -> dict[str, Table]:
+    """What the data do determine, where they leave some parameters open."""
     if best is None or found is None:
-        return {}
-    error = np.sqrt(found["variance"] * objective.variance(best.r))
-    return {key: found[key] for key in ("kind", "group", "weights", "value")} | {"error": error}
+        return {"combinations": {}, "determined": {}}
+    space = objective.space
+    variance = objective.variance(best.r)
+    to_natural = np.zeros((space.n, len(space.names)))
+    to_natural[np.arange(space.n), space.free] = space.slope(space.natural(best.u))
+    listed = {key: found[key] for key in ("kind", "group", "weights", "value")}
+    return {
+        "combinations": listed | {"error": np.sqrt(found["variance"] * variance)},
+        "determined": {
+            "axes": np.sqrt(variance) * found["axes"] @ to_natural,
+            "null_space": found["null_space"] @ to_natural,
+        },
+    }
 
 
 def noise_group(objective: Objective, best: Point | None, added_variance: Array | None) -> dict[str, dict[str, Any]]:

@@ -66,6 +66,16 @@ class Recorder:
             self._write(self._writer.append, {"attributes": counts(), "state": self._runs}, False)
         self._runs = []
 
+    def journal(self, update: dict[str, Any]) -> None:
+        """One that is safe from a kill as soon as this returns."""
+        self._news = True
+        try:
+            self.contents.apply(update)
+        except OSError as error:
+            raise DiskError(f"Cannot write to a scratch file: {error.strerror}.") from None
+        if self._writer is not None:
+            self._write(self._writer.append, update, False)
+
     def tick(self) -> None:
         began = time.monotonic()
         if self._writer is not None and ((self._news and began >= self._fold_due) or self._writer.journal_is_full):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.engine.coordinator import Coordinator
+from ensemble.engine.leg import Leg, Point
 from ensemble.engine.method import Method
 from ensemble.engine.state import CoordinatorState
 from ensemble.errors import InputError
@@ -15,13 +16,13 @@ from ensemble.problem.objective import Objective
 from ensemble.problem.problem import definition_of, with_definition
 from ensemble.run.recording.file_groups import OPTIONAL_SETTINGS, recorded_prior
 from ensemble.run.same_model import ANEW, READ_OTHERWISE
-from ensemble.run.scheduling.model_runs import RunQueue
+from ensemble.run.scheduling.model_runs import FinishedRun, RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.store import codec
 from ensemble.store.contents import Contents
 from ensemble.uncertainty.polish import Polish
 
-_RESTORE = ". Restore that, or choose another output"
+RESTORE = ". Restore that, or choose another output"
 _MOST_NAMED = 100
 _LIMITS = {
     "evaluations": "This run had used up its evaluations. To go on, resume with more of them.",
@@ -51,7 +52,7 @@ def check_same(path: Path, recorded: Contents, given: Contents, method: Method[A
             difference = f"its {key} was {recorded.attributes[key]}, not {given.attributes[key]}"
             break
     if difference:
-        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.")
+        raise InputError(f"Cannot resume {path}: {difference}{RESTORE}.")
     then, now = (json.loads(contents.groups["settings"]["method"]) for contents in (recorded, given))
     if is_open:
         then = now | {"starts": then.get("starts")} if "starts" in now else now
@@ -61,7 +62,7 @@ def check_same(path: Path, recorded: Contents, given: Contents, method: Method[A
         raise InputError(f"Cannot resume {path}: {error}.") from None
     if difference := _changed_setting("method", then, now):
         advice = f" {method.why_fixed} {method.how_to_go_on}" if method.why_fixed else ""
-        raise InputError(f"Cannot resume {path}: {difference}{_RESTORE}.{advice}")
+        raise InputError(f"Cannot resume {path}: {difference}{RESTORE}.{advice}")
 
 
 def why_no_more(reason: str, method: Method[Any]) -> str:
@@ -172,7 +173,8 @@ def restore(path: Path, contents: Contents, objective: Objective, method: Method
 
     unused = Unused(RunQueue(objective.vectorized))
     for part in parts:
-        unused.keep(part)
+        if isinstance(part, Leg | Point | FinishedRun):  # An ask-and-tell search has a record of its own there too.
+            unused.keep(part)
     coordinator = Coordinator(objective, method, Polish.at, state)
     while not coordinator.finished and unused.is_finished(coordinator.awaited):
         coordinator.absorb(unused.take(coordinator.awaited))

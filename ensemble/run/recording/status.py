@@ -112,9 +112,7 @@ class Status:
         groups = {
             "best": file_groups.best_group(objective, best, covariance, final=not coordinator.method.minimises),
             **minima_groups(objective, state.catalogue, best),
-            "combinations": file_groups.combinations_group(
-                objective, best, None if covariance is None else closing.combinations
-            ),
+            **file_groups.combinations_groups(objective, best, None if covariance is None else closing.combinations),
             **file_groups.noise_group(objective, best, None if covariance is None else closing.noise_variance),
         } | (coordinator.products() if coordinator.finished or halt else {})
         if self.better is not None:

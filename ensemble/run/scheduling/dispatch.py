@@ -28,7 +28,7 @@ from ensemble.run.scheduling.timing import Timing
 
 SLICE = 1.0  # seconds after which a worker pauses a leg, at the end of a step, and reports
 SLOW = 0.08  # seconds; a model run that lasts so long is worth a message, and a frame of the journal, to itself
-_PACK = 40  # a pack of legs should last so many times the back end's latency
+PACK = 40  # a pack of legs should last so many times the back end's latency
 _SPREAD = 4  # a model run must last so many times that, for a lone leg's points to be spread
 _LEAST_FED = 8  # workers that this process is taken to keep up with, however quick the model
 # A task is overdue after so many times the longest that has come back, and so many seconds. Both are tuned: a second
@@ -252,7 +252,7 @@ class Dispatcher:
         self._submit(_Sent(works, [], _unspent(work) if work.ahead else 0), task)
 
     def _pack_size(self, free: int) -> int:
-        lasting = int(_PACK * self.backend.latency / self.timing.leg_seconds)
+        lasting = int(PACK * self.backend.latency / self.timing.leg_seconds)
         return min(lasting, len(self._ready[False]) // (self.backend.workers + free))
 
     def _worth_spreading(self, work: Work) -> bool:

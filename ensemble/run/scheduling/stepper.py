@@ -85,6 +85,11 @@ class Stepper:
         self._request(patience)
         return False
 
+    @property
+    def missing(self) -> list[ModelRun]:
+        """The runs that it waits for."""
+        return [run for run in self._runs if run.output is None]
+
     def so_far(self) -> Leg:
         """The leg, with the finished runs of the call that it waits for counted too."""
         spent = self.leg.spent.copy()
@@ -113,7 +118,7 @@ class Stepper:
     def _request(self, patience: float) -> None:
         assert self._call is not None
         work = self._work
-        missing = [run for run in self._runs if run.output is None]
+        missing = self.missing
         demand = Order(
             iter(missing), len(missing), self._on_ready, work.priority(patience), work.ahead, missing=len(missing)
         )

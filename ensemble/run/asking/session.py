@@ -1,0 +1,185 @@
+"""An ask-and-tell search from one call to the next: begun or taken up, and kept in its file."""
+
+import contextlib
+import copy
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.backends.driver import Job
+from ensemble.engine.calls import Output
+from ensemble.engine.method import Settings
+from ensemble.engine.stopping import Stop
+from ensemble.errors import InputError
+from ensemble.host.signals import Shield
+from ensemble.methods import make_settings
+from ensemble.problem.parameter import Parameter
+from ensemble.problem.problem import Problem
+from ensemble.records import Array
+from ensemble.results.fit import Fit
+from ensemble.results.result import Result
+from ensemble.results.stored_problem import stored_parameters
+from ensemble.run import session
+from ensemble.run.asking import told
+from ensemble.run.asking.exchange import NO_COUNTS, Exchange
+from ensemble.run.asking.offers import Offers
+from ensemble.run.asking.record import Record
+from ensemble.run.recording import file_groups
+from ensemble.run.request import Request, checked_output
+from ensemble.store import codec
+from ensemble.store.contents import Contents
+
+
+def _elsewhere(p: Array) -> Array:
+    raise NotImplementedError("The model of an ask-and-tell search is run by its user.")
+
+
+@dataclass
+class Wishes:
+    """What the user has said of the search. None stands for the file's own setting, or else for the default."""
+
+    parameters: Sequence[Parameter] | None = None
+    method: str | Settings | None = None
+    seed: int | None = None
+    stop: Stop | None = None
+    absolute_sigma: bool | None = None
+
+    def fill_in(self, fit: Fit) -> None:
+        method = json.loads(fit.settings["method"])
+        self.parameters = stored_parameters(fit) if self.parameters is None else self.parameters
+        self.method = self.method or make_settings(method.pop("name"), method)
+        self.seed = fit.seed if self.seed is None else self.seed
+        self.stop = self.stop or Stop(**json.loads(fit.settings["stop"]))
+        self.absolute_sigma = (
+            bool(fit.attributes["absolute_sigma"]) if self.absolute_sigma is None else self.absolute_sigma
+        )
+
+    def request(self, kind: str, path: Path | None) -> Request:
+        if self.parameters is None:
+            raise InputError("A new search needs its parameters.")
+        model: dict[str, Any] = {kind: _elsewhere}
+        problem = Problem(self.parameters, absolute_sigma=None if kind == "cost" else self.absolute_sigma, **model)
+        running = path, False, False, None, 0, False, None
+        request = Request(problem, self.method or "auto", self.seed, self.stop or Stop(), *running, keep_runs=True)
+        if request.stop.seconds is not None:
+            raise InputError("An ask-and-tell search keeps no clock, so its Stop cannot have seconds.")
+        if not request.method.minimises:
+            raise InputError(f"The method '{request.method.name}' needs the data, so it cannot go by ask and tell.")
+        return request
+
+
+class Session:
+    exchange: Exchange
+    contents: Contents
+
+    def __init__(self, wishes: Wishes, output: Any, resume: bool, overwrite: bool = False) -> None:
+        self._wishes = wishes
+        self._path = path = checked_output(output, resume, overwrite)
+        self._record = None if path is None else Record(path)
+        self._news: list[bytes] = []  # records, for the journal
+        self._needs_fold = True
+        with self._locked():
+            if path is not None and path.exists() and not (resume or overwrite):
+                raise session.exists_already(path)
+            self._begin(self._record.news() if self._record and resume else None)
+            self._write()
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return self._objective.problem.parameters
+
+    @contextlib.contextmanager
+    def change(self, fold: bool = False) -> Iterator[None]:
+        """Within it, this process has the search as the file has. With `fold`, no journal is left afterwards."""
+        with Shield(), self._locked():
+            if self._record is not None and (recorded := self._record.news()) is not None:
+                self._wishes.stop = None
+                self._begin(recorded)
+            yield
+            self._needs_fold |= fold
+            self._write()
+
+    def tell(self, points: Any, values: Any) -> None:
+        """During a `change`."""
+        width = self.exchange.counts["told_width"]
+        given = told.checked(points, values, self.parameters, self._objective.definition.kind if width else "", width)
+        if given.kind == "cost" and not width:
+            self.exchange.match(given)  # It may refuse them.
+            self._begin_with_costs()
+        self.exchange.take(given)
+
+    def result(self) -> Result:
+        self._catch_up()
+        contents = copy.deepcopy(self.contents.snapshot())
+        contents.state = self._state()
+        return Result(contents, None if self._record is None else self._record.path)
+
+    def _locked(self) -> "contextlib.AbstractContextManager[None]":
+        return contextlib.nullcontext() if self._record is None else self._record.locked()
+
+    def _begin(self, recorded: Contents | None, kind: str = "residuals") -> None:
+        """Until a finite value is told, the problem is taken to have residuals."""
+        if recorded is not None:
+            if "told" not in recorded.attributes:
+                raise InputError(f"Cannot resume {self._path} by ask and tell: its run called the model itself.")
+            self._wishes.fill_in(Fit(recorded))
+            kind = json.loads(recorded.groups["settings"]["problem"])["kind"]
+        request = self._wishes.request(kind, self._path)
+        contents, coordinator, unused, carried = session.search_of(request, recorded)
+        objective = self._objective = request.objective
+        self.contents = contents
+        self._wishes.seed = contents.attributes["seed"]
+        self._needs_fold = True
+        offered = Offers()
+        if carried is not None:
+            carried.take_best(self._recalled)
+        elif recorded is not None:
+            for _, fields in codec.records_in(recorded.state, ["ask-tell.offers"]):
+                offered = Offers(**fields)
+            for index in coordinator.retarget(request.stop):
+                unused.legs.pop(index, None)
+        coordinator.keep_runs(False)  # They are kept as they are told.
+        contents.groups["settings"] |= file_groups.invocation(objective, request.method, request.stop, None, 0)
+        self.exchange = Exchange(Job(objective, request.method.user_function), coordinator, unused, offered, self._keep)
+        self.exchange.counts = {key: contents.attributes.get(key, 0) for key in NO_COUNTS}
+
+    def _begin_with_costs(self) -> None:
+        """All that was told before has failed, and stays in the table."""
+        self._catch_up()
+        runs = self.contents.table("runs")
+        before = self.exchange
+        self._begin(None, "cost")
+        self.contents.groups["runs"] = runs
+        self.exchange.offers = before.offers
+        self.exchange.counts = before.counts
+
+    def _recalled(self, points: Array) -> list[Output]:
+        """What was told nearest to each. A run from another release begins with its best point."""
+        runs = self.contents.table("runs")
+        distances = np.abs(runs["x"] - points[:, None]).max(axis=2) + np.where(runs["cost"] < np.inf, 0, np.inf)
+        return [Output(runs["outputs"][[row]], {}) for row in distances.argmin(axis=1)]
+
+    def _keep(self, part: Any) -> None:
+        if self._record is not None:
+            self._news.append(codec.encode(part))
+
+    def _state(self) -> list[bytes]:
+        return list(map(codec.encode, self.exchange.state()))
+
+    def _catch_up(self) -> dict[str, Any]:
+        update = self.exchange.update()
+        self.contents.apply(update)
+        return update
+
+    def _write(self) -> None:
+        if self._record is not None:
+            exchange = self.exchange
+            news, self._news = self._news, []
+            update = self._catch_up() | {"state": [*news, codec.encode(exchange.offers)]}
+            whole = self._needs_fold or exchange.has_left_journal or exchange.done
+            self._record.write(self.contents, update, self._state, whole)
+            self._needs_fold = exchange.has_left_journal = False

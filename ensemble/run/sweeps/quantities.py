@@ -1,0 +1,139 @@
+"""What is to be forecast, as a model that any worker can run.
+
+A user's function gives numbers by name, and a worker can send back only a row of numbers. So the row ends with the
+names and shapes, as the bytes of a JSON text, and the length of that.
+"""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ensemble.errors import InputError, suggestion
+from ensemble.problem.objective import Objective
+from ensemble.problem.parameter import Parameter, is_free
+from ensemble.problem.problem import Problem
+from ensemble.problem.ties import Quantity
+from ensemble.records import Array
+from ensemble.results.runs import Runs
+from ensemble.text.plain import excerpt
+
+MOST_VALUES = 100_000  # of all the forecasts together
+UNNAMED = "forecast"
+
+Shapes = dict[str, list[int]]
+
+
+class _Labelled:
+    def __init__(self, functions: list[Callable[[Array], Any]]) -> None:
+        self._functions = functions
+
+    def __call__(self, p: Array) -> Array:
+        named: dict[str, Array] = {}
+        for function in self._functions:
+            returned = function(p.copy())
+            for name, value in (returned if hasattr(returned, "keys") else {UNNAMED: returned}).items():
+                if value is None or np.iscomplexobj(value) or isinstance(value, str):
+                    raise TypeError(f"the forecast '{name}' must be real numbers, not {excerpt(repr(value))}")
+                if str(name) in named:
+                    raise ValueError(f"two forecasts are called '{name}'")
+                named[str(name)] = np.ma.filled(np.ma.asarray(value, float), np.nan)
+        if not 0 < (size := sum(value.size for value in named.values())) <= MOST_VALUES:
+            raise ValueError(f"there are {size:,} forecasts, and there must be from 1 to {MOST_VALUES:,}")
+        label = json.dumps({name: value.shape for name, value in named.items()}).encode()
+        return np.concatenate([*map(np.ravel, named.values()), list(label), [len(label)]])
+
+
+class _Named:
+    def __init__(self, name: str, what: Any, names: list[str]) -> None:
+        if not (isinstance(what, str) or callable(what)):
+            raise InputError(f"The forecast '{name}' must be a formula or a function, not {type(what).__name__}.")
+        self._name = name
+        self._what = Quantity(f"The forecast '{name}'", what, names) if isinstance(what, str) else what
+
+    def __call__(self, p: Array) -> dict[str, Any]:
+        what = self._what
+        return {self._name: what.values(p[None])[0] if isinstance(what, Quantity) else what(p)}
+
+
+class Quantities:
+    """Functions of the fit's parameters: one that gives several by name, a dict of single ones, or a list of those.
+
+    Attributes:
+        problem: The model that gives them.
+        shapes: By name; known once some runs have been `read`.
+    """
+
+    def __init__(self, f: Any, parameters: list[Parameter]) -> None:
+        names = [p.name for p in parameters]
+        functions: list[Callable[[Array], Any]] = []
+        for one in f if isinstance(f, list) else [f]:
+            if isinstance(one, Mapping):
+                functions += [_Named(name, what, names) for name, what in one.items()]
+            elif callable(one):
+                functions.append(one)
+            else:
+                raise InputError(f"f must be a function, a dict of formulas or a Problem, not {type(one).__name__}.")
+        self.problem = Problem(parameters, residuals=_Labelled(functions))
+        self.shapes: Shapes = {}
+
+    def points(self, x: Array) -> Array:
+        """For its `problem`, from the fit's parameters."""
+        return x
+
+    def read(self, runs: Runs) -> Array:
+        """A row for each run, which is NaN where that has failed."""
+        rows = runs.outputs
+        labels = {row[-1 - int(row[-1]) : -1].astype(np.uint8).tobytes() for row in rows if row[-1] > 0}
+        found = [json.loads(label) for label in sorted(labels)]
+        self.shapes = self.shapes or found[0]
+        for other in (one for one in found if list(one.items()) != list(self.shapes.items())):
+            raise InputError(f"f must always give the same names and shapes, but it gave {self.shapes} and {other}.")
+        values = rows[:, : sum(map(math.prod, self.shapes.values()))]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def by_name(self, row: Array) -> dict[str, Array]:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        parts = np.split(row, ends[:-1])
+        return {name: part.reshape(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+
+
+class Scenario(Quantities):
+    """Another problem with parameters of the same names, such as a future pumping regime. Its outputs are forecast."""
+
+    def __init__(self, name: str, problem: Problem, parameters: list[Parameter]) -> None:
+        names = [p.name for p in parameters]
+        for p in problem.parameters:
+            if is_free(p) and p.name not in names:
+                raise InputError(f"The scenario's parameter '{p.name}' is not the fit's. {suggestion(p.name, names)}")
+        self.problem = problem
+        self.shapes = {}
+        self._name = name
+        self._space = Objective(problem, eliminate=False).space
+        self._columns = [names.index(p.name) for p in problem.parameters if is_free(p)]
+
+    def points(self, x: Array) -> Array:
+        """The fit's bounds hold, and not the scenario's."""
+        space = self._space
+        rows = np.tile([p.start or 0.0 for p in self.problem.parameters], (len(x), 1))
+        rows[:, space.free] = x[:, self._columns]
+        if space.ties:
+            space.ties.fill(rows)
+        return rows
+
+    def read(self, runs: Runs) -> Array:
+        if runs.outputs.shape[1] > MOST_VALUES:
+            raise InputError(f"The scenario has {runs.outputs.shape[1]:,} outputs; the limit is {MOST_VALUES:,}.")
+        self.shapes = {self._name: [runs.outputs.shape[1]]}
+        return np.where(np.isfinite(runs.outputs), runs.outputs, np.nan)
+
+
+def quantities_of(f: Any, parameters: list[Parameter]) -> Quantities:
+    named = f if isinstance(f, Mapping) else {UNNAMED: f}
+    for name, one in named.items():
+        if isinstance(one, Problem) and len(named) == 1:
+            return Scenario(name, one, parameters)
+    return Quantities(f, [replace(p, prior=None) for p in parameters])

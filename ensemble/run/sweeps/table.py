@@ -1,0 +1,133 @@
+"""The table that a sweep fills in. A row whose cost is NaN has not been run yet."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ensemble.engine import kept_runs
+from ensemble.engine.calls import NOT_FINITE, Call, Output
+from ensemble.errors import InputError
+from ensemble.problem.objective import Objective
+from ensemble.records import Array, Table, join, length, take
+from ensemble.run.recording import file_groups
+from ensemble.run.recording.resume import RESTORE
+from ensemble.store.contents import Contents, no_runs
+
+_SAME_POINT = 1e-9  # the share by which another machine may round a drawn point otherwise
+# In a call of a vectorized model, whose bits may depend on its rows: the points are cut into about so many calls,
+_VECTORIZED_CALLS = 256
+_MOST_VECTORIZED = 1024  # of at most so many rows.
+
+
+class RunTable:
+    """It adds those of the `points` that the contents lack.
+
+    Attributes:
+        done, failed: How many rows are so.
+        best: The row of least cost, if any has worked.
+    """
+
+    def __init__(self, objective: Objective, contents: Contents, points: Array, path: Path | None) -> None:
+        self._objective = objective
+        self._contents = contents
+        self._seed = int(contents.attributes["seed"])
+        self._failures: list[Table] = []  # that the record has not been given
+        if "runs" not in contents.groups:
+            contents.groups |= {"runs": no_runs(points.shape[1]), "minima": _no_minima(points.shape[1])}
+            contents.attributes |= _NO_FIT
+        self._check_begins_with(points, path)
+        contents.add_points(points[length(self.columns) :])
+        cost = self.columns["cost"]
+        self.done = int(np.count_nonzero(~np.isnan(cost)))
+        self.failed = int(np.count_nonzero(self.columns["message"] != ""))
+        self.best = int(np.nanargmin(cost)) if np.isfinite(cost).any() else None
+        self._first_failed = next(iter(np.flatnonzero(self.columns["message"] != "")), math.inf)
+
+    @property
+    def columns(self) -> Table:
+        return self._contents.groups["runs"]
+
+    def __len__(self) -> int:
+        return length(self.columns)
+
+    @property
+    def vectorized_rows(self) -> int:
+        return min(math.ceil(len(self) / _VECTORIZED_CALLS), _MOST_VECTORIZED)
+
+    def missing(self) -> Array:
+        return np.flatnonzero(np.isnan(self.columns["cost"]))
+
+    def call(self, rows: Array) -> Call:
+        """Each row has its own seed, so a point that is listed twice gives two draws of a stochastic model."""
+        origin = (self._seed, int(rows[0])) if self._objective.vectorized else (self._seed,)
+        return Call("values", self.columns["x"][rows], None, origin, tuple(rows.tolist()), forgiving=True)
+
+    def outcome(self, call: Call, output: Output) -> Table:
+        """Its columns. A cost is worked out by itself, since its bits might depend on the rows beside it."""
+        objective = self._objective
+        constant = (objective.preference and objective.preference.constant) or 0.0
+        width = self.columns["outputs"].shape[1]
+        if output.values is not None and width:
+            objective.check_size(output.values.shape[1], width + objective.appended, call.p[0])
+        with np.errstate(all="ignore"):
+            table = kept_runs.table_of(objective, call, output, constant, singly=not objective.vectorized)
+            return table | {"cost": objective.likelihood.reported(table["cost"])}
+
+    def take(self, rows: Array, call: Call, output: Output) -> dict[str, Any]:
+        """The update that enters some runs."""
+        table = self.outcome(call, output)
+        self.done += len(rows)
+        lowest = int(table["cost"].argmin())
+        so_far = (math.inf, -1) if self.best is None else (self.columns["cost"][self.best], self.best)
+        if (table["cost"][lowest], rows[lowest]) < so_far:
+            self.best = int(rows[lowest])
+        attributes: dict[str, Any] = {}
+        if (failed := np.flatnonzero(table["message"] != "")).size:
+            self.failed += failed.size
+            self._failures.append(take({key: table[key] for key in ("x", "message")}, failed))
+            if rows[failed[0]] < self._first_failed:
+                self._first_failed = rows[failed[0]]
+                cause = output.failures.get(int(failed[0]), NOT_FINITE)
+                attributes["first_failure"] = cause.in_full(self._objective.describe(call.p[failed[0]]))
+        attributes |= {"evaluations": self.done, "failures": self.failed}
+        return {"attributes": attributes, "fill": {"rows": rows} | {key: table[key] for key in _FILLED}}
+
+    def update(self) -> dict[str, Any]:
+        best = file_groups.best_group(self._objective, None, None, final=True)
+        if self.best is not None:
+            best |= {"x": self.columns["x"][self.best].copy(), "cost": float(self.columns["cost"][self.best])}
+        failures, self._failures = self._failures, []
+        return {
+            "attributes": {"evaluations": self.done, "failures": self.failed},
+            "replace": {"best": best},
+            "append": {"failures": join(failures)} if failures else {},
+        }
+
+    def _check_begins_with(self, points: Array, path: Path | None) -> None:
+        recorded = self.columns["x"]
+        if len(points) < len(recorded):
+            raise InputError(f"Cannot resume {path}: it has {len(recorded):,} points, not {len(points):,}{RESTORE}.")
+        differs = ~np.isclose(points[: len(recorded)], recorded, rtol=_SAME_POINT, atol=0).all(axis=1)
+        for row in np.flatnonzero(differs)[:1]:
+            then, now = (self._objective.describe(x[row]) for x in (recorded, points))
+            raise InputError(f"Cannot resume {path}: its point number {row + 1:,} was {then}, not {now}{RESTORE}.")
+
+
+_FILLED = "outputs", "cost", "message"
+# What a results file must say, of a run that is no fit.
+_NO_FIT = {
+    "first_failure": "",
+    "observations": 0,
+    "freedom": 0,
+    "absolute_sigma": False,
+    "appraised": False,
+    "converged": False,
+    "descents": 0,
+    "doubt": "",
+}
+
+
+def _no_minima(n: int) -> Table:
+    return {"x": np.empty((0, n)), "cost": np.empty(0), "hits": np.empty(0, int)}

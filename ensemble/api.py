@@ -344,7 +344,7 @@ def forecast(
     level: float = 0.9,
     *,
     problem: Problem | None = None,
-    draws: int = 1000,
+    draws: int = 1024,
     backend: Any = "serial",
     workers: int | None = None,
     ranks_per_worker: int | None = None,
@@ -385,17 +385,18 @@ def forecast_on(
     running: tuple[Any, ...],
 ) -> dict[str, Forecast]:
     """`given` makes the run, `f` and the problem, and `running` holds the fields of the `Stages` from `output` on."""
-    from ensemble.run.sweeps import forecast as stages
+    from ensemble.run.sweeps import stages
+    from ensemble.run.sweeps.forecast import Forecasting
 
     comm = choice.communicator(machine[0])
 
     def on_first(action: Callable[[], Any]) -> Any:
         return action() if comm is None else from_first(comm, agree(comm, lambda: None if comm.rank else action()))
 
-    def prepare() -> stages.Forecasting:
+    def prepare() -> Forecasting:
         run, f, problem = given()
         how = stages.Stages(lambda make, lead: carry_out(make, *machine, lead), on_first, *running)
-        return stages.Forecasting(fit_of(as_result(run, "run")), f, problem, level, draws, how)
+        return Forecasting(fit_of(as_result(run, "run")), f, problem, level, draws, how)
 
     return (prepare() if comm is None else agree(comm, prepare)).complete()
 

@@ -55,7 +55,7 @@ NAP=0.05 "$root/launch/slurm-array.sh" census.toml array.h5 40 5 >array.out
 array=$(grep -oP 'the array \K[0-9]+' array.out)
 scancel "${array}_5"
 eventually "$drained"
-ensemble show array.h5 | grep -qE "shard 5 is (missing|unfinished)"
+ensemble show array.h5 | grep -E "shard 5 is (missing|unfinished)" >/dev/null
 "$root/launch/slurm-array.sh" census.toml array.h5 60 5 >/dev/null
 eventually "$drained"
 python - <<'END'
@@ -70,7 +70,7 @@ job=$(NAP=0.01 submit cancelled.h5)
 under_way cancelled.h5
 scancel "$job"
 eventually "$drained"
-ensemble show cancelled.h5 --json | grep -q interrupted
+ensemble show cancelled.h5 --json | grep interrupted >/dev/null
 ENSEMBLE_LAUNCHER="srun --mpi=pmi2" submit cancelled.h5 >/dev/null
 eventually "$drained"
 same cancelled.h5 mpi "a cancelled job, resumed under srun"

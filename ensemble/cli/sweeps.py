@@ -99,7 +99,7 @@ def forecast(
     ],
     campaign: Source = None,
     level: Annotated[float, Option(metavar="P", help="The intervals' confidence.")] = 0.9,
-    draws: Annotated[int, Option(metavar="N", help="The most runs, where it takes draws.")] = 1000,
+    draws: Annotated[int, Option(metavar="N", help="The most runs, where it takes draws.")] = 1024,
 ) -> None:
     """Add forecasts, with their intervals, to a run's file.
 

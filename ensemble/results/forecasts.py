@@ -19,7 +19,7 @@ class Forecast:
         value: At the best fit; for a posterior or an ensemble, the median.
         error: Its standard deviation. It is infinite if the data do not determine the forecast, and nothing bounds it.
         low, high: The ends of its interval, whose confidence is `level`.
-        method: "linear", "gaussian", "posterior" or "ensemble".
+        method: "linear", "gaussian", "refitted", "posterior" or "ensemble".
         warnings: What should be known before it is relied on.
     """
 

@@ -62,7 +62,12 @@ class Contents:
     _appended: dict[str, list[Table]] = field(default_factory=dict)  # joined only when wanted, to keep the cost linear
 
     def apply(self, update: dict[str, Any]) -> None:
-        """An update may set `attributes`, `replace` groups, add to the `state`, `append` rows, and `fill` in runs."""
+        """An update may set `attributes`, `replace` groups, add to the `state`, and `append` rows to tables.
+
+        That of a sweep may add `points` to its table of runs, and `fill` in rows of that.
+        """
+        if "points" in update:
+            self._add_points(update["points"])
         if "fill" in update:
             self._fill(**update["fill"])
         self.attributes |= update.get("attributes", {})
@@ -74,16 +79,15 @@ class Contents:
             if name in MOST_ROWS and sum(map(length, parts)) > MOST_ROWS[name]:
                 self.table(name)  # This thins it.
 
-    def add_points(self, x: Array) -> None:
-        """To the table of runs, as rows that are yet to be filled in."""
-        if k := len(x):
-            runs = self.groups["runs"]
-            before = runs["outputs"]
-            outputs = bulk.blank(len(before) + k, before.shape[1], self.scratch)
-            for rows in bulk.blocks(before):
-                outputs[np.arange(rows.start, rows.stop)] = before[rows]
-            new = dict(x=x, cost=np.full(k, np.nan), message=np.full(k, "", object), start=np.full(k, NO_SEARCH))
-            self.groups["runs"] = runs | join([{key: runs[key] for key in new}, new]) | {"outputs": outputs}
+    def _add_points(self, x: Array) -> None:
+        k = len(x)
+        runs = self.groups["runs"]
+        before = runs["outputs"]
+        outputs = bulk.blank(len(before) + k, before.shape[1], self.scratch)
+        for rows in bulk.blocks(before):
+            outputs[np.arange(rows.start, rows.stop)] = before[rows]
+        new = dict(x=x, cost=np.full(k, np.nan), message=np.full(k, "", object), start=np.full(k, NO_SEARCH))
+        self.groups["runs"] = runs | join([{key: runs[key] for key in new}, new]) | {"outputs": outputs}
 
     def _fill(self, rows: Array, outputs: Array, cost: Array, message: Array) -> None:
         runs = self.groups["runs"]

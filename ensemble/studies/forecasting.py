@@ -9,6 +9,8 @@ That estimate rests on two things, and each is checked:
     f is linear            at those same points, and at a few that move along all the axes at once
     the cost is a parabola at ξ = ±z·g/‖g‖, where f reaches the ends of its interval
 
+If only the first fails, f is run at draws of ξ. If the second does, `refitting.py` makes the draws.
+
 The data cannot see some directions n at all. Then f is undetermined if it changes along one: if the terms of ∇f·n do
 not cancel. Otherwise A holds only the directions that they do see.
 
@@ -34,7 +36,6 @@ _ROUNDING = 1e-12  # of f, which is no departure from a line
 _LEAST_VARIANCE = 1e-15  # an eigenvalue of the correlations; a smaller one is their rounding
 _NULL_STEP = 0.005  # of the span; its central difference is good to 1e-4,
 _UNCANCELLED = 0.003  # and so a remainder of this share of the terms is real.
-_DRAWS_FOR_EACH_KEPT = 16  # at most, where the bounds cut off most of the Gaussian
 
 
 def principal_axes(covariance: Array) -> Array:
@@ -103,19 +104,18 @@ class Gaussian:
         error = np.linalg.norm(g, axis=0)
         return Spread(at_centre, error, at_centre - self.z * error, at_centre + self.z * error)
 
-    def draws(self, count: int, freedom: float) -> Array:
-        """Cut off at the bounds. With so many degrees of `freedom` in σ, they follow Student's t."""
+    def noise(self, count: int, freedom: float) -> Array:
+        """Draws of ξ, spread evenly. With so many degrees of `freedom` in σ, they follow Student's t."""
         from scipy import special
         from scipy.stats import qmc
 
-        size = count * _DRAWS_FOR_EACH_KEPT ** int(self.leaves_box(self.points))
-        cube = qmc.Sobol(len(self.axes) + 1, seed=stream(self.seed, 1)).random_base2((size - 1).bit_length())
-        xi = special.ndtri(np.clip(cube[:, 1:], _ROUNDING, 1))
-        if freedom < np.inf:
-            xi *= np.sqrt(freedom / special.chdtri(freedom, cube[:, :1]))
-        u = self.centre + xi @ self.axes
-        inside_first = np.argsort((u != self.space.clip(u)).any(axis=1), kind="stable")
-        return self.space.reflect(u[inside_first[:count]])
+        sequence = qmc.Sobol(len(self.axes) + 1, seed=stream(self.seed, 1))
+        cube = np.clip(sequence.random_base2((count - 1).bit_length())[:count], _ROUNDING, 1)
+        spread = np.sqrt(freedom / special.chdtri(freedom, cube[:, -1:])) if freedom < np.inf else 1.0
+        return np.asarray(spread * special.ndtri(cube[:, :-1]))
+
+    def draws(self, xi: Array) -> Array:
+        return self.space.clip(self.centre + xi @ self.axes)
 
     def leaves_box(self, u: Array) -> bool:
         return bool((u != self.space.clip(u)).any())

@@ -32,7 +32,6 @@ MOST_PARAMETERS = 10_000  # Sobol's sequence is known for 21,201 dimensions, and
 _RESAMPLES = 200  # enough to place the ends of an interval to a tenth of its half-width
 _SHORTEST_STEP = 0.25
 _BLOCK = 4_000_000  # numbers that are worked on at once
-_SIGNIFICANT_BITS = 3  # of the number of stars; Sobol's points are most even in blocks of a power of two
 
 Mean = Callable[[Array], Array]  # from terms, (stars, ...), to their mean in each resample, (resamples, ...)
 
@@ -64,11 +63,6 @@ class Kind(NamedTuple):
 
     def star_size(self, n: int) -> int:
         return n + 1 + self.runs_b
-
-    def stars_within(self, evaluations: int, n: int) -> int:
-        most = evaluations // self.star_size(n)
-        dropped = max(most.bit_length() - _SIGNIFICANT_BITS, 0) * self.runs_b
-        return most >> dropped << dropped
 
 
 # The usual sizes give Sobol's indices to about 0.05, and rank parameters whose effects differ by half.

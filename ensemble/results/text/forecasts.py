@@ -12,7 +12,8 @@ _MOST_OF_AN_ARRAY = 12  # rows, spread evenly over it
 _MOST_FORECASTS = 60
 _METHODS = {
     "linear": "the linear estimate",
-    "gaussian": "draws from the fit's errors, since the linear estimate failed its check",
+    "gaussian": "draws from the fit's errors, since they are not linear in the parameters",
+    "refitted": "fits to other noise, since the fit is too curved for its errors",
     "posterior": "the posterior",
     "ensemble": "the ensemble",
 }

@@ -66,7 +66,7 @@ class Exchange:
 
     def state(self) -> list[Any]:
         """Records, from which it can go on."""
-        return [self._coordinator.state, *self._unused.parts(), self.offers]
+        return [self._coordinator.state, *self._unused.parts()]
 
     def update(self) -> dict[str, Any]:
         """For the record."""
@@ -94,7 +94,7 @@ class Exchange:
     def _next_points(self, k: int) -> list[Array]:
         """Nothing, if it has instead given up points that never came back."""
         out = self.offers.by_point()
-        wanted = self._search.wanted()
+        wanted = self._search.affordable()
         times = Counter(_point(run).tobytes() for run in wanted)  # A point may be wanted twice, to see its noise.
         seen: Counter[bytes] = Counter()
         new: list[Array] = []
@@ -141,13 +141,13 @@ class Exchange:
         found = []
         for row, (x, i) in enumerate(zip(given.x, offers.matched(given.x, points, span), strict=True)):
             if i is None:
-                told.check_inside(x, row, self._objective.problem.parameters, space.natural(space.coordinates(x)))
+                told.check_inside(
+                    x, row, self._objective.problem.parameters, space.natural(space.coordinates(x), snapped=False)
+                )
             found.append((x, None) if i is None else candidates[i])
         return found
 
     def take(self, given: told.Told) -> None:
-        if not len(given.x):
-            return
         found = self.match(given)
         self.offers.come_back([x for x, _ in found])
         worked = np.asarray(np.isfinite(given.values).all(axis=1) & bool(given.kind))

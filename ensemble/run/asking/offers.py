@@ -63,11 +63,7 @@ class Offers:
 
 
 def matched(told: Array, candidates: Array, span: Array) -> list[int | None]:
-    """For each told row, the candidate that it is, or is a rounding of. None is taken twice.
-
-    Rounding may make several alike, as those of a difference step are. Then the first is taken, which is right if they
-    come back in order. If they do not, the search sees a model that is noisy, and allows for that.
-    """
+    """For each told row, the candidate that it is, or is a rounding of. None is taken twice."""
     free = np.ones(len(candidates), bool)
     places: dict[bytes, list[int]] = {}
     for i, x in enumerate(candidates + 0.0):
@@ -75,25 +71,15 @@ def matched(told: Array, candidates: Array, span: Array) -> list[int | None]:
     found: list[int | None] = [places[key].pop(0) if places.get(key := x.tobytes()) else None for x in told + 0.0]
     free[[i for i in found if i is not None]] = False
     others = [row for row, i in enumerate(found) if i is None]
-    if not others or not free.any():
-        return found
-    written, finest = _last_places(told[others])
-    for row, unit, least_unit in zip(others, written, finest, strict=True):
+    for row in others:
         distance = np.abs(candidates - told[row])
-        slack = _SINGLE * np.abs(told[row])
-        is_near = free & (distance <= np.minimum(unit, _FAR * span) + slack).all(axis=1)
-        rounds_to_it = is_near & (distance <= least_unit / 2 + 4 * np.spacing(np.abs(told[row]))).all(axis=1)
-        if is_near.any():
-            nearest = np.where(is_near, (distance / span).max(axis=1), np.inf).argmin()
-            found[row] = choice = int(rounds_to_it.argmax() if rounds_to_it.any() else nearest)
-            free[choice] = False
+        reach = np.minimum(_last_places(told[row]), _FAR * span) + _SINGLE * np.abs(told[row])
+        if (is_near := free & (distance <= reach).all(axis=1)).any():
+            found[row] = nearest = int(np.where(is_near, (distance / span).max(axis=1), np.inf).argmin())
+            free[nearest] = False
     return found
 
 
-def _last_places(told: Array) -> tuple[Array, Array]:
-    """The unit of each number's last digit; and what it would be, had the number as many digits as the longest has."""
-    numbers = [Decimal(repr(value)).normalize().as_tuple() for value in told.ravel().tolist()]
-    last = np.array([number.exponent for number in numbers], float).reshape(told.shape)
-    digits = np.array([len(number.digits) for number in numbers]).reshape(told.shape)
-    by_digits = np.where(told == 0, -np.inf, last + digits - digits.max())
-    return 10.0**last, 10.0 ** np.maximum(by_digits, last.min())
+def _last_places(x: Array) -> Array:
+    """The unit of each number's last digit."""
+    return 10.0 ** np.array([Decimal(repr(value)).normalize().as_tuple().exponent for value in x.tolist()], float)

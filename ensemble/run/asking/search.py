@@ -15,6 +15,8 @@ from ensemble.run.scheduling.model_runs import ModelRun
 from ensemble.run.scheduling.stepper import Stepper, Work, placed
 from ensemble.run.scheduling.unused import Unused
 
+_MOST_WASTED = 0.15  # of the runs that count, to keep the search within a fifth of what `solve` takes
+
 
 class WaitingSearch:
     """`on_work` is given each record that a resume would need: a leg at the end of a step, or a model run."""
@@ -31,6 +33,17 @@ class WaitingSearch:
         """Those that the legs wait for, the oldest leg's first."""
         steppers = (self._works[index].stepper for index in sorted(self._works))
         return list(dict.fromkeys(run for stepper in steppers if stepper for run in stepper.missing))
+
+    def affordable(self) -> list[ModelRun]:
+        """Those of them to ask for. If any outcome may end the search, all but the awaited leg's may prove wasted."""
+        coordinator = self._coordinator
+        if coordinator.finished or not coordinator.state.limits.can_end_early:
+            return self.wanted()
+        spent = {leg.index: leg.evaluations for leg in self.loose_legs()}
+        counted = coordinator.state.spent + spent.pop(coordinator.awaited, 0)
+        room = max(int(_MOST_WASTED * counted) - sum(spent.values()), 0)
+        stepper = self._works[coordinator.awaited].stepper
+        return self.wanted()[: room + len(stepper.missing if stepper else ())]
 
     def give(self, run: ModelRun, output: Output) -> None:
         queue = self._unused.queue

@@ -18,7 +18,7 @@ from ensemble.errors import InputError
 from ensemble.host.signals import Shield
 from ensemble.methods import make_settings
 from ensemble.problem.parameter import Parameter
-from ensemble.problem.problem import Problem
+from ensemble.problem.problem import Problem, definition_of
 from ensemble.records import Array
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result
@@ -28,10 +28,13 @@ from ensemble.run.asking import told
 from ensemble.run.asking.exchange import NO_COUNTS, Exchange
 from ensemble.run.asking.offers import Offers
 from ensemble.run.asking.record import Record
+from ensemble.run.asking.rounding import Rounding
 from ensemble.run.recording import file_groups
 from ensemble.run.request import Request, checked_output
 from ensemble.store import codec
 from ensemble.store.contents import Contents
+
+_OWN_RECORDS = "ask-tell.offers", "ask-tell.rounding"
 
 
 def _elsewhere(p: Array) -> Array:
@@ -58,11 +61,15 @@ class Wishes:
             bool(fit.attributes["absolute_sigma"]) if self.absolute_sigma is None else self.absolute_sigma
         )
 
-    def request(self, kind: str, path: Path | None) -> Request:
+    def request(self, kind: str, rounding: Rounding, path: Path | None) -> Request:
         if self.parameters is None:
             raise InputError("A new search needs its parameters.")
         model: dict[str, Any] = {kind: _elsewhere}
         problem = Problem(self.parameters, absolute_sigma=None if kind == "cost" else self.absolute_sigma, **model)
+        if rounding:
+            info = definition_of(problem).info
+            info.written, info.least_steps = rounding.written, rounding.least_steps
+            info.notes = [rounding.note([p.name for p in problem.parameters])]
         running = path, False, False, None, 0, False, None
         request = Request(problem, self.method or "auto", self.seed, self.stop or Stop(), *running, keep_runs=True)
         if request.stop.seconds is not None:
@@ -82,6 +89,7 @@ class Session:
         self._record = None if path is None else Record(path)
         self._news: list[bytes] = []  # records, for the journal
         self._needs_fold = True
+        self._rounding = Rounding()
         with self._locked():
             if path is not None and path.exists() and not (resume or overwrite):
                 raise session.exists_already(path)
@@ -107,9 +115,15 @@ class Session:
         """During a `change`."""
         width = self.exchange.counts["told_width"]
         given = told.checked(points, values, self.parameters, self._objective.definition.kind if width else "", width)
+        if not len(given.x):
+            return
+        asked = np.array([x for x, _ in self.exchange.match(given)])  # Nothing is refused after this.
         if given.kind == "cost" and not width:
-            self.exchange.match(given)  # It may refuse them.
             self._begin_with_costs()
+        if self._rounding.learn(asked, given.x):  # The steps under way then ask for other points.
+            self._catch_up()
+            self.contents.state = self._state()
+            self._begin(self.contents)
         self.exchange.take(given)
 
     def result(self) -> Result:
@@ -123,23 +137,25 @@ class Session:
 
     def _begin(self, recorded: Contents | None, kind: str = "residuals") -> None:
         """Until a finite value is told, the problem is taken to have residuals."""
+        offered = Offers()
         if recorded is not None:
             if "told" not in recorded.attributes:
                 raise InputError(f"Cannot resume {self._path} by ask and tell: its run called the model itself.")
             self._wishes.fill_in(Fit(recorded))
             kind = json.loads(recorded.groups["settings"]["problem"])["kind"]
-        request = self._wishes.request(kind, self._path)
+            own = dict(codec.records_in(recorded.state, _OWN_RECORDS))
+            if recorded.attributes["state_version"] == file_groups.STATE_VERSION:
+                offered = Offers(**own.get("ask-tell.offers", {}))
+                self._rounding = Rounding(**own.get("ask-tell.rounding", {}))
+        request = self._wishes.request(kind, self._rounding, self._path)
         contents, coordinator, unused, carried = session.search_of(request, recorded)
         objective = self._objective = request.objective
         self.contents = contents
         self._wishes.seed = contents.attributes["seed"]
         self._needs_fold = True
-        offered = Offers()
         if carried is not None:
             carried.take_best(self._recalled)
         elif recorded is not None:
-            for _, fields in codec.records_in(recorded.state, ["ask-tell.offers"]):
-                offered = Offers(**fields)
             for index in coordinator.retarget(request.stop):
                 unused.legs.pop(index, None)
         coordinator.keep_runs(False)  # They are kept as they are told.
@@ -168,7 +184,7 @@ class Session:
             self._news.append(codec.encode(part))
 
     def _state(self) -> list[bytes]:
-        return list(map(codec.encode, self.exchange.state()))
+        return list(map(codec.encode, [*self.exchange.state(), self.exchange.offers, self._rounding]))
 
     def _catch_up(self) -> dict[str, Any]:
         update = self.exchange.update()

@@ -1,9 +1,9 @@
-"""Work whose points are all known beforehand: a sweep, a sensitivity analysis, and the stages of a forecast.
+"""Work whose points come in one or a few wide rounds: a sweep, a sensitivity analysis, and a forecast's stages.
 
 Each fills in one table of model runs, the file's /runs. That table is all the state that there is.
 
-    designs.py   which points, and what is made of their outputs
-    table.py     the table, and how the record follows it
-    loop.py      hands out the rows that are missing
-    forecast.py  the stages of a forecast
+designs.py     which points, and what is made of their outputs
+table.py       the table, and how the record follows it
+loop.py        hands out the rows that are missing
+forecast.py    a forecast, with `stages.py` for its files, `quantities.py` for what is forecast, and `checking.py`
 """

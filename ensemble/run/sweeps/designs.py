@@ -1,7 +1,7 @@
 """Which points a sweep runs. A design stands where a fit has its method."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -26,6 +26,9 @@ MOST_RUNS = 10_000_000
 MOST_COORDINATES = 100_000_000  # runs × parameters, which are held in memory
 _SAME_VALUE = 1e-6  # the share by which a file may have rounded a value that is not free
 
+# It yields points. Once they have all been run, it is sent the table, and their rows of it.
+Rounds = Generator[Array, tuple[Table, slice], None]
+
 
 class Design(Method[Settings]):
     """Attributes:
@@ -48,6 +51,10 @@ class Design(Method[Settings]):
     def points(self, objective: Objective, seed: int) -> Array:
         """Rows of all the parameters, as the model gets them."""
         raise NotImplementedError
+
+    def rounds(self, objective: Objective, seed: int) -> Rounds:
+        """For a design whose points follow from the outputs so far, and from nothing else."""
+        yield self.points(objective, seed)
 
     def products(self, objective: Objective, seed: int, runs: Table) -> dict[str, dict[str, Any]]:
         """Groups for the file, once every point has been run."""
@@ -181,15 +188,16 @@ class Stars(Design):
     def products(self, objective: Objective, seed: int, runs: Table) -> dict[str, dict[str, Any]]:
         """The cost follows the outputs, as one more of them."""
         failed = runs["message"] != ""
+        if failed.all():
+            return {}
         each = [
             sensitivity.indices(self._kind, objective.space.n, seed, values, failed)
             for values in (np.asarray(runs["outputs"]), runs["cost"][:, None])
-            if values.size
         ]
         return {"sensitivity": {name: np.concatenate([one[name] for one in each], axis=2) for name in each[0]}}
 
     def _stars(self, n: int) -> int:
-        return self._kind.usual_stars if self._evaluations is None else self._kind.stars_within(self._evaluations, n)
+        return self._kind.usual_stars if self._evaluations is None else self._evaluations // self._kind.star_size(n)
 
 
 def _check_size(runs: int, objective: Objective) -> None:

@@ -50,7 +50,7 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
             resume.check_same(request.output, recorded, contents, request.method)
             contents = recorded
         contents.scratch = None if writer is None else writer.path.parent
-        table = RunTable(objective, contents, request.method.points(objective, seed), request.output)
+        table = RunTable(objective, contents, request.method.rounds(objective, seed), request.output)
         sweep = _Sweep(request, job, table, contents, writer, resumed=recorded is not None)
         try:
             sweep.complete(open_backend)
@@ -83,8 +83,7 @@ class _Sweep:
         self._keeper = Keeper(request, self._recorder, writer, self._crew.display, resumed)
         self._queue = RunQueue(whole_calls=True)
         self._done_before = table.done
-        self._unsent = table.missing()[: max((request.stop.evaluations or len(table)) - table.done, 0)]
-        self._wanted = table.done + len(self._unsent)
+        self._list_rows()
         self._tasks = 0  # that are queued or out
         self._reason = "running"
         self._dispatcher: Dispatcher | None = None
@@ -123,6 +122,11 @@ class _Sweep:
             crew.receive()
             self._keeper.is_proven |= self._table.best is not None and crew.cross_check.settled
 
+    def _list_rows(self) -> None:
+        table = self._table
+        self._unsent = table.missing()[: max((self._request.stop.evaluations or len(table)) - table.done, 0)]
+        self._wanted = table.done + len(self._unsent)
+
     def _queue_task(self, dispatcher: Dispatcher) -> None:
         count = self._task_size(dispatcher)
         rows, self._unsent = self._unsent[:count], self._unsent[count:]
@@ -148,20 +152,22 @@ class _Sweep:
         assert run.call is not None and run.output is not None
         self._tasks -= 1
         self._recorder.journal(self._table.take(rows, run.call, run.output))
+        if self._table.done == len(self._table) and (more := self._table.go_on()):
+            self._recorder.journal(more)
+            self._list_rows()
 
     def _end(self) -> None:
         table = self._table
         if table.done < len(table):
             self._reason = "evaluations" if table.done == self._wanted else "seconds"
-        elif table.failed == len(table):
-            self._reason = "failed"
+            return
+        self._recorder.flush()
+        seed = self._contents.attributes["seed"]
+        products = self._request.method.products
+        self._contents.groups |= self._crew.shield.exposed(products, self._job.objective, seed, table.columns)
+        self._reason = "failed" if table.failed == len(table) else "finished"
+        if self._reason == "failed":
             self._tell_of_failure("The model failed at every point.")
-        else:
-            self._reason = "finished"
-            self._recorder.flush()
-            seed = self._contents.attributes["seed"]
-            products = self._request.method.products
-            self._contents.groups |= self._crew.shield.exposed(products, self._job.objective, seed, table.columns)
 
     def _tick(self, dispatcher: Dispatcher) -> None:
         crew = self._crew

@@ -13,6 +13,7 @@ from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table, join, length, take
 from ensemble.run.recording import file_groups
 from ensemble.run.recording.resume import RESTORE
+from ensemble.run.sweeps.designs import Rounds
 from ensemble.store.contents import Contents, no_runs
 
 _SAME_POINT = 1e-9  # the share by which another machine may round a drawn point otherwise
@@ -22,23 +23,26 @@ _MOST_VECTORIZED = 1024  # of at most so many rows.
 
 
 class RunTable:
-    """It adds those of the `points` that the contents lack.
+    """A resumed one is taken through the `rounds` again, as far as its rows go.
 
     Attributes:
         done, failed: How many rows are so.
         best: The row of least cost, if any has worked.
     """
 
-    def __init__(self, objective: Objective, contents: Contents, points: Array, path: Path | None) -> None:
+    def __init__(self, objective: Objective, contents: Contents, rounds: Rounds, path: Path | None) -> None:
         self._objective = objective
         self._contents = contents
         self._seed = int(contents.attributes["seed"])
         self._failures: list[Table] = []  # that the record has not been given
+        self._path = path
+        self._rounds = rounds
+        self._round: slice | None = slice(0, 0)  # None after the last
         if "runs" not in contents.groups:
-            contents.groups |= {"runs": no_runs(points.shape[1]), "minima": _no_minima(points.shape[1])}
+            n = len(objective.space.names)
+            contents.groups |= {"runs": no_runs(n), "minima": _no_minima(n)}
             contents.attributes |= _NO_FIT
-        self._check_begins_with(points, path)
-        contents.add_points(points[length(self.columns) :])
+        contents.apply(self.go_on())
         cost = self.columns["cost"]
         self.done = int(np.count_nonzero(~np.isnan(cost)))
         self.failed = int(np.count_nonzero(self.columns["message"] != ""))
@@ -54,7 +58,26 @@ class RunTable:
 
     @property
     def vectorized_rows(self) -> int:
-        return min(math.ceil(len(self) / _VECTORIZED_CALLS), _MOST_VECTORIZED)
+        return min(math.ceil(max(len(self), 1) / _VECTORIZED_CALLS), _MOST_VECTORIZED)
+
+    def go_on(self) -> dict[str, Any]:
+        """Past the rounds that are complete. It returns the update that adds any new points."""
+        end = 0
+        while self._round is not None and not np.isnan(self.columns["cost"][self._round]).any():
+            end = self._round.stop
+            try:
+                with np.errstate(all="ignore"):
+                    points = self._rounds.send((self.columns, self._round)) if end else next(self._rounds)
+            except StopIteration:
+                self._round = None
+                break
+            self._check_recorded(points, end)
+            self._round = slice(end, end + len(points))
+            if (end := self._round.stop) > len(self):
+                return {"points": points[len(self) - self._round.start :]}
+        if 0 < end < len(self):
+            raise InputError(f"Cannot resume {self._path}: it has {len(self):,} points, not {end:,}{RESTORE}.")
+        return {}
 
     def missing(self) -> Array:
         return np.flatnonzero(np.isnan(self.columns["cost"]))
@@ -105,14 +128,13 @@ class RunTable:
             "append": {"failures": join(failures)} if failures else {},
         }
 
-    def _check_begins_with(self, points: Array, path: Path | None) -> None:
-        recorded = self.columns["x"]
-        if len(points) < len(recorded):
-            raise InputError(f"Cannot resume {path}: it has {len(recorded):,} points, not {len(points):,}{RESTORE}.")
+    def _check_recorded(self, points: Array, first: int) -> None:
+        recorded = self.columns["x"][first : first + len(points)]
         differs = ~np.isclose(points[: len(recorded)], recorded, rtol=_SAME_POINT, atol=0).all(axis=1)
         for row in np.flatnonzero(differs)[:1]:
             then, now = (self._objective.describe(x[row]) for x in (recorded, points))
-            raise InputError(f"Cannot resume {path}: its point number {row + 1:,} was {then}, not {now}{RESTORE}.")
+            change = f"its point number {first + row + 1:,} was {then}, not {now}"
+            raise InputError(f"Cannot resume {self._path}: {change}{RESTORE}.")
 
 
 _FILLED = "outputs", "cost", "message"

@@ -66,7 +66,7 @@ def simulated_busy(workers, starts):
     return result.evaluations * RUN / (workers * clock.now), result
 
 
-def workers(count=10_000, starts=300_000):
+def workers(count=10_000, starts=200_000):
     busy, result = simulated_busy(int(count), int(starts))
     print(f"{int(starts):,} starts, {result.evaluations:,} model runs, {int(count):,} workers: {busy:.1%} busy")
 

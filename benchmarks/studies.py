@@ -189,7 +189,6 @@ USERS = {
     "shuffled, a third late": {"batch": 16, "shuffled": True},
     "a tenth lost": {"batch": 16, "lost": 0.1},
     "run at 6 digits": {"batch": 16, "form": ".6g"},
-    "run at 4 decimals": {"batch": 16, "form": ".4f"},
     "told at 6 digits, shuffled": {"batch": 16, "form": ".6g", "shuffled": True, "runs_rounded": False},
 }
 

@@ -17,9 +17,10 @@ before=$(model_runs "$2")
 
 # The ranks save on a signal, which every launcher passes on. But mpirun may be a script that does not, as Intel's is.
 # So it goes to the first program, from this one down, that has a handler for it; to a shell only if there is none.
+# srun has no handler as such: it blocks the signal, and a thread waits for it.
 pass_on() {
     local child caught status=1
-    caught=$((0x0$(awk '/^SigCgt/ { print $2 }' "/proc/$1/status") >> ($(kill -l USR1) - 1) & 1))
+    caught=$(((0$(awk '/^Sig(Cgt|Blk)/ { printf "|0x%s", $2 }' "/proc/$1/status")) >> ($(kill -l USR1) - 1) & 1))
     if ((!caught)) || [[ $(readlink "/proc/$1/exe") =~ /(ba|da|k|z|c|tc)?sh$ ]]; then
         for child in $(grep -ls "^PPid:[[:space:]]*$1\$" /proc/[0-9]*/status | cut -d/ -f3); do
             pass_on "$child" && status=0

@@ -82,7 +82,21 @@ def test_every_campaign_key_flag_and_public_name_is_listed(tmp_path):
     sections = [value for name, value in vars(schema).items() if name.endswith("Section")]
     keys, text = {key for section in sections for key in section.model_fields}, (ROOT / "docs/campaigns.md").read_text()
     assert [key for key in keys if f"`{key}`" not in text] == []
-    for name in "fit", "run", "check", "show", "merge", "report", "profile", "sample":
+    for name in (
+        "fit",
+        "run",
+        "check",
+        "show",
+        "merge",
+        "report",
+        "profile",
+        "sample",
+        "sweep",
+        "sensitivity",
+        "forecast",
+        "ask",
+        "tell",
+    ):
         flags = set(re.findall(r"--[a-z-]+", shown := command(name, "--help", cwd=tmp_path).stdout))
         assert (
             f"  ensemble {name} " in shown

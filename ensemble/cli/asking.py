@@ -84,5 +84,5 @@ def _print_state(search: "Session", file: Path) -> None:
     else:
         best = f"the best cost is {result.cost:.7g}" if result.minima else "none has worked"
         print(
-            f"{result.evaluations:,} points have been told, and {best}. {len(search.exchange.pending()):,} are awaited."
+            f"{search.exchange.counts['told']:,} points have been told, and {best}. {len(search.exchange.pending()):,} are awaited."
         )

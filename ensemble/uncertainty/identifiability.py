@@ -122,7 +122,8 @@ def _unchanging_path(
             u = space.coordinates(moved)
             if not np.allclose(space.natural(u)[columns], moved[columns], rtol=_SAME, atol=0):
                 continue  # It has left the box.
-            (there,), _ = yield Ask(u[None], one_chain(1))
+            output = yield Ask(u[None], one_chain(1), raw=True)  # Its rounding must not make it the best point.
+            (there,) = context.objective.values(u[None], output).r
             alone = np.abs((moved[columns] - p[columns]) * sensitivity).max()
             _, change = context.objective.likelihood.information(r[None], (there[: r.size] - r)[None, None])
             if np.linalg.norm(change) < _UNCHANGED * abs(t) * alone:

@@ -57,7 +57,7 @@ class Learning(Strategy):
     def add_starts(self, starts: Array) -> None:
         for u in starts:
             chain = self.chains_begun
-            job = SearchJob(LocalSearch.among(u[None]), chain, fresh.start.name, first_key(chain, Kind.LATE_START))
+            job = SearchJob(LocalSearch.among(u[None]), chain, derived.converge.name, first_key(chain, Kind.LATE_START))
             self.waiting.append(tuple(job))
             self.operators[job.proposal].under_way += 1
             self.leading += (chain,)

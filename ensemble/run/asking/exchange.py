@@ -23,14 +23,14 @@ from ensemble.run.scheduling.unused import Unused
 _NEVER_TOLD = Output(None, {0: Failure(f"The point was asked for {offers.MOST_OFFERS} times, and never told")})
 _TOLD_NAN = Failure("The values that were told are not finite")
 _DRAWING = 1, 0, 0, 0  # Four numbers keep the key of its own draws apart from any leg's.
-NO_COUNTS = {"told": 0, "told_failures": 0, "told_width": 0}  # attributes of the file
+NO_COUNTS = {"told": 0, "told_failures": 0, "told_width": 0, "never_told": 0}  # attributes of the file
 
 
 class Exchange:
     """`on_work` is as for a `WaitingSearch`.
 
     Attributes:
-        counts: Of the points that have been told, of those that failed, and of the values of each.
+        counts: Of the points that have been told, of those that failed, of the values of each, and of lost ones.
         has_left_journal: The state has changed outside any leg, so a journal of legs could not repeat it.
     """
 
@@ -72,8 +72,8 @@ class Exchange:
         """For the record."""
         update = Status(self._coordinator, self._search.loose_legs()).update("waiting", None)
         update["attributes"] |= self.counts | {
-            "evaluations": self.counts["told"],
-            "failures": self.counts["told_failures"],
+            "evaluations": self.counts["told"] + self.counts["never_told"],
+            "failures": self.counts["told_failures"] + self.counts["never_told"],
             "backend": "ask and tell",
             "workers": 0,
         }
@@ -113,6 +113,7 @@ class Exchange:
             return (new or again)[:k]
         for run in lost:
             self._search.give(run, _NEVER_TOLD)
+            self.counts["never_told"] += 1
         self._search.advance()
         return [] if lost else [self._drawn()]
 

@@ -14,7 +14,7 @@ import numpy as np
 from ensemble.diagnostics.findings import Severity
 from ensemble.errors import InputError, check_count, check_number
 from ensemble.problem.space import Space
-from ensemble.records import Array
+from ensemble.records import Array, Table, join, length, take
 from ensemble.results.fit import Fit
 from ensemble.results.forecasts import Forecast
 from ensemble.results.stored_problem import stored_parameters
@@ -30,6 +30,7 @@ from ensemble.studies.forecasting import Gaussian, Spread, Unseen
 
 MOST_DRAWS = 100_000
 _MOST_RIVALS = 50
+_APART = 4  # standard errors in some parameter, for an end to be a twin of the best fit, and not that fit itself
 _WIDENED = 1.2  # Rivals are spoken of if they have made an interval so many times as wide.
 _MIXED = 1.05  # the R̂ up to which chains agree well enough for the ends of an interval
 _DRAWS_FOR_A_REFIT = 4  # One takes about so many runs of the model, so there are so many times fewer.
@@ -60,7 +61,7 @@ class Forecasting:
         if fit.better is not None:
             self._warnings.append("A better fit than this one has been met. Fit again from it.")
         self._centre = self._space.coordinates(fit.x)
-        self._rivals = fit.rival_rows(level)[:_MOST_RIVALS] if fit.minima and not fit.inversion else np.empty(0, int)
+        self._rivals = _rivals_of(fit, level)
 
     def complete(self) -> dict[str, Forecast]:
         if earlier := self._stages.open(self._fit):
@@ -96,7 +97,7 @@ class Forecasting:
             gaussian = Gaussian(space, self._centre, axes, z, self._stages.seed or 0)
         parts = [
             fit.x[None],
-            fit.contents.groups["minima"]["x"][self._rivals],
+            self._rivals["x"],
             space.natural(unseen.points),
             self._posterior_points() if gaussian is None else space.natural(space.clip(gaussian.points)),
         ]
@@ -174,8 +175,8 @@ class Forecasting:
         """`moving` flags the `columns` by which each forecast is undetermined."""
         fit = self._fit
         spread = own
-        if self._rivals.size:
-            rises = fit.contents.groups["minima"]["cost"][self._rivals] - fit.cost
+        if length(self._rivals):
+            rises = np.maximum(self._rivals["cost"] - fit.cost, 0)
             if method == "posterior":  # It has their weights and widths already.
                 rises = np.full(rises.shape, np.inf)
             spread = forecasting.with_rivals(own, at_rivals, rises, fit.scale.threshold(self._level), fit.scale.unit)
@@ -198,6 +199,27 @@ class Forecasting:
             value, error, low, high = (figure[name][()] if places.ndim else float(figure[name]) for figure in figures)
             forecasts[name] = Forecast(value, error, low, high, self._level, method, tuple(said))
         return forecasts
+
+
+def _rivals_of(fit: Fit, level: float) -> Table:
+    """The `x` and `cost` of other minima that the data cannot rule out, and of the best one's twins.
+
+    A twin has the same residuals, as a source's mirror image has, so it counts as the same minimum. It is a rival only
+    in parameters that the user has boxed. In others, it is a sign or a phase that convention settles.
+    """
+    minima = {key: fit.contents.groups["minima"][key] for key in ("x", "cost")}
+    if fit.inversion:
+        return take(minima, slice(0))
+    rivals = [take(minima, fit.rival_rows(level)[:_MOST_RIVALS])]
+    ends = take({key: fit.starts[key] for key in minima}, fit.starts["minimum"] == 0)
+    is_boxed = np.isfinite(fit.declared["low"]) & np.isfinite(fit.declared["high"])
+    reach = _APART * np.where(np.isin(np.arange(fit.x.size), fit.free), fit.standard_errors, np.nan)
+    is_apart = np.abs(ends["x"] - fit.x) > reach
+    ends = take(ends, is_apart.any(axis=1) & ~(is_apart & ~is_boxed).any(axis=1))
+    while length(ends) and len(rivals) <= _MOST_RIVALS:
+        rivals.append(take(ends, [ends["cost"].argmin()]))
+        ends = take(ends, (np.abs(ends["x"] - rivals[-1]["x"]) > reach).any(axis=1))
+    return join(rivals)
 
 
 def _undetermined(names: list[str], is_bounded: bool) -> str:

@@ -116,10 +116,12 @@ class Scenario(Quantities):
         self._columns = [names.index(p.name) for p in problem.parameters if is_free(p)]
 
     def points(self, x: Array) -> Array:
-        """The fit's bounds hold, and not the scenario's."""
         space = self._space
         rows = np.tile([p.start or 0.0 for p in self.problem.parameters], (len(x), 1))
         rows[:, space.free] = x[:, self._columns]
+        for p, column in zip(self.problem.parameters, rows.T, strict=True):
+            if is_free(p) and (outside := column[(column < p.low) | (column > p.high)]).size:
+                raise InputError(f"The fit allows {p.name} = {outside[0]:.6g}, which is outside the scenario's bounds.")
         if space.ties:
             space.ties.fill(rows)
         return rows

@@ -82,7 +82,6 @@ def _print_state(search: "Session", file: Path) -> None:
     if search.exchange.done:
         print_result(result, file, as_json=False)
     else:
-        best = f"the best cost is {result.cost:.7g}" if result.minima else "none has worked"
-        print(
-            f"{search.exchange.counts['told']:,} points have been told, and {best}. {len(search.exchange.pending()):,} are awaited."
-        )
+        best = f"The best cost is {result.cost:.7g}" if result.minima else "None has worked"
+        told = search.exchange.counts["told"]
+        print(f"Points told: {told:,}. Awaited: {len(search.exchange.pending()):,}. {best}.")

@@ -50,10 +50,8 @@ class Generator(StandardGenerator):  # type: ignore[misc]
     def suggest(self, num_points: int | None = None) -> list[dict[str, Any]]:
         """Exactly so many, as the standard asks. Those that the search has no need of are drawn at random."""
         points = list(self.search.ask(num_points or len(self.vocs.variables) + 1))
-        while len(points) < (num_points or 0):
-            points += list(
-                self.search.explore(1) if self.search.done else self.search.ask((num_points or 0) - len(points))
-            )
+        if (lacking := (num_points or 0) - len(points)) > 0:
+            points += list(self.search.explore(lacking))
         constants = {name: constant.value for name, constant in self.vocs.constants.items()}
         return [dict(zip(self.search.names, x.tolist(), strict=True)) | constants for x in points]
 

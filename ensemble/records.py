@@ -115,8 +115,13 @@ def join(tables: list[Table]) -> Table:
 def padded(tables: list[Table]) -> Table:
     """As `join`, for model runs. Those that failed before the model first worked have no `outputs`, and get NaN."""
     width = max(table["outputs"].shape[1] for table in tables)
-    blank = (np.full((length(table), width), np.nan) if table["outputs"].shape[1] < width else None for table in tables)
-    return join([one if nan is None else one | {"outputs": nan} for one, nan in zip(tables, blank, strict=True)])
+    return join([table | {"outputs": widened(table["outputs"], width)} for table in tables])
+
+
+def widened(rows: Array, width: int) -> Array:
+    """With NaN, to at least that width."""
+    lacking = width - rows.shape[1]
+    return np.hstack([rows, np.full((len(rows), lacking), np.nan)]) if lacking > 0 else rows
 
 
 def length(table: Table) -> int:

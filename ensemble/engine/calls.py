@@ -1,5 +1,6 @@
 """Calling the user's functions: the only place that does, and the only place that catches what they raise."""
 
+import contextlib
 import functools
 import traceback
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from ensemble.host.watchdog import GivenUp, Watchdog
 from ensemble.problem.objective import Objective
 from ensemble.problem.outputs import BOTH, BadOutput
 from ensemble.problem.units import ADVICE, unit_of
-from ensemble.records import Array
+from ensemble.records import Array, widened
 
 _MOST_CHARACTERS = 500
 
@@ -32,7 +33,7 @@ class Call(NamedTuple):
         """The model has never worked, so such an output is a mistake in it, and not a bad point."""
         return self.size is None and not self.forgiving
 
-    def only(self, rows: Sequence[int]) -> "Call":
+    def only(self, rows: Sequence[int] | Array) -> "Call":
         return self._replace(p=self.p[list(rows)], draws=self.draws and tuple(self.draws[i] for i in rows))
 
 
@@ -108,7 +109,12 @@ class DirectCaller:
             except Exception:
                 p = call.p.copy()
             else:
-                return Output(self._batch(call, returned), {})
+                with contextlib.suppress(*[InputError] * call.forgiving):  # Its rows are then run one by one.
+                    return Output(self._batch(call, returned), {})
+                p = call.p.copy()
+        if call.forgiving and len(p) > 1:  # Each is judged alone, so that none depends on those it travels with.
+            rows = np.arange(len(p))[:, None]
+            return gather(self.objective, call, [(row, self._run(call.only(row))) for row in rows])
         values = None
         size = call.size
         failures: dict[int, Failure] = {}
@@ -235,7 +241,11 @@ def gather(objective: Objective, call: Call, parts: list[tuple[Array, Output]]) 
     size = call.size
     failures: dict[int, Failure] = {}
     for rows, part in parts:
-        if part.values is not None:
+        if part.values is not None and call.forgiving and not objective.appended:  # The shorter ones have failed.
+            width = part.values.shape[1]
+            values = widened(np.empty((len(call.p), 0)) if values is None else values, width)
+            values[rows] = widened(part.values, values.shape[1])
+        elif part.values is not None:
             if call.kind == "values":
                 objective.check_size(part.values.shape[1], size, call.p[rows[0]])
                 size = part.values.shape[1]

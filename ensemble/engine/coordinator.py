@@ -163,7 +163,7 @@ class Coordinator:
     def keep_runs(self, wanted: bool = True) -> None:
         """Of the model, from now on."""
         self.state.keeps_runs = wanted
-        for leg in self.open_legs():
+        for leg in filter(None, [*self.state.pending.values(), self.state.closing]):
             leg.keeps_runs = wanted
 
     def copy(self) -> "Coordinator":

@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from ensemble.backends import choice, threads
 from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
@@ -25,6 +23,7 @@ from ensemble.run.request import Request
 from ensemble.run.scheduling.model_runs import RunQueue
 from ensemble.run.scheduling.unused import Unused
 from ensemble.run.subsampled_start import SubsampledStart, search_subsample
+from ensemble.store import bulk
 from ensemble.store.contents import Contents, no_runs
 from ensemble.uncertainty.polish import Polish
 
@@ -84,8 +83,9 @@ def opened(request: Request) -> Iterator[tuple["Writer | None", Contents | None]
 
 
 def _has_worked(recorded: Contents) -> bool:
-    costs = recorded.groups.get("runs", {}).get("cost", ())  # A sweep journals those before its best point.
-    return bool(math.isfinite(recorded.groups["best"]["cost"]) or np.isfinite(costs).any())
+    if math.isfinite(recorded.groups["best"]["cost"]):
+        return True
+    return "runs" in recorded.groups and bulk.first_row_with_number(recorded.groups["runs"]["outputs"]) is not None
 
 
 def seed_of(request: Request) -> int:

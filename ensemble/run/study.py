@@ -33,7 +33,7 @@ from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
 from ensemble.studies.profiles import ProfileSettings, Profiling
 from ensemble.studies.sampling import SampleSettings, Sampling
-from ensemble.studies.study import Study, StudySettings
+from ensemble.studies.study import Study
 
 if TYPE_CHECKING:
     from ensemble.store.files import Writer
@@ -98,7 +98,7 @@ def request(
     if json.loads(fit.attributes.get("wrong_derivatives", "[]")):
         made.objective = made.objective.without_derivatives()
     made.earlier = method.settings.centre[None]
-    made.anchor = _anchor(fit, method.settings, objective)
+    made.anchor = anchor_of(fit, objective)
     if (preference := objective.preference) is not None:  # Its constant may have been estimated.
         made.objective.preference = Preference(preference.point, fit.contents.groups["preference"]["constant"])
     return made
@@ -214,17 +214,17 @@ def fold(writer: "Writer", contents: Contents) -> None:
         raise RunError(f"Cannot write to {writer.path}: {error.strerror}. It keeps its last good state.") from None
 
 
-def _anchor(fit: Fit, study: StudySettings, objective: Objective) -> Anchor:
+def anchor_of(fit: Fit, objective: Objective) -> Anchor:
     data = fit.data
     squares = np.sum((data["observations"] / np.nan_to_num(data["sigma"], nan=1.0)) ** 2) if data else 0
-    tolerance = _SHARE_OF_UNIT * study.unit + _SHARE_OF_COST * abs(study.least) + _SHARE_OF_DATA * max(squares, 1)
+    tolerance = _SHARE_OF_UNIT * fit.scale.unit + _SHARE_OF_COST * abs(fit.cost) + _SHARE_OF_DATA * max(squares, 1)
     refusal = f"This is not the problem of {fit.path or 'the run'}"
-    cost = float(objective.likelihood.searched(study.least))
+    cost = float(objective.likelihood.searched(fit.cost))
     if objective.likelihood.unknown_noise:
         tolerance = _SHARE_OF_UNIT * objective.likelihood.spread(cost)
     if fit.attributes.get("stochastic"):
         tolerance += fit.scale.negligible * objective.likelihood.spread(cost)
-    return Anchor(study.centre, cost, tolerance, refusal)
+    return Anchor(objective.space.coordinates(fit.x), cost, tolerance, refusal)
 
 
 def _own_file(path: Path, request: Request) -> Path:

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.records import Array
+from ensemble.records import Array, widened
 
 MOST_IN_MEMORY = 4_000_000  # numbers, or 32 MB
 _BLOCK = 500_000  # numbers that are copied at once
@@ -35,9 +35,12 @@ def _stamp_of(file: BinaryIO) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def blank(rows: int, width: int, folder: Path | None) -> "Array | Bulk":
-    """All NaN. A large one keeps its scratch file in `folder`."""
-    return np.full((rows, width), np.nan) if rows * width <= MOST_IN_MEMORY else Bulk((rows, width), None, folder)
+def enlarged(table: "Array | Bulk", rows: int, width: int, folder: Path | None) -> "Array | Bulk":
+    """With NaN. If that makes it large, it keeps a scratch file in `folder`."""
+    larger = np.full((rows, width), np.nan) if rows * width <= MOST_IN_MEMORY else Bulk((rows, width), None, folder)
+    for block in blocks(table) if table.size else ():
+        larger[np.arange(block.start, block.stop)] = widened(table[block], width)
+    return larger
 
 
 def blocks(table: "Array | Bulk") -> Iterator[slice]:
@@ -45,6 +48,13 @@ def blocks(table: "Array | Bulk") -> Iterator[slice]:
     rows, width = table.shape
     step = math.ceil(_BLOCK / max(width, 1))
     return (slice(first, min(first + step, rows)) for first in range(0, rows, step))
+
+
+def first_row_with_number(table: "Array | Bulk") -> int | None:
+    for block in blocks(table):
+        for row in np.flatnonzero(np.isfinite(table[block]).any(axis=1)):
+            return block.start + int(row)
+    return None
 
 
 class Bulk:

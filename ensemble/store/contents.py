@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.engine.calls import NOT_FINITE
 from ensemble.engine.catalogue import MOST_MINIMA
 from ensemble.engine.kept_runs import NO_SEARCH
 from ensemble.records import Array, Table, join, length, padded, take
@@ -82,20 +83,21 @@ class Contents:
     def _add_points(self, x: Array) -> None:
         k = len(x)
         runs = self.groups["runs"]
-        before = runs["outputs"]
-        outputs = bulk.blank(len(before) + k, before.shape[1], self.scratch)
-        for rows in bulk.blocks(before):
-            outputs[np.arange(rows.start, rows.stop)] = before[rows]
+        outputs = bulk.enlarged(runs["outputs"], length(runs) + k, runs["outputs"].shape[1], self.scratch)
         new = dict(x=x, cost=np.full(k, np.nan), message=np.full(k, "", object), start=np.full(k, NO_SEARCH))
         self.groups["runs"] = runs | join([{key: runs[key] for key in new}, new]) | {"outputs": outputs}
 
     def _fill(self, rows: Array, outputs: Array, cost: Array, message: Array) -> None:
+        """Once a run has given more outputs than others, those have failed."""
         runs = self.groups["runs"]
+        if outputs.shape[1] > runs["outputs"].shape[1]:
+            runs["outputs"] = bulk.enlarged(runs["outputs"], length(runs), outputs.shape[1], self.scratch)
+            is_short = ~np.isnan(runs["cost"]) & (runs["message"] == "")
+            runs["cost"][is_short] = np.inf
+            runs["message"][is_short] = NOT_FINITE.message
+        if isinstance(runs["outputs"], bulk.Bulk):
+            runs["outputs"].folder = self.scratch
         if outputs.size:
-            if not runs["outputs"].size:
-                runs["outputs"] = bulk.blank(length(runs), outputs.shape[1], self.scratch)
-            if isinstance(runs["outputs"], bulk.Bulk):
-                runs["outputs"].folder = self.scratch
             runs["outputs"][rows] = outputs
         runs["cost"][rows] = cost
         runs["message"][rows] = message

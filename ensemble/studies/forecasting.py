@@ -36,6 +36,7 @@ _ROUNDING = 1e-12  # of f, which is no departure from a line
 _LEAST_VARIANCE = 1e-15  # an eigenvalue of the correlations; a smaller one is their rounding
 _NULL_STEP = 0.005  # of the span; its central difference is good to 1e-4,
 _UNCANCELLED = 0.003  # and so a remainder of this share of the terms is real.
+_FAR_SHARES = -1.0, -0.3, 0.3, 1.0  # of the span
 
 
 def principal_axes(covariance: Array) -> Array:
@@ -133,18 +134,25 @@ class Unseen:
     def __init__(self, space: Space, centre: Array, directions: Array) -> None:
         self.columns = np.flatnonzero(directions.any(axis=0))
         self._directions = directions[:, self.columns]
-        steps = np.zeros((self.columns.size, space.n))
-        steps[np.arange(self.columns.size), self.columns] = space.step(centre, _NULL_STEP * space.span(centre))[
-            self.columns
-        ]
-        self.points = space.clip(centre + np.vstack([steps, -steps]))
+        span = space.span(centre)
+        unit = np.eye(space.n)[self.columns]
+        near = unit * space.step(centre, _NULL_STEP * span)
+        self._near = space.clip(centre + np.vstack([near, -near]))
+        # A parameter that the data do not see at all may be anywhere, and f need not have a slope in it just here.
+        scaled = self._directions / np.linalg.norm(self._directions, axis=0)
+        self._is_alone = np.diag(np.linalg.pinv(scaled) @ scaled) > 1 - _UNCANCELLED**2
+        far = [share * span * unit[self._is_alone] for share in _FAR_SHARES]
+        self.points = np.vstack([self._near, space.clip(centre + np.vstack(far))])
 
-    def moving(self, f: Array) -> Array:
+    def moving(self, at_centre: Array, f: Array) -> Array:
         """(columns, forecasts): flags the parameters by which each is undetermined. `f` is at the `points`."""
-        up, down = np.split(f, 2)
-        slopes = (up - down) / np.subtract(*np.split(self.points, 2)).sum(axis=1, keepdims=True)
+        up, down = np.split(f[: len(self._near)], 2)
+        slopes = (up - down) / np.subtract(*np.split(self._near, 2)).sum(axis=1, keepdims=True)
         is_moved = ~(np.abs(self._directions @ slopes) <= _UNCANCELLED * (np.abs(self._directions) @ np.abs(slopes)))
-        return np.asarray(((self._directions != 0).T @ is_moved) & (slopes != 0))
+        flags = ((self._directions != 0).T @ is_moved) & (slopes != 0)
+        far = np.array(np.split(f[len(self._near) :], len(_FAR_SHARES)))
+        flags[self._is_alone] |= (np.abs(far - at_centre) > _ROUNDING * np.abs(at_centre)).any(axis=0)
+        return np.asarray(flags)
 
 
 def spread_of_draws(f: Array, level: float) -> Spread:

@@ -30,6 +30,7 @@ LEVEL = 0.95  # of the intervals
 FEWEST_STARS = 4  # A bootstrap of fewer says nothing.
 MOST_PARAMETERS = 10_000  # Sobol's sequence is known for 21,201 dimensions, and a star takes two for each.
 _RESAMPLES = 200  # enough to place the ends of an interval to a tenth of its half-width
+_MOST_UNITS = 8192  # that are resampled: beyond so many stars, each is a run of them
 _SHORTEST_STEP = 0.25
 _BLOCK = 4_000_000  # numbers that are worked on at once
 
@@ -89,12 +90,17 @@ def indices(kind: Kind, n: int, seed: int, outputs: Array, failed: Array) -> dic
     stars = len(failed) // kind.star_size(n)
     a, b = _ends(kind, n, stars, seed)
     rng = stream(seed, 0, Purpose.ABSORBING)
-    weights = np.vstack([np.ones(stars), rng.multinomial(stars, np.full(stars, 1 / stars), _RESAMPLES)])
+    units = min(stars, _MOST_UNITS)
+    firsts = np.arange(units) * stars // units
+    weights = np.vstack([np.ones(units), rng.multinomial(units, np.full(units, 1 / units), _RESAMPLES)])
 
     def mean(terms: Array) -> Array:
         flat = terms.reshape(stars, -1)
         worked = ~np.isnan(flat)
-        return np.asarray((weights @ np.where(worked, flat, 0)) / (weights @ worked)).reshape(-1, *terms.shape[1:])
+        sums, counts = (
+            weights @ np.add.reduceat(one, firsts, dtype=float) for one in (np.where(worked, flat, 0), worked)
+        )
+        return np.asarray(sums / counts).reshape(-1, *terms.shape[1:])
 
     width = max(_BLOCK // max(len(failed), n * _RESAMPLES), 1)
     parts = []

@@ -196,3 +196,22 @@ def test_libensemble_drives_the_generator(tmp_path):
     write(tmp_path, run_py=script)
     launch(sys.executable, "run.py", cwd=tmp_path)
     assert en.load(tmp_path / "search.h5").x == pytest.approx([1, -0.5], abs=1e-3)
+
+
+def test_a_round_point_of_ones_own_is_not_taken_for_rounding():
+    search = en.AskTell(WAVE_BOX, seed=1)
+    own = search.ask(1).round(1)
+    search.tell(own, wave(own))
+    result = finish(search)
+    assert result.cost == pytest.approx(BEST.cost, rel=1e-9) and "rounded" not in result.summary()
+
+
+def test_a_search_never_writes_over_another_that_has_taken_its_file(tmp_path):
+    first = en.AskTell(WAVE_BOX, seed=1, output=tmp_path / "search.h5")
+    second = en.AskTell(WAVE_BOX, seed=2, output=tmp_path / "search.h5", overwrite=True)
+    viewer = en.AskTell(None, output=tmp_path / "search.h5", resume=True)
+    second.tell(points := second.ask(), wave(points))
+    for _ in range(2):
+        with pytest.raises(en.InputError, match="its seed was 2"):
+            first.ask()
+    assert viewer.result.evaluations == 1

@@ -171,3 +171,23 @@ def test_an_interrupted_forecast_goes_on_and_joins_the_file(tmp_path):
     page = (tmp_path / "fit.html").read_text()
     assert "The forecasts, and their intervals" in page and "<b>$a$" not in page
     assert len(en.plot.forecasts(unchecked, Figure().add_subplot())) == 1
+
+
+def test_a_threshold_that_no_axis_crosses_is_found():
+    problem = en.Problem([en.Parameter(f"p{i}") for i in range(10)], residuals=lambda p: p, absolute_sigma=True)
+    result = en.solve(problem, "marquardt")
+    for seed in range(4):
+        found = en.forecast(result, lambda p: max(p.sum() - 3, 0), seed=seed)["forecast"]
+        assert found.high == pytest.approx(1.645 * 10**0.5 - 3, rel=0.2)
+
+
+def test_an_unseen_parameter_may_matter_far_from_where_it_ended():
+    problem = en.Problem([en.Parameter("a"), en.Parameter("c", 0, 10, start=1)], residuals=lambda p: p[0] - Y)
+    found = en.forecast(en.solve(problem, "marquardt"), lambda p: {"a": p[0], "f": p[0] + max(p[1] - 5, 0)})
+    assert found["f"].high == np.inf and np.isfinite(found["a"].high)
+
+
+def test_another_model_is_refused_as_the_fits():
+    problems = [en.Problem([en.Parameter("a")], residuals=lambda p, k=k: k * p[0] - Y) for k in (1, 10)]
+    with pytest.raises(en.InputError, match="the model has changed"):
+        en.forecast(en.solve(problems[0]), {"a": "a"}, problem=problems[1])

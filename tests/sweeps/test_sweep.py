@@ -240,3 +240,28 @@ def test_the_export_the_summary_and_the_report(tmp_path):
     assert np.array_equal(en.sweep(WAVE, tmp_path / "runs.csv").x, runs.x)
     result.report(tmp_path / "runs.html")
     assert "The cost of each run" in (tmp_path / "runs.html").read_text()
+
+
+@pytest.mark.parametrize("lengths", [[2, 3, 1, 3] * 20, [3, 2] * 40])
+def test_a_run_with_fewer_outputs_than_others_has_failed(lengths):
+    runs = en.sweep(en.Problem(box(1, 0, 3), residuals=lambda p: np.ones(int(p[0]))), lengths)
+    assert runs.failed.tolist() == [length < 3 for length in lengths] == np.isinf(runs.cost).tolist()
+    assert np.nansum(runs.outputs, axis=1).tolist() == lengths and len(set(runs.messages)) == 2
+
+
+def test_a_resume_sees_a_change_in_the_smallest_output_of_runs_that_all_have_a_gap(tmp_path):
+    def resume(factor, count):
+        model = Counted(lambda p: [1e6, factor * p[0], np.nan])
+        en.sweep(en.Problem(box(1, 1, 2), residuals=model), count, seed=1, output=tmp_path / "runs.h5", resume=True)
+        return len(model.points)
+
+    assert (resume(1e-6, 10), resume(1e-6, 12)) == (10, 3)
+    with pytest.raises(en.InputError, match="the model has changed"):
+        resume(2e-6, 14)
+
+
+def test_a_finished_fit_that_goes_on_keeps_all_its_new_runs(tmp_path):
+    settings = {"seed": 1, "output": tmp_path / "fit.h5", "resume": True}
+    first = en.solve(WAVE, stop=en.Stop(confidence=0.5), **settings)
+    longer = en.solve(WAVE, stop=en.Stop(confidence=0.999), keep_runs=True, **settings)
+    assert len(longer.runs) == longer.evaluations - first.evaluations > 0

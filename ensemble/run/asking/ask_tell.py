@@ -49,17 +49,17 @@ class AskTell:
     @property
     def done(self) -> bool:
         """Whether the search has ended. A point that is clearly better than its best, if told, takes it up again."""
-        return self._session.exchange.done
+        return self._session.refreshed().exchange.done
 
     @property
     def pending(self) -> Array:
         """The points that have been asked for, and that the search still waits for."""
-        return self._session.exchange.pending()
+        return self._session.refreshed().exchange.pending()
 
     @property
     def result(self) -> Result:
         """The best fit so far. Its `runs` has all that has been told."""
-        return self._session.result()
+        return self._session.refreshed().result()
 
     def ask(self, k: int = 1) -> Array:
         """Up to k points, as rows of all the parameters. There are none only if the search is `done`.

@@ -64,6 +64,19 @@ class Exchange:
     def explore(self, k: int) -> Array:
         return self._offered([self._drawn() for _ in range(k)])
 
+    def recall_failures(self, x: Array) -> None:
+        """Of points that were told to an earlier form of this search."""
+        failed = {row.tobytes() for row in x}
+        while runs := [run for run in self._search.wanted() if _point(run).tobytes() in failed]:
+            for run in runs:
+                failed.discard(_point(run).tobytes())
+                self._search.give(run, Output(None, {0: _TOLD_NAN}))
+            self._search.advance()
+
+    def waiting_runs(self) -> list[tuple[Any, ...]]:
+        """The owners and names of those that were told, and whose steps have not ended."""
+        return [(run.owner, run.name) for run in self._unused.queue.finished()]
+
     def state(self) -> list[Any]:
         """Records, from which it can go on."""
         return [self._coordinator.state, *self._unused.parts()]
@@ -125,6 +138,10 @@ class Exchange:
 
     # Telling.
 
+    def were_offered(self, points: Array) -> Array:
+        out = self.offers.by_point()
+        return np.array([x.tobytes() in out for x in points], bool)
+
     def match(self, given: told.Told) -> list[tuple[Array, ModelRun | None]]:
         """For each told point, the point as it was asked for, if it was; and the run that waits for it, if one does."""
         space = self._objective.space
@@ -148,8 +165,8 @@ class Exchange:
             found.append((x, None) if i is None else candidates[i])
         return found
 
-    def take(self, given: told.Told) -> None:
-        found = self.match(given)
+    def take(self, given: told.Told, found: list[tuple[Array, ModelRun | None]]) -> None:
+        """`found` is as `match` gives it."""
         self.offers.come_back([x for x, _ in found])
         worked = np.asarray(np.isfinite(given.values).all(axis=1) & bool(given.kind))
         for row, (_, run) in enumerate(found):

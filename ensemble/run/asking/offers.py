@@ -14,6 +14,7 @@ from ensemble.records import Array, record
 
 MOST_OFFERS = 3  # of one point; if a tenth are lost by chance, one in a thousand is lost so often
 _MOST_SPARE = 256  # offers that are kept though the search no longer waits for them, to learn how late points can be
+_MOST_ALIKE = 64  # of the nearest candidates, among which a rounded point is looked for
 _FAR = 0.01  # of a span. No rounding is taken to have moved a point farther.
 _SINGLE = 2.0**-23  # the rounding of single precision, which leaves many digits
 
@@ -71,12 +72,19 @@ def matched(told: Array, candidates: Array, span: Array) -> list[int | None]:
     found: list[int | None] = [places[key].pop(0) if places.get(key := x.tobytes()) else None for x in told + 0.0]
     free[[i for i in found if i is not None]] = False
     others = [row for row, i in enumerate(found) if i is None]
-    for row in others:
-        distance = np.abs(candidates - told[row])
+    if not (others and free.any()):
+        return found
+    from scipy.spatial import KDTree
+
+    left = np.flatnonzero(free)
+    _, nearest = KDTree(candidates[left] / span).query(
+        told[others] / span, range(1, 1 + min(_MOST_ALIKE, left.size)), p=np.inf
+    )
+    for row, near in zip(others, left[nearest], strict=True):
         reach = np.minimum(_last_places(told[row]), _FAR * span) + _SINGLE * np.abs(told[row])
-        if (is_near := free & (distance <= reach).all(axis=1)).any():
-            found[row] = nearest = int(np.where(is_near, (distance / span).max(axis=1), np.inf).argmin())
-            free[nearest] = False
+        for i in near[free[near] & (np.abs(candidates[near] - told[row]) <= reach).all(axis=1)][:1].tolist():
+            found[row] = i
+            free[i] = False
     return found
 
 

@@ -27,20 +27,22 @@ class Record:
         with contextlib.closing(files.Writer(self._given, runs_model=False)) as self._writer:
             yield
 
-    def news(self) -> Contents | None:
-        """The file's contents, if another process has changed them."""
-        if not self.path.exists() or self._stamp == self._now():
-            return None
+    @property
+    def has_news(self) -> bool:
+        """Whether the file differs from what this process has."""
+        return self.path.exists() and self._stamp != self._now()
+
+    def take_up(self, begin: Callable[[Contents], None]) -> None:
         self._fold_due = -math.inf  # Its journal may end in a torn frame.
-        contents = files.read(self.path)
+        begin(files.read(self.path))
         self._stamp = self._now()
-        return contents
 
     def write(self, contents: Contents, update: dict[str, Any], state: Callable[[], list[bytes]], whole: bool) -> None:
         """The contents have the update already. With `whole`, no journal is left."""
         assert self._writer is not None
         began = time.monotonic()
         due, self._fold_due = self._fold_due, -math.inf
+        self._stamp = None  # If this fails, the next call goes on from the file.
         try:
             if whole or began >= due or not self.path.exists():
                 contents.state = state()
@@ -51,8 +53,7 @@ class Record:
                 self._writer.append(update)
         except OSError as error:
             raise RunError(f"Cannot write to {self._given}: {error.strerror}. It keeps its last good state.") from None
-        finally:
-            self._stamp = self._now()
+        self._stamp = self._now()
         self._fold_due = due
 
     def _now(self) -> list[tuple[int, int, int]]:

@@ -1,6 +1,6 @@
 """How a user's points are rounded on their way to the model, as by a CSV file, or by what a pipette can do.
 
-A difference step that is rounded away would show no slope. So once a point comes back rounded, the search asks only
+A difference step that is rounded away would show no slope. So once points keep coming back rounded, the search asks only
 for points that the same rounding leaves as they are, as it does for the input files of an external program.
 """
 
@@ -15,7 +15,7 @@ _MOST_DIGITS = 11  # With more, the shortest difference step still keeps three.
 _FEWEST_DIGITS = 2
 _UNITS_PER_STEP = 5  # of the last place, as for a program
 _MOST_EXAMPLES = 30
-_HABIT = 3  # roundings of a parameter that has also come back whole. Fewer may be points that were never asked for.
+_HABIT = 3  # times that a parameter has come back rounded. Fewer may be points that were never asked for.
 _EXACT = 1e-3  # of a unit: a number that is this near to a multiple of it is one
 
 
@@ -29,25 +29,31 @@ class Rounding:
     digits: dict[int, int] = field(default_factory=dict)
     decimals: dict[int, int] = field(default_factory=dict)
     examples: dict[int, Array] = field(default_factory=dict)
-    whole: list[int] = field(default_factory=list)  # the columns that have come back with all their digits
 
     def __bool__(self) -> bool:
         return bool(self.digits or self.decimals)
 
     def learn(self, asked: Array, told: Array) -> bool:
-        """From rows of points. True if they are rounded more coarsely than was known."""
+        """From rows of points. True if that changes what is known."""
         before = dict(self.digits), dict(self.decimals)
-        unit = 10.0 ** (_first_place(asked) + 1 - _MOST_DIGITS)
-        is_moved = np.abs(asked - told) > unit / 2
-        is_long = ~_is_multiple(asked, unit)
-        self.whole = sorted({*self.whole, *np.flatnonzero((is_long & (asked == told)).any(axis=0)).tolist()})
+        is_finer = (asked == told) & ~_is_multiple(
+            asked, np.maximum(self.least_steps(asked) / _UNITS_PER_STEP, _unit(asked))
+        )
+        for j in np.flatnonzero(is_finer.any(axis=0)).tolist():  # So it is not always rounded, after all.
+            for known in self.digits, self.decimals, self.examples:
+                known.pop(j, None)
+        is_moved = _is_moved(asked, told)
         for j in np.flatnonzero(is_moved.any(axis=0)).tolist():
             new = np.column_stack([asked[is_moved[:, j], j], told[is_moved[:, j], j]])
-            known = self.examples.get(j, np.empty((0, 2)))
-            self.examples[j] = pairs = np.vstack([known[:_MOST_EXAMPLES], new[:_MOST_EXAMPLES]])
-            if j not in self.whole or len(pairs) >= _HABIT:
+            earlier = self.examples.get(j, np.empty((0, 2)))
+            self.examples[j] = pairs = np.vstack([earlier[:_MOST_EXAMPLES], new[:_MOST_EXAMPLES]])
+            if len(pairs) >= _HABIT:
                 self._explain(j, *pairs.T)
         return before != (self.digits, self.decimals)
+
+    def allows(self, asked: Array, told: Array) -> bool:
+        """Whether a told point may stand for one that was asked for."""
+        return set(np.flatnonzero(_is_moved(asked, told)).tolist()) <= {*self.digits, *self.decimals}
 
     def _explain(self, j: int, asked: Array, told: Array) -> None:
         """By the finest roundings that would move them so far."""
@@ -88,6 +94,15 @@ class Rounding:
         }
         each = listed(f"{names[j]} to {kept[j]}" for j in sorted(kept))
         return f"The points came back rounded, so the search has kept {each}."
+
+
+def _unit(values: Array) -> Array:
+    """Of the last digit that matters."""
+    return np.asarray(10.0 ** (_first_place(values) + 1 - _MOST_DIGITS))
+
+
+def _is_moved(asked: Array, told: Array) -> Array:
+    return np.asarray(np.abs(asked - told) > _unit(asked) / 2)
 
 
 def _first_place(values: Array) -> Array:

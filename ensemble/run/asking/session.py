@@ -19,7 +19,7 @@ from ensemble.host.signals import Shield
 from ensemble.methods import make_settings
 from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
-from ensemble.records import Array
+from ensemble.records import Array, record
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result
 from ensemble.results.stored_problem import stored_parameters
@@ -34,7 +34,12 @@ from ensemble.run.request import Request, checked_output
 from ensemble.store import codec
 from ensemble.store.contents import Contents
 
-_OWN_RECORDS = "ask-tell.offers", "ask-tell.rounding"
+_OWN_RECORDS = "ask-tell.offers", "ask-tell.rounding", "ask-tell.waiting"
+
+
+@record("ask-tell.waiting")
+class _Waiting:
+    runs: list[tuple[Any, ...]]
 
 
 def _elsewhere(p: Array) -> Array:
@@ -93,7 +98,10 @@ class Session:
         with self._locked():
             if path is not None and path.exists() and not (resume or overwrite):
                 raise session.exists_already(path)
-            self._begin(self._record.news() if self._record and resume else None)
+            if self._record is not None and resume and self._record.has_news:
+                self._record.take_up(self._begin)
+            else:
+                self._begin(None)
             self._write()
 
     @property
@@ -104,12 +112,22 @@ class Session:
     def change(self, fold: bool = False) -> Iterator[None]:
         """Within it, this process has the search as the file has. With `fold`, no journal is left afterwards."""
         with Shield(), self._locked():
-            if self._record is not None and (recorded := self._record.news()) is not None:
-                self._wishes.stop = None
-                self._begin(recorded)
+            self._take_news()
             yield
             self._needs_fold |= fold
             self._write()
+
+    def refreshed(self) -> "Session":
+        """With what any other process has done meanwhile."""
+        if self._record is not None and self._record.has_news:
+            with Shield(), self._locked():
+                self._take_news()
+        return self
+
+    def _take_news(self) -> None:
+        if self._record is not None and self._record.has_news:
+            self._wishes.stop = None
+            self._record.take_up(self._begin)
 
     def tell(self, points: Any, values: Any) -> None:
         """During a `change`."""
@@ -117,14 +135,24 @@ class Session:
         given = told.checked(points, values, self.parameters, self._objective.definition.kind if width else "", width)
         if not len(given.x):
             return
-        asked = np.array([x for x, _ in self.exchange.match(given)])  # Nothing is refused after this.
+        found = self.exchange.match(given)  # Nothing is refused after this.
+        awaited = [row for row, (_, run) in enumerate(found) if run is not None]
+        before = self.exchange
         if given.kind == "cost" and not width:
             self._begin_with_costs()
-        if self._rounding.learn(asked, given.x):  # The steps under way then ask for other points.
+        asked = np.array([x for x, _ in found])
+        shown = np.union1d(awaited, np.flatnonzero((asked == given.x).all(axis=1) & before.were_offered(asked))).astype(
+            int
+        )
+        if self._rounding.learn(asked[shown], given.x[shown]):  # The steps under way then ask for other points.
             self._catch_up()
             self.contents.state = self._state()
             self._begin(self.contents)
-        self.exchange.take(given)
+        found = found if self.exchange is before else self.exchange.match(given)
+        allows = self._rounding.allows
+        self.exchange.take(
+            given, [(x, run if allows(x, told_x) else None) for (x, run), told_x in zip(found, given.x, strict=True)]
+        )
 
     def result(self) -> Result:
         self._catch_up()
@@ -156,6 +184,8 @@ class Session:
         if carried is not None:
             carried.take_best(self._recalled)
         elif recorded is not None:
+            if waiting := own.get("ask-tell.waiting"):  # A journal also has those that were used since.
+                unused.queue.keep_only(waiting["runs"])
             for index in coordinator.retarget(request.stop):
                 unused.legs.pop(index, None)
         coordinator.keep_runs(False)  # They are kept as they are told.
@@ -172,6 +202,7 @@ class Session:
         self.contents.groups["runs"] = runs
         self.exchange.offers = before.offers
         self.exchange.counts = before.counts
+        self.exchange.recall_failures(runs["x"])
 
     def _recalled(self, points: Array) -> list[Output]:
         """What was told nearest to each. A run from another release begins with its best point."""
@@ -184,7 +215,10 @@ class Session:
             self._news.append(codec.encode(part))
 
     def _state(self) -> list[bytes]:
-        return list(map(codec.encode, [*self.exchange.state(), self.exchange.offers, self._rounding]))
+        return list(map(codec.encode, [*self.exchange.state(), *self._own_records()]))
+
+    def _own_records(self) -> list[Any]:
+        return [self.exchange.offers, self._rounding, _Waiting(self.exchange.waiting_runs())]
 
     def _catch_up(self) -> dict[str, Any]:
         update = self.exchange.update()
@@ -195,7 +229,7 @@ class Session:
         if self._record is not None:
             exchange = self.exchange
             news, self._news = self._news, []
-            update = self._catch_up() | {"state": [*news, codec.encode(exchange.offers)]}
+            update = self._catch_up() | {"state": [*news, *map(codec.encode, self._own_records())]}
             whole = self._needs_fold or exchange.has_left_journal or exchange.done
             self._record.write(self.contents, update, self._state, whole)
             self._needs_fold = exchange.has_left_journal = False

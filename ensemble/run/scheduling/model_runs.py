@@ -146,6 +146,13 @@ class RunQueue:
         self._runs.pop(owner, None)
         self._guesses.pop(owner, None)
 
+    def keep_only(self, wanted: list[tuple[Key, Name]]) -> None:
+        kept = set(wanted)
+        self._runs = {
+            owner: {name: run for name, run in runs.items() if (owner, name) in kept}
+            for owner, runs in self._runs.items()
+        }
+
     def finished(self) -> list[FinishedRun]:
         known = (run for runs in self._runs.values() for run in runs.values())
         return [run.finished() for run in known if run.output is not None and not run.bulky]

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table
 from ensemble.results.fit import Fit
+from ensemble.run import study
 from ensemble.run.sweeps.designs import Design, Rounds
 from ensemble.studies import forecasting, refitting
 from ensemble.studies.forecasting import Gaussian
+
+_LUCK = 3  # times a negligible change in the cost, by which one run of a noisy model may differ from its mean
 
 
 class Check(Design):
@@ -28,8 +32,10 @@ class Check(Design):
     def rounds(self, objective: Objective, seed: int) -> Rounds:
         gaussian = self._gaussian
         space = gaussian.space
-        runs, rows = yield space.natural(space.clip(self._u))
-        if not gaussian.leaves_box(self._u) and self._is_parabola(runs["cost"][rows]):
+        runs, rows = yield np.vstack([self._fit.x, space.natural(space.clip(self._u))])
+        at_best, *costs = runs["cost"][rows]
+        self._check_model(objective, at_best)
+        if not gaussian.leaves_box(self._u) and self._is_parabola(np.array(costs)):
             return
         self._found = {"x": np.empty((0, self._fit.x.size)), "solved": np.empty(0, bool)}
         if space.n > refitting.MOST_PARAMETERS:
@@ -39,6 +45,19 @@ class Check(Design):
 
     def products(self, objective: Objective, seed: int, runs: Table) -> dict[str, dict[str, Any]]:
         return {"refitted": self._found} if self._found else {}
+
+    def _check_model(self, objective: Objective, cost: float) -> None:
+        """The constant of a preference may have been estimated, and then the table's cost lacks that term."""
+        fit = self._fit
+        anchor = study.anchor_of(fit, objective)
+        slack = anchor.slack + _LUCK * fit.scale.negligible
+        offsets = (
+            objective.likelihood.searched(cost) - objective.likelihood.searched(one) for one in (fit.cost, fit.misfit)
+        )
+        if not any(abs(offset) <= slack for offset in offsets):
+            raise InputError(
+                anchor.message(objective, f"at the best point it gives cost {cost:.8g}, not {fit.cost:.8g}")
+            )
 
     def _is_parabola(self, costs: Array) -> bool:
         gaussian = self._gaussian

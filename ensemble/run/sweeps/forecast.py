@@ -31,6 +31,8 @@ from ensemble.studies.forecasting import Gaussian, Spread, Unseen
 MOST_DRAWS = 100_000
 _MOST_RIVALS = 50
 _APART = 4  # standard errors in some parameter, for an end to be a twin of the best fit, and not that fit itself
+_MARKS = 9  # points at which a finished forecast's function is run again, before a resume takes it as it is
+_FLAT_DRAWS = 64  # for a forecast with no slope. They miss a threshold that one draw in 20 crosses once in 27 times.
 _WIDENED = 1.2  # Rivals are spoken of if they have made an interval so many times as wide.
 _MIXED = 1.05  # the R̂ up to which chains agree well enough for the ends of an interval
 _DRAWS_FOR_A_REFIT = 4  # One takes about so many runs of the model, so there are so many times fewer.
@@ -58,60 +60,51 @@ class Forecasting:
             for finding in findings_of(fit)
             if finding.severity is not Severity.WARNING
         ]
+        if fit.posterior is None and any(one.active and one.low < one.high for one in fit.constraints):
+            self._warnings.append("It takes the active constraints to hold exactly. If they need not, sample it first.")
         if fit.better is not None:
             self._warnings.append("A better fit than this one has been met. Fit again from it.")
         self._centre = self._space.coordinates(fit.x)
         self._rivals = _rivals_of(fit, level)
 
     def complete(self) -> dict[str, Forecast]:
-        if earlier := self._stages.open(self._fit):
-            (at_centre,) = self._run("", self._fit.x[None])
-            if finished := earlier.get(self._digest(at_centre)):
-                return finished
-        with np.errstate(all="ignore"):
-            at_centre, forecasts = self._forecasts()
-        self._stages.close(self._fit, forecasts, self._digest(at_centre))
-        return forecasts
-
-    def _digest(self, at_centre: Array) -> str:
-        """Of the request. The function is known by what it gives at the best fit."""
-        request = (
-            self._quantities.shapes,
-            at_centre.tolist(),
-            self._fit.cost,
-            self._level,
-            self._draws,
-            self._stages.seed,
-        )
-        return hashlib.sha256(json.dumps(request).encode()).hexdigest()
-
-    def _forecasts(self) -> tuple[Array, dict[str, Forecast]]:
-        """They follow the values at the best fit."""
         fit = self._fit
         space = self._space
         axes, directions = _seen_and_unseen(fit, space)
         unseen = Unseen(space, self._centre, directions)
         gaussian = None
         if fit.posterior is None:
-            z = fit.scale.quantile(self._level)
-            gaussian = Gaussian(space, self._centre, axes, z, self._stages.seed or 0)
-        parts = [
-            fit.x[None],
-            self._rivals["x"],
-            space.natural(unseen.points),
-            self._posterior_points() if gaussian is None else space.natural(space.clip(gaussian.points)),
-        ]
-        f = self._run("centre", np.vstack(parts))
-        (at_centre,), at_rivals, at_unseen, rest = np.split(f, np.cumsum([len(part) for part in parts[:-1]]))
-        method, spread = self._from_posterior(rest) if gaussian is None else self._estimate(gaussian, at_centre, rest)
-        return at_centre, self._assembled(method, spread, at_rivals, unseen.columns, unseen.moving(at_unseen))
+            gaussian = Gaussian(space, self._centre, axes, fit.scale.quantile(self._level), self._stages.seed or 0)
+        spread_out = self._posterior_points() if gaussian is None else space.natural(space.clip(gaussian.points))
+        parts = [fit.x[None], self._rivals["x"], space.natural(unseen.points), spread_out]
+        x = np.vstack(parts)
+        marks = np.unique(np.linspace(0, len(x) - 1, _MARKS).astype(int))
+        if earlier := self._stages.open(fit):
+            finished = earlier.get(self._digest(self._run("", x[marks])), {})
+            if finished.keys() == self._quantities.shapes.keys():
+                return finished
+        with np.errstate(all="ignore"):
+            f = self._run("centre", x)
+            (at_centre,), at_rivals, at_unseen, rest = np.split(f, np.cumsum([len(part) for part in parts[:-1]]))
+            method, spread = (
+                self._from_posterior(rest) if gaussian is None else self._estimate(gaussian, at_centre, rest)
+            )
+            forecasts = self._assembled(method, spread, at_rivals, unseen.columns, unseen.moving(at_centre, at_unseen))
+        self._stages.close(fit, forecasts, self._digest(f[marks]))
+        return forecasts
+
+    def _digest(self, at_marks: Array) -> str:
+        """Of the request. The function is known by what it gives at a few points."""
+        settings = self._level, self._draws, self._stages.seed, self._objective is None, self._fit.posterior is None
+        request = self._quantities.shapes, at_marks.tolist(), self._fit.cost, settings
+        return hashlib.sha256(json.dumps(request).encode()).hexdigest()
 
     def _run(self, stage: str, x: Array) -> Array:
         quantities = self._quantities
         runs = self._stages.sweep(stage, quantities.problem, designs.Exact(quantities.points(x))).runs
         assert runs is not None
-        if not np.isfinite(runs.outputs[: None if stage == "draws" else 1]).any():
-            place = "at every draw" if stage == "draws" else "at the best fit"
+        if not np.isfinite(runs.outputs[: 1 if stage in ("", "centre") else None]).any():
+            place = "at the best fit" if stage in ("", "centre") else "at every draw"
             raise InputError(f"The forecast fails {place}: {runs.messages[0]}")
         return quantities.read(runs)
 
@@ -119,6 +112,9 @@ class Forecasting:
         """The linear one if it passes its checks, and otherwise the least costly that will do."""
         g, is_linear = gaussian.slopes(at_centre, around)
         is_linear &= not gaussian.leaves_box(gaussian.points)
+        if is_linear and len(g) and (is_flat := ~g.any(axis=0)).any():
+            drawn = self._run("flat", self._space.natural(gaussian.draws(self._noise(gaussian, _FLAT_DRAWS))))
+            is_linear = bool((drawn == at_centre)[:, is_flat].all())
         x = self._refitted(gaussian, gaussian.ends(g) if is_linear else gaussian.points)
         if x is None and is_linear:
             return "linear", gaussian.spread(at_centre, g)

@@ -12,7 +12,7 @@ import numpy as np
 from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
 from ensemble.errors import InputError
-from ensemble.records import Array
+from ensemble.records import Array, widened
 from ensemble.results.result import Result
 from ensemble.run import session
 from ensemble.run.crew import EXPECT_AFTER, Crew
@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 _SHORTEST_TASK = 0.002  # seconds; handing one out and journalling it takes a tenth of that
 _MOST_TASK_VALUES = 250_000  # of outputs, or 2 MB
 _TASKS_EACH = 4  # What is left is cut into at least so many tasks for each worker, so that all end together.
-# A resumed sweep runs its best point again. The model has changed if the outputs have moved by more than this share,
+# A resumed sweep runs its best point again. The model has changed if the outputs have moved by more than this share
 _ROUNDING = 1e-6
+_SCALE_ROWS = 16  # of their own size or their median over so many rows,
 _REPEATS = 3  # and so many more runs of it
 _SCATTER_MARGIN = 10  # do not scatter by a part in so many of that.
 
@@ -95,7 +96,7 @@ class _Sweep:
             stack.callback(crew.display.close)
             if table.done < len(table):
                 self._contents.groups.pop("sensitivity", None)  # That was of fewer runs.
-            with self._keeper.keeping(lambda: table.best is not None):
+            with self._keeper.keeping(lambda: table.witness() is not None):
                 backend = stack.enter_context(contextlib.closing(crew.shield.exposed(open_backend, self._job)))
                 dispatcher = Dispatcher(self._job, backend, self._queue, lambda leg: None, lambda run: None)
                 crew.dispatcher = self._dispatcher = dispatcher
@@ -151,7 +152,10 @@ class _Sweep:
     def _take(self, rows: Array, run: ModelRun) -> None:
         assert run.call is not None and run.output is not None
         self._tasks -= 1
+        width = self._table.columns["outputs"].shape[1]
         self._recorder.journal(self._table.take(rows, run.call, run.output))
+        if 0 < width < self._table.columns["outputs"].shape[1]:
+            self._table.recount()
         if self._table.done == len(self._table) and (more := self._table.go_on()):
             self._recorder.journal(more)
             self._list_rows()
@@ -199,18 +203,24 @@ class _Sweep:
     def _check_model(self) -> None:
         """With the seed that the run had, so that even a stochastic model should give the same."""
         table = self._table
-        if table.best is None or self._job.is_formula:
+        if self._job.is_formula or (row := table.witness()) is None:
             return
-        call = table.call(np.array([table.best]))
-        then = table.columns["outputs"][table.best : table.best + 1]
+        call = table.call(np.array([row]))
+        nearby = table.columns["outputs"][row : row + _SCALE_ROWS]
+        known = np.flatnonzero(np.isfinite(nearby[0]))
+        then = nearby[0, known]
+        rounding = _ROUNDING * np.fmax(np.abs(then), np.nanmedian(np.abs(nearby[:, known]), axis=0))
         seen: list[Array] = []
         for attempt in range(1 + _REPEATS):
             (output,) = self._crew.run_aside([call._replace(origin=call.origin + (attempt,) * bool(attempt))])
-            if output.values is not None and (now := output.values[:, : then.size]).size == then.size:
-                seen += [now] * bool(np.isfinite(now).all())
-            scatter = max((np.abs(one - seen[0]).max() for one in seen), default=0.0)
-            if seen and np.abs(seen[-1] - then).max() <= _ROUNDING * np.abs(then).max() + _SCATTER_MARGIN * scatter:
-                return
+            if (
+                output.values is not None
+                and np.isfinite(now := widened(output.values, nearby.shape[1])[0, known]).all()
+            ):
+                seen.append(now)
+                scatter = np.ptp(seen, axis=0)
+                if (np.abs(now - then) <= rounding + _SCATTER_MARGIN * np.maximum(scatter, np.median(scatter))).all():
+                    return
         change = f"at {self._job.objective.describe(call.p[0])} it {'gives other outputs' if seen else 'fails'} now"
         raise InputError(
             f"Cannot resume {self._request.output}: the model has changed: {change}. Begin again, without resuming."

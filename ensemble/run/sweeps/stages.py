@@ -100,6 +100,6 @@ def _close(fit: Fit, forecasts: dict[str, Forecast], made_from: str, stages: Sta
         contents = files.read(writer.path)
         study.check_unchanged(fit, contents, stages.output)
         study.fold(writer, with_forecasts(contents, forecasts, made_from))
-    for stage in "centre", "check", "draws":
+    for stage in "centre", "flat", "check", "draws":
         with contextlib.suppress(FileNotFoundError):
             Path(str(stages.file(stage))).unlink()

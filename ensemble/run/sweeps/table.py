@@ -10,10 +10,11 @@ from ensemble.engine import kept_runs
 from ensemble.engine.calls import NOT_FINITE, Call, Output
 from ensemble.errors import InputError
 from ensemble.problem.objective import Objective
-from ensemble.records import Array, Table, join, length, take
+from ensemble.records import Array, Table, join, length, take, widened
 from ensemble.run.recording import file_groups
 from ensemble.run.recording.resume import RESTORE
 from ensemble.run.sweeps.designs import Rounds
+from ensemble.store import bulk
 from ensemble.store.contents import Contents, no_runs
 
 _SAME_POINT = 1e-9  # the share by which another machine may round a drawn point otherwise
@@ -43,6 +44,9 @@ class RunTable:
             contents.groups |= {"runs": no_runs(n), "minima": _no_minima(n)}
             contents.attributes |= _NO_FIT
         contents.apply(self.go_on())
+        self.recount()
+
+    def recount(self) -> None:
         cost = self.columns["cost"]
         self.done = int(np.count_nonzero(~np.isnan(cost)))
         self.failed = int(np.count_nonzero(self.columns["message"] != ""))
@@ -79,6 +83,10 @@ class RunTable:
             raise InputError(f"Cannot resume {self._path}: it has {len(self):,} points, not {end:,}{RESTORE}.")
         return {}
 
+    def witness(self) -> int | None:
+        """A row by which to know the model again: the best, or else one that has any output."""
+        return bulk.first_row_with_number(self.columns["outputs"]) if self.best is None else self.best
+
     def missing(self) -> Array:
         return np.flatnonzero(np.isnan(self.columns["cost"]))
 
@@ -92,8 +100,10 @@ class RunTable:
         objective = self._objective
         constant = (objective.preference and objective.preference.constant) or 0.0
         width = self.columns["outputs"].shape[1]
-        if output.values is not None and width:
+        if output.values is not None and width and objective.appended:
             objective.check_size(output.values.shape[1], width + objective.appended, call.p[0])
+        elif output.values is not None:
+            output = output._replace(values=widened(output.values, width))
         with np.errstate(all="ignore"):
             table = kept_runs.table_of(objective, call, output, constant, singly=not objective.vectorized)
             return table | {"cost": objective.likelihood.reported(table["cost"])}

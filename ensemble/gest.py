@@ -56,6 +56,12 @@ class Generator(StandardGenerator):  # type: ignore[misc]
         return [dict(zip(self.search.names, x.tolist(), strict=True)) | constants for x in points]
 
     def ingest(self, results: list[dict[str, Any]]) -> None:
-        points = [[result[name] for name in self.search.names] for result in results]
-        values = [self._sign * np.asarray(result[self._output], float) for result in results]
-        self.search.tell(points, [np.ravel(value) if self._residuals else value.item() for value in values])
+        names = self.search.names
+        for result in results:
+            for name in (name for name in [*names, self._output] if not isinstance(result, dict) or name not in result):
+                raise InputError(f"ingest takes a list of dicts, each of which must have '{name}'.")
+        values = [self._sign * np.ravel(result[self._output]) for result in results]
+        if self._residuals is None and any(value.size != 1 for value in values):
+            raise InputError(f"The objective '{self._output}' must be one number. To fit an array, give residuals=.")
+        points = [[result[name] for name in names] for result in results]
+        self.search.tell(points, values if self._residuals else [value.item() for value in values])

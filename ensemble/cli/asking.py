@@ -56,7 +56,12 @@ def ask(
         print(printable(f"The search is done. See it with: ensemble show {file}"), file=sys.stderr)
 
 
-def tell(file: File, table: Annotated[Path, Argument(metavar="RESULTS.csv")]) -> None:
+def tell(
+    file: File,
+    table: Annotated[Path, Argument(metavar="RESULTS.csv")],
+    values: Annotated[str, Option(metavar="A,B", help="The columns of residuals, if others are there too.")] = "",
+    missing: Annotated[list[str] | None, Option(metavar="NUMBER|none", help="A code for a run that failed.")] = None,
+) -> None:
     """Give a search the model's values at some points.
 
     The table has a column for each parameter. A column named cost is the cost; or else all the other columns are
@@ -72,7 +77,7 @@ def tell(file: File, table: Annotated[Path, Argument(metavar="RESULTS.csv")]) ->
         raise InputError(f"{file} does not exist. Begin a search with 'ensemble ask'.")
     search = Session(Wishes(), file, resume=True)
     with search.change(fold=True):
-        account = tell_from(search, table)
+        account = tell_from(search, table, [name.strip() for name in values.split(",") if name], missing or [])
     print(printable(account), file=sys.stderr)
     _print_state(search, file)
 

@@ -466,6 +466,12 @@ class Coordinator:
         self.decide()
         self.fresh = self.open_legs()
 
+    def run_out(self) -> None:
+        """Runs that no leg has asked for have used up the budget."""
+        self.state.reason = self.state.reason or "evaluations"
+        self.state.closing = None
+        self.fresh = []
+
     def leaves_only_noise(self) -> bool:
         """If so, no point that the search has passed over can fit much better."""
         best = self.state.best

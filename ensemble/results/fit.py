@@ -252,6 +252,11 @@ class Fit:
     def runs(self) -> Runs | None:
         return Runs(self.names, self.contents.table("runs")) if "runs" in self.contents.groups else None
 
+    def output_name(self, i: int) -> str:
+        """An external program's have their own."""
+        observed = self.model.get("observed", ())
+        return str(observed[i]) if i < len(observed) else f"output[{i}]"
+
     @property
     def is_sweep(self) -> bool:
         """If so, it is only a table of runs, and its best point is the lowest of those."""

@@ -41,18 +41,19 @@ def rows_of(given: Any, parameters: Sequence[Parameter], what: str = "the starts
     ]
     if not unused:
         return rows, ""
-    return rows, f"These columns of {source.name} are no free parameters, and are ignored: {listed(unused)}."
+    return rows, f"These columns of {source.name} are not free parameters, and are ignored: {listed(unused)}."
 
 
-def source_of(given: Any, what: str) -> _Source:
-    return _from_file(Path(given).expanduser()) if isinstance(given, str | os.PathLike) else _from_columns(given, what)
+def source_of(given: Any, what: str, missing: Sequence[str] = ()) -> _Source:
+    is_file = isinstance(given, str | os.PathLike)
+    return _from_file(Path(given).expanduser(), missing) if is_file else _from_columns(given, what)
 
 
-def _from_file(path: Path) -> _Source:
+def _from_file(path: Path, missing: Sequence[str]) -> _Source:
     from ensemble.formats.tables.hints import Hints
     from ensemble.formats.tables.reader import read_table
 
-    table = read_table(path, Hints(missing=["none"]))
+    table = read_table(path, Hints(missing=missing or ["none"]))
     if not table.header:
         raise InputError(f"{table.source} has no header. Its first line must name the parameters.")
     headings = list(map(as_seen, table.header))

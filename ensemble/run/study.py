@@ -184,7 +184,7 @@ def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]
     fit = request.fit
     if fit.path is None:
         found = fit_of(session.lead(request, job, open_backend)).contents
-        return Result(_added(fit, fit.contents, found, request.method))
+        return Result(added(fit, fit.contents, found, request.method))
     from ensemble.store import files
 
     with contextlib.closing(files.Writer(fit.path)) as writer:
@@ -195,7 +195,7 @@ def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]
         request.output = _own_file(writer.path, request)
         request.resume = True
         found = fit_of(session.lead(request, job, open_backend)).contents
-        contents = _added(fit, contents, found, request.method)
+        contents = added(fit, contents, found, request.method)
         fold(writer, contents)
         if found.attributes["reason"] == "finished" and not found.attributes.get("unsaved"):
             request.output.unlink()
@@ -232,7 +232,7 @@ def _own_file(path: Path, request: Request) -> Path:
     return path.with_name(f"{path.name}.{request.method.name}-{digest[:8]}")
 
 
-def _added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Contents:
+def added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Contents:
     """The fit's present `contents`, with what the study found.
 
     Profiles of other parameters stay, and so does the lowest better point.

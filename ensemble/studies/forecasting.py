@@ -19,13 +19,13 @@ room to move by the share √(1 − ΔS/T) of the best one's half-width. The int
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ensemble.engine.leg import stream
 from ensemble.problem.space import Space
 from ensemble.records import Array
+from ensemble.uncertainty.spread import Spread
 
 # An interval of 90% whose ends are off by a tenth of its half-width still covers from 86 to 93%.
 _TOLERANCE = 0.1
@@ -48,15 +48,6 @@ def principal_axes(covariance: Array) -> Array:
     axes = np.zeros((seen.sum(), errors.size))
     axes[:, used] = (vectors[:, seen] * np.sqrt(variances[seen])).T * errors[used]
     return axes
-
-
-class Spread(NamedTuple):
-    """Of each forecast."""
-
-    value: Array
-    error: Array
-    low: Array
-    high: Array
 
 
 @dataclass
@@ -82,13 +73,13 @@ class Gaussian:
         """At which `slopes` needs f. They may lie outside the box."""
         return self._at(self._xi)
 
-    def slopes(self, at_centre: Array, f: Array) -> tuple[Array, bool]:
-        """g, with a column for each forecast, and whether all of those are linear."""
+    def slopes(self, at_centre: Array, f: Array) -> tuple[Array, Array]:
+        """g, with a column for each forecast, and flags for those that are linear."""
         up, down = np.split(f, 2)
         g = (up - down)[: len(self.axes)] / (2 * self.z)
         departure = f - at_centre - np.vstack([self._xi, -self._xi]) @ g
         allowed = _TOLERANCE * self.z * np.linalg.norm(g, axis=0) + _ROUNDING * np.abs(at_centre)
-        return g, bool(((np.abs(departure) <= allowed) | ~np.isfinite(at_centre)).all())
+        return g, np.all(np.abs(departure) <= allowed, axis=0) | ~np.isfinite(at_centre)
 
     def ends(self, g: Array) -> Array:
         """Points where the forecasts reach the ends of their intervals: for those that differ most in direction."""
@@ -153,12 +144,6 @@ class Unseen:
         far = np.array(np.split(f[len(self._near) :], len(_FAR_SHARES)))
         flags[self._is_alone] |= (np.abs(far - at_centre) > _ROUNDING * np.abs(at_centre)).any(axis=0)
         return np.asarray(flags)
-
-
-def spread_of_draws(f: Array, level: float) -> Spread:
-    """The value is their median. The k-th lowest of n has k/(n + 1) of the distribution below it, on average."""
-    low, value, high = np.nanquantile(f, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0, method="weibull")
-    return Spread(value, np.nanstd(f, axis=0, ddof=1), low, high)
 
 
 def with_rivals(best: Spread, f: Array, rises: Array, threshold: float, unit: float) -> Spread:

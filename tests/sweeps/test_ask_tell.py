@@ -215,3 +215,13 @@ def test_a_search_never_writes_over_another_that_has_taken_its_file(tmp_path):
         with pytest.raises(en.InputError, match="its seed was 2"):
             first.ask()
     assert viewer.result.evaluations == 1
+
+
+def test_settings_as_they_were_measured_and_filled_plates_use_up_the_budget():
+    rng = np.random.default_rng(0)
+    search = en.AskTell([en.Parameter("T", 20, 80), en.Parameter("ph", 4, 9)], seed=1, stop=en.Stop(evaluations=150))
+    while not search.done:
+        points = np.vstack([search.ask(4), search.explore(1)])
+        points = np.clip(points + rng.normal(0, [0.1, 0.01], points.shape), [20, 4], [80, 9])
+        search.tell(points, (points - [55.3, 7.13]) * [1, 5])
+    assert search.result.x == pytest.approx([55.3, 7.13], rel=0.02) and search.result.evaluations < 155

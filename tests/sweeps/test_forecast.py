@@ -157,6 +157,8 @@ def test_an_interrupted_forecast_goes_on_and_joins_the_file(tmp_path):
         en.forecast(
             path, {"far": "v*20/(k + 20)"}, problem=en.Problem(problem.parameters, residuals=interrupted), output=path
         )
+    with pytest.raises(en.InputError, match="was stopped"):
+        en.forecast(path, {"other": "k"}, output=path)
     for _ in range(2):
         found = en.forecast(path, {"far": "v*20/(k + 20)"}, problem=problem, output=path, resume=True)["far"]
         assert vars(found) == vars(whole) and len(model.points) < 2.4 * runs
@@ -191,3 +193,20 @@ def test_another_model_is_refused_as_the_fits():
     problems = [en.Problem([en.Parameter("a")], residuals=lambda p, k=k: k * p[0] - Y) for k in (1, 10)]
     with pytest.raises(en.InputError, match="the model has changed"):
         en.forecast(en.solve(problems[0]), {"a": "a"}, problem=problems[1])
+
+
+def test_an_active_inequality_and_few_counts_are_sampled():
+    result = en.fit("a + b*x", X, Y - 0.3, sigma=0.3, constraints=["a >= 0.97"], seed=1)
+    found = en.forecast(result, {"a": "a"}, draws=400)["a"]
+    free = line(sigma=0.3)
+    cut = stats.truncnorm((0.97 - free.x[0] + 0.3) / free.errors["a"], np.inf, free.x[0] - 0.3, free.errors["a"])
+    assert found.method == "posterior" and (found.low, found.high) == pytest.approx(cut.interval(0.9), abs=0.04)
+    counted = en.fit("rate + 0*x", [1, 2, 3], [1, 0, 2], loss="poisson", bounds={"rate": (0, 50)}, seed=1)
+    found = en.forecast(counted, {"total": "3*rate"}, draws=400)["total"]
+    assert (found.low, found.high) == pytest.approx(stats.gamma(4).interval(0.9), rel=0.2)
+
+
+def test_a_forecast_does_not_depend_on_those_beside_it():
+    alone = en.forecast(line(), {"b": "b"})["b"]
+    both = en.forecast(line(), {"b": "b", "wild": "sqrt(b - 1.85)"})
+    assert vars(both["b"]) == vars(alone) and both["wild"].method == "gaussian"

@@ -236,7 +236,7 @@ def test_the_export_the_summary_and_the_report(tmp_path):
     assert f"60 evaluations, of which {runs.failed.sum()} failed; 40 outputs" in result.summary(full=True)
     result.to_csv(tmp_path / "runs.csv", "runs")
     table = pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")
-    assert np.array_equal(table.filter(like="output"), runs.outputs, equal_nan=True)
+    assert np.array_equal(table.filter(like="output["), runs.outputs, equal_nan=True)
     assert np.array_equal(en.sweep(WAVE, tmp_path / "runs.csv").x, runs.x)
     result.report(tmp_path / "runs.html")
     assert "The cost of each run" in (tmp_path / "runs.html").read_text()

@@ -18,7 +18,7 @@ _MOST_GIGABYTES = 50
 _MOST_KEPT = 3  # folders of failed runs; a few show the fault, and more would fill the disk
 _NEVER_COPIED = {".git", ".venv", "__pycache__"}
 _BUSY = ".ensemble-running"  # a file that is left behind only if a run is killed
-_SIDE_FILES = ".lock", ".part", ".former", ".profile-", ".sample-"  # how their suffixes begin
+_SIDE_FILES = ".lock", ".part", ".former", ".profile-", ".sample-", ".forecast-"  # how their suffixes begin
 _RESULTS = ".h5", ".par", ".rei", ".jco", ".phi.group.csv", ".par.csv", ".obs.csv"
 _HEAD_BYTES = 2**16  # of a file, in which our mark is looked for
 

@@ -14,6 +14,7 @@ from ensemble.results.forecasts import Forecast
 from ensemble.results.runs import NOT_RUN
 from ensemble.results.saving import BYTE_ORDER_MARK, Destination, save
 from ensemble.results.text.forecasts import element_name
+from ensemble.studies.sensitivity import KINDS
 from ensemble.text.plain import cell
 
 OF_START = " (start)"  # after a parameter's name, for where a local search began
@@ -30,7 +31,7 @@ TABLES = {
     "sensitivity": ("parameter", "output", "index", "value", "low", "high"),
     "forecasts": ("forecast", "value", "error", "low", "high", "level", "method", "warnings"),
 }
-_OUTPUT = re.compile(r"output \d+")
+_OUTPUT = re.compile(r"output\[\d+\]")
 _MADE_BY = {"profiles": "profile", "posterior": "sample", "runs": "sweep", "forecasts": "forecast"}
 _MOST_CELLS = 50_000_000  # of outputs, whose text then takes 1 GB
 
@@ -50,22 +51,19 @@ def write_csv(fit: Fit, destination: Destination, name: str, best: int | None = 
     table = _runs(fit, best) if name == "runs" and fit.runs is not None else _table(fit, name)
     own = TABLES[name]
     headings = list(own)
+    outputs = [cell(fit.output_name(i)) for i in range(table["outputs"].shape[1])] if "outputs" in table else []
     columns = [table[key] for key in own]
     if "x" in table:
-        taken = {*own, *output_headings(table)}
+        taken = {*own, *outputs}
         headings += [heading_of(parameter, parameter in taken) for parameter in fit.names]
         columns += list(table["x"].T)
     if "x0" in table:
         headings += [cell(parameter) + OF_START for parameter in fit.names]
         columns += list(table["x0"].T)
     if "outputs" in table:
-        headings += output_headings(table)
+        headings += outputs
         columns += list(table["outputs"].T)
     write_columns(destination, headings, columns, signature=",".join(own) + "," * (len(headings) > len(own)))
-
-
-def output_headings(table: Table) -> list[str]:
-    return [f"output {i + 1}" for i in range(table["outputs"].shape[1])] if "outputs" in table else []
 
 
 def write_columns(destination: Destination, headings: list[str], columns: list[Array], signature: str) -> None:
@@ -94,6 +92,8 @@ def _table(fit: Fit, name: str) -> Table:
     if name == "starts":
         return fit.starts | {"minimum": fit.starts["minimum"] + (fit.starts["minimum"] >= 0)}
     if name not in fit.contents.groups:
+        if name == "sensitivity" and fit.attributes["method"] in KINDS:
+            raise InputError(f"This analysis has no indices yet: it is '{fit.reason}'. Resume it.")
         command = _MADE_BY.get(name, name)
         raise InputError(f"This run has no {name}. Make that with 'ensemble {command}', or en.{command} in Python.")
     if name == "forecasts":
@@ -134,7 +134,7 @@ def _index_rows(fit: Fit, index: str, found: Array) -> Table:
     _, n, width = found.shape
     return {
         "parameter": fit.declared["name"][fit.free].repeat(width),
-        "output": np.tile(np.array([*map(str, range(1, width)), "cost"], object), n),
+        "output": np.tile(np.array([*map(fit.output_name, range(width - 1)), "cost"], object), n),
         "index": np.full(n * width, index, object),
     } | dict(zip(("value", "low", "high"), found.reshape(3, -1), strict=True))
 

@@ -106,9 +106,9 @@ def keep_plain(legend: Any) -> None:
         text.set_parse_math(False)
 
 
-def name_rows(ax: Any, names: Sequence[str]) -> None:
+def name_rows(ax: Any, names: Sequence[str], longest: int = 20) -> None:
     """From the top."""
-    ax.set_yticks(range(len(names)), [shortened(name, 20) for name in names], parse_math=False)
+    ax.set_yticks(range(len(names)), [shortened(name, longest) for name in names], parse_math=False)
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 

@@ -34,7 +34,7 @@ _LEAST_OFFSET = 1e-9  # of the costs' range: how far below the lowest their loga
 
 def path_is_informative(fit: Fit) -> bool:
     """With more than two free parameters, the recorded points say too little about any two. A formula needs none."""
-    return fit.free.size <= 2 or "formula" in fit.model
+    return (fit.free.size <= 2 and fit.reason != "waiting") or "formula" in fit.model
 
 
 def path(fit: Fit, ax: Any, parameters: Sequence[str] | None = None, problem: Problem | None = None) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ensemble.errors import check_choice
+from ensemble.errors import check_choice, check_count
 from ensemble.results.fit import Fit
 from ensemble.results.forecasts import Forecast
 from ensemble.results.plots import canvas
@@ -19,6 +19,8 @@ _MOST_PANELS = 12
 _MOST_COLUMNS = 4
 _PANEL = 3.0, 2.5  # inches
 _MOST_BARS = 20
+_LONGEST_NAME = 40
+_LEAST_CURVE = 13  # values of a forecast; fewer are drawn as single ones
 _MOST_OUTPUTS = 1000  # across an image
 
 
@@ -37,7 +39,7 @@ def scatter(runs: Runs | None, ax: Any, parameters: Sequence[str] | None = None,
     names = [name for name, spread in zip(runs.names, np.ptp(runs.x, axis=0), strict=True) if spread][:_MOST_PANELS]
     names = names if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
     need(names, "no parameter varies")
-    need(output is None or -runs.outputs.shape[1] <= output < runs.outputs.shape[1], f"there is no output {output}")
+    output = None if output is None else check_count("output", output, 0, runs.outputs.shape[1] - 1)
     for name in names:
         check_choice("parameter", name, runs.names)
     worked, failed = (np.flatnonzero(flags) for flags in (np.isfinite(runs.cost), runs.failed))
@@ -55,7 +57,7 @@ def scatter(runs: Runs | None, ax: Any, parameters: Sequence[str] | None = None,
             panel.set_xscale("log")
         if output is None:
             canvas.cost_axis(panel, y)
-        canvas.label(panel, name, "" if i % _MOST_COLUMNS else "cost" if output is None else f"output [{output}]")
+        canvas.label(panel, name, "" if i % _MOST_COLUMNS else "cost" if output is None else f"output[{output}]")
     return grid
 
 
@@ -78,17 +80,21 @@ def sensitivity(fit: Fit, ax: Any) -> Any:
         places = np.arange(len(shown)) + offset
         bars.barh(places, value, 0.38, color=colour, label=label)
         bars.hlines(places, low, high, color="black", lw=1)
-    canvas.name_rows(bars, names)
+    canvas.name_rows(bars, names, _LONGEST_NAME)
+    if leading != "total" and canvas.spans(found[leading][0, shown, -1 if outputs > 1 else 0]):
+        bars.set_xscale("log")
+    if len(shown) < fit.free.size:
+        bars.set_title(f"the {len(shown)} that matter most, of {fit.free.size:,}", fontsize="small")
     subject = "the cost" if outputs > 1 else "the output"
     bars.set_xlabel(f"share of the variance of {subject}" if leading == "total" else f"effect on {subject}")
     bars.legend(frameon=False, loc="lower right")
     if outputs > 1:
         columns = thinned(outputs, _MOST_OUTPUTS)
         shares = importance(fit)[0][np.ix_(shown, columns)]
-        image = grid[1].pcolormesh(columns + 1, np.arange(len(shown)), shares, cmap="Blues", vmin=0, vmax=1)
-        canvas.name_rows(grid[1], names)
+        image = grid[1].pcolormesh(columns, np.arange(len(shown)), shares, cmap="Blues", vmin=0, vmax=1)
+        canvas.name_rows(grid[1], [""] * len(names))
         grid[1].set_xlabel("output")
-        grid[1].xaxis.set_major_locator(MaxNLocator(integer=True))
+        grid[1].xaxis.set_major_locator(MaxNLocator(5, integer=True))
         grid[1].figure.colorbar(image, ax=grid[1], label="total index" if leading == "total" else "μ* over the largest")
     return grid
 
@@ -103,8 +109,12 @@ def intervals(given: Mapping[str, Forecast], ax: Any) -> Any:
         is_open = np.isinf(high).any()
         if value.size > 1:
             rows = thinned(value.size)
-            panel.fill_between(rows, low[rows], high[rows], color=DATA, alpha=0.3, lw=0)
-            panel.plot(rows, value[rows], ".-", color=DATA, ms=3, lw=1)
+            if np.ndim(one.value) == 1 and value.size >= _LEAST_CURVE:
+                panel.fill_between(rows, low[rows], high[rows], color=DATA, alpha=0.3, lw=0)
+                panel.plot(rows, value[rows], color=DATA, lw=1)
+            else:
+                panel.vlines(rows, low[rows], high[rows], color=DATA, lw=2)
+                panel.plot(rows, value[rows], "o", color=MODEL, ms=4)
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
             canvas.label(panel, "index", name)
         else:
@@ -113,7 +123,8 @@ def intervals(given: Mapping[str, Forecast], ax: Any) -> Any:
             panel.plot([low, high], [0, 0], "|-", color=DATA, lw=2, ms=10)
             panel.plot(value, 0, "o", color=MODEL)
             panel.set_yticks([])
-            panel.xaxis.set_major_locator(MaxNLocator(4))
+            panel.xaxis.set_major_locator(MaxNLocator(3))
+            panel.xaxis.set_major_formatter("{x:.6g}")
             canvas.label(panel, name)
         title = "not determined" if is_open else f"{100 * one.level:g}% interval"
         panel.set_title(title, loc="right", fontsize="small", color=BAD if is_open else "0.4")

@@ -87,9 +87,9 @@ def _indices(fit: Fit) -> list[Block]:
     if not has_one_output:
         values = np.nan_to_num(found[leading][0, :, :-1])
         label, form = ("total", ".3f") if leading == "total" else ("μ*", ".4g")
-        rows = [["for the outputs", f"mean {label}", "largest", "at output"]]
-        for j in shown:
-            most = f"{values[j].argmax() + 1:,}" if values[j].any() else "-"
+        rows = [["for the outputs", f"mean {label}", "largest", "at"]]
+        for j in shown[np.argsort(-values[shown].mean(axis=1), kind="stable")]:
+            most = fit.output_name(int(values[j].argmax())) if values[j].any() else "-"
             rows.append([names[j], number(values[j].mean(), form), number(values[j].max(), form), most])
         blocks.append(Grid(rows, "<>"))
     elif not is_plain_cost:
@@ -112,7 +112,7 @@ def _table(title: str, names: Array, shown: Array, found: dict[str, Array]) -> G
         if is_sobol
         else [title, "μ*", "95% interval", "μ", "σ"]
     ]
-    for j in shown:
+    for j in shown[np.argsort(-found["total" if is_sobol else "mu_star"][0, shown], kind="stable")]:
         cells = [names[j]]
         for key in ("first", "total") if is_sobol else ("mu_star", "mu", "sigma"):
             value, low, high = (number(figure + 0.0, form) for figure in found[key][:, j])

@@ -1,5 +1,6 @@
 """Asking and telling, between a search and its user."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -31,6 +32,7 @@ class Exchange:
 
     Attributes:
         counts: Of the points that have been told, of those that failed, of the values of each, and of lost ones.
+        budget: The most points that are to be told, whether they were asked for or not.
         has_left_journal: The state has changed outside any leg, so a journal of legs could not repeat it.
     """
 
@@ -39,6 +41,7 @@ class Exchange:
     ) -> None:
         self.offers = offered
         self.counts = dict(NO_COUNTS)
+        self.budget = math.inf
         self.has_left_journal = False
         self._objective = job.objective
         self._coordinator = coordinator
@@ -176,6 +179,9 @@ class Exchange:
         self._search.advance()
         if unasked := [row for row, (_, run) in enumerate(found) if run is None and worked[row]]:
             self._take_unasked(given.x[unasked], given.values[unasked])
+        if self.counts["told"] >= self.budget and not self.done:
+            self._coordinator.run_out()
+            self._search.advance()
         self.offers.prune({_point(run).tobytes() for run in self._search.wanted()})
 
     def _tabulate(self, given: told.Told, worked: Array) -> None:

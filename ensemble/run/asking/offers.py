@@ -6,7 +6,6 @@ without it, it is offered again, and in the end it counts as a failure.
 """
 
 from dataclasses import field
-from decimal import Decimal
 
 import numpy as np
 
@@ -15,8 +14,7 @@ from ensemble.records import Array, record
 MOST_OFFERS = 3  # of one point; if a tenth are lost by chance, one in a thousand is lost so often
 _MOST_SPARE = 256  # offers that are kept though the search no longer waits for them, to learn how late points can be
 _MOST_ALIKE = 64  # of the nearest candidates, among which a rounded point is looked for
-_FAR = 0.01  # of a span. No rounding is taken to have moved a point farther.
-_SINGLE = 2.0**-23  # the rounding of single precision, which leaves many digits
+_FAR = 0.05  # of a span. No rounding is taken to have moved a point farther.
 
 
 @record("ask-tell.offers")
@@ -64,7 +62,7 @@ class Offers:
 
 
 def matched(told: Array, candidates: Array, span: Array) -> list[int | None]:
-    """For each told row, the candidate that it is, or is a rounding of. None is taken twice."""
+    """For each told row, the candidate that it is, or may be a rounding of. None is taken twice."""
     free = np.ones(len(candidates), bool)
     places: dict[bytes, list[int]] = {}
     for i, x in enumerate(candidates + 0.0):
@@ -81,13 +79,7 @@ def matched(told: Array, candidates: Array, span: Array) -> list[int | None]:
         told[others] / span, range(1, 1 + min(_MOST_ALIKE, left.size)), p=np.inf
     )
     for row, near in zip(others, left[nearest], strict=True):
-        reach = np.minimum(_last_places(told[row]), _FAR * span) + _SINGLE * np.abs(told[row])
-        for i in near[free[near] & (np.abs(candidates[near] - told[row]) <= reach).all(axis=1)][:1].tolist():
+        for i in near[free[near] & (np.abs(candidates[near] - told[row]) <= _FAR * span).all(axis=1)][:1].tolist():
             found[row] = i
             free[i] = False
     return found
-
-
-def _last_places(x: Array) -> Array:
-    """The unit of each number's last digit."""
-    return 10.0 ** np.array([Decimal(repr(value)).normalize().as_tuple().exponent for value in x.tolist()], float)

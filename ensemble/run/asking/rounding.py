@@ -1,7 +1,7 @@
 """How a user's points are rounded on their way to the model, as by a CSV file, or by what a pipette can do.
 
-A difference step that is rounded away would show no slope. So once points keep coming back rounded, the search asks only
-for points that the same rounding leaves as they are, as it does for the input files of an external program.
+A difference step that is rounded away would show no slope. So once points keep coming back rounded, the search asks
+only for points that the same rounding leaves as they are, as it does for the input files of a program.
 """
 
 from dataclasses import field
@@ -12,7 +12,6 @@ from ensemble.records import Array, record
 from ensemble.results.text.number_format import listed
 
 _MOST_DIGITS = 11  # With more, the shortest difference step still keeps three.
-_FEWEST_DIGITS = 2
 _UNITS_PER_STEP = 5  # of the last place, as for a program
 _MOST_EXAMPLES = 30
 _HABIT = 3  # times that a parameter has come back rounded. Fewer may be points that were never asked for.
@@ -67,8 +66,9 @@ class Rounding:
             self.digits[j] = digits
         if _is_multiple(told, 10.0**-decimals).all():
             self.decimals[j] = decimals
-        if j not in self.digits and j not in self.decimals:  # It may be the rounding of single precision.
-            self.digits[j] = max(digits - 1, _FEWEST_DIGITS)
+        if j not in self.digits and j not in self.decimals:  # It is single precision, or a setting as it was measured.
+            self.digits[j] = digits
+            self.decimals[j] = decimals
 
     def _kept_decimals(self, p: Array) -> dict[int, Array]:
         kept = {j: digits - 1 - _first_place(p[..., j]) for j, digits in self.digits.items()}
@@ -90,7 +90,7 @@ class Rounding:
     def note(self, names: list[str]) -> str:
         """For the summary."""
         kept = {j: f"{n} decimals" for j, n in self.decimals.items()} | {
-            j: f"{n} digits" for j, n in self.digits.items()
+            j: f"{n} digits" for j, n in self.digits.items() if n > 0
         }
         each = listed(f"{names[j]} to {kept[j]}" for j in sorted(kept))
         return f"The points came back rounded, so the search has kept {each}."

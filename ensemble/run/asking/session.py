@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -192,6 +193,7 @@ class Session:
         contents.groups["settings"] |= file_groups.invocation(objective, request.method, request.stop, None, 0)
         self.exchange = Exchange(Job(objective, request.method.user_function), coordinator, unused, offered, self._keep)
         self.exchange.counts = {key: contents.attributes.get(key, 0) for key in NO_COUNTS}
+        self.exchange.budget = request.stop.evaluations or math.inf
 
     def _begin_with_costs(self) -> None:
         """All that was told before has failed, and stays in the table."""

@@ -42,7 +42,8 @@ def checked(points: Any, values: Any, parameters: Sequence[Parameter], kind: str
     now = "residuals" if has_rows else "cost"
     if kind and (now, rows.shape[1]) != (kind, width):
         then, given = (
-            "a cost" if one == "cost" else f"{size:,} residuals" for one, size in ((kind, width), (now, rows.shape[1]))
+            "a cost" if one == "cost" else f"{size:,} residual{'s' * (size != 1)}"
+            for one, size in ((kind, width), (now, rows.shape[1]))
         )
         raise InputError(f"Each point has had {then} so far, but these have {given}.")
     if rows.shape[1] > MOST_RESIDUALS:

@@ -5,5 +5,6 @@ Each fills in one table of model runs, the file's /runs. That table is all the s
 designs.py     which points, and what is made of their outputs
 table.py       the table, and how the record follows it
 loop.py        hands out the rows that are missing
-forecast.py    a forecast, with `stages.py` for its files, `quantities.py` for what is forecast, and `checking.py`
+forecast.py    a forecast. `stages.py` has its files, `quantities.py` what is forecast, `rivals.py` what the fit
+               leaves open, and `checking.py` the runs of the fit's own model.
 """

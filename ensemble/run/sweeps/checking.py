@@ -18,7 +18,10 @@ _LUCK = 3  # times a negligible change in the cost, by which one run of a noisy 
 
 
 class Check(Design):
-    """The cost should be a parabola at the points `u`. If it is not, the file gets a /refitted group."""
+    """The cost should be a parabola at the points `u`. If it is not, the file gets a /refitted group.
+
+    That has no rows where refitting does not serve: it takes the noise for Gaussian, and the parameters for real.
+    """
 
     def __init__(self, fit: Fit, gaussian: Gaussian, u: Array, level: float, noise: Callable[[], Array]) -> None:
         super().__init__()
@@ -38,7 +41,7 @@ class Check(Design):
         if not gaussian.leaves_box(self._u) and self._is_parabola(np.array(costs)):
             return
         self._found = {"x": np.empty((0, self._fit.x.size)), "solved": np.empty(0, bool)}
-        if space.n > refitting.MOST_PARAMETERS:
+        if space.n > refitting.MOST_PARAMETERS or space.integer.any() or objective.definition.likelihood:
             return
         u, solved = yield from self._refit(objective)
         self._found = {"x": space.natural(u), "solved": solved}

@@ -52,6 +52,9 @@ class Design(Method[Settings]):
         """Rows of all the parameters, as the model gets them."""
         raise NotImplementedError
 
+    def go_on_with(self, rows: int) -> None:
+        """It is told how many a resumed table has."""
+
     def rounds(self, objective: Objective, seed: int) -> Rounds:
         """For a design whose points follow from the outputs so far, and from nothing else."""
         yield self.points(objective, seed)
@@ -195,6 +198,9 @@ class Stars(Design):
             for values in (np.asarray(runs["outputs"]), runs["cost"][:, None])
         ]
         return {"sensitivity": {name: np.concatenate([one[name] for one in each], axis=2) for name in each[0]}}
+
+    def go_on_with(self, rows: int) -> None:
+        self._evaluations = self._evaluations or rows
 
     def _stars(self, n: int) -> int:
         return self._kind.usual_stars if self._evaluations is None else self._evaluations // self._kind.star_size(n)

@@ -6,15 +6,16 @@ Under MPI every rank takes the same course through them, since every rank gets e
 import hashlib
 import json
 import math
-import warnings
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ensemble.diagnostics.findings import Severity
+from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, check_count, check_number
 from ensemble.problem.space import Space
-from ensemble.records import Array, Table, join, length, take
+from ensemble.records import Array, Table, length
 from ensemble.results.fit import Fit
 from ensemble.results.forecasts import Forecast
 from ensemble.results.stored_problem import stored_parameters
@@ -24,19 +25,29 @@ from ensemble.run import study
 from ensemble.run.sweeps import designs
 from ensemble.run.sweeps.checking import Check
 from ensemble.run.sweeps.quantities import quantities_of
+from ensemble.run.sweeps.rivals import rivals_of, seen_and_unseen
 from ensemble.run.sweeps.stages import Stages
 from ensemble.studies import forecasting
-from ensemble.studies.forecasting import Gaussian, Spread, Unseen
+from ensemble.studies.forecasting import Gaussian, Unseen
+from ensemble.uncertainty.spread import Spread, spread_of_draws, warnings_on_draws
 
 MOST_DRAWS = 100_000
-_MOST_RIVALS = 50
-_APART = 4  # standard errors in some parameter, for an end to be a twin of the best fit, and not that fit itself
 _MARKS = 9  # points at which a finished forecast's function is run again, before a resume takes it as it is
 _FLAT_DRAWS = 64  # for a forecast with no slope. They miss a threshold that one draw in 20 crosses once in 27 times.
 _WIDENED = 1.2  # Rivals are spoken of if they have made an interval so many times as wide.
 _MIXED = 1.05  # the R̂ up to which chains agree well enough for the ends of an interval
 _DRAWS_FOR_A_REFIT = 4  # One takes about so many runs of the model, so there are so many times fewer.
-_FEWEST_BEYOND = 1  # draws beyond each end of an interval
+_CHAINS = 4  # of a sample that takes the place of the errors
+_ON_THE_ERRORS = "chi-square", "steep for sigma_x", "overdispersion", "outliers"  # warnings of the fit's
+
+
+class _Estimate(NamedTuple):
+    """Of every value. Where `is_linear`, the linear estimate holds all the same."""
+
+    method: str
+    spread: Spread
+    draws: Array  # of the values, as rows
+    is_linear: Array | bool = False
 
 
 class Forecasting:
@@ -56,26 +67,24 @@ class Forecasting:
         self._quantities = quantities_of(f, parameters)
         self._objective = study.objective_of(fit, problem)
         self._warnings = [
-            f"The fit itself is in doubt. {finding.text}"
+            f"Of the fit: {finding.text}"
             for finding in findings_of(fit)
-            if finding.severity is not Severity.WARNING
+            if finding.severity is not Severity.WARNING or finding.code in _ON_THE_ERRORS
         ]
-        if fit.posterior is None and any(one.active and one.low < one.high for one in fit.constraints):
-            self._warnings.append("It takes the active constraints to hold exactly. If they need not, sample it first.")
         if fit.better is not None:
             self._warnings.append("A better fit than this one has been met. Fit again from it.")
         self._centre = self._space.coordinates(fit.x)
-        self._rivals = _rivals_of(fit, level)
+        self._rivals = rivals_of(fit, level)
 
     def complete(self) -> dict[str, Forecast]:
         fit = self._fit
         space = self._space
-        axes, directions = _seen_and_unseen(fit, space)
+        axes, directions = seen_and_unseen(fit, space)
         unseen = Unseen(space, self._centre, directions)
         gaussian = None
         if fit.posterior is None:
             gaussian = Gaussian(space, self._centre, axes, fit.scale.quantile(self._level), self._stages.seed or 0)
-        spread_out = self._posterior_points() if gaussian is None else space.natural(space.clip(gaussian.points))
+        spread_out = self._posterior_points(fit) if gaussian is None else space.natural(space.clip(gaussian.points))
         parts = [fit.x[None], self._rivals["x"], space.natural(unseen.points), spread_out]
         x = np.vstack(parts)
         marks = np.unique(np.linspace(0, len(x) - 1, _MARKS).astype(int))
@@ -86,10 +95,8 @@ class Forecasting:
         with np.errstate(all="ignore"):
             f = self._run("centre", x)
             (at_centre,), at_rivals, at_unseen, rest = np.split(f, np.cumsum([len(part) for part in parts[:-1]]))
-            method, spread = (
-                self._from_posterior(rest) if gaussian is None else self._estimate(gaussian, at_centre, rest)
-            )
-            forecasts = self._assembled(method, spread, at_rivals, unseen.columns, unseen.moving(at_centre, at_unseen))
+            found = self._from_posterior(fit, rest) if gaussian is None else self._estimate(gaussian, at_centre, rest)
+            forecasts = self._assembled(found, at_rivals, unseen.columns, unseen.moving(at_centre, at_unseen))
         self._stages.close(fit, forecasts, self._digest(f[marks]))
         return forecasts
 
@@ -108,86 +115,94 @@ class Forecasting:
             raise InputError(f"The forecast fails {place}: {runs.messages[0]}")
         return quantities.read(runs)
 
-    def _estimate(self, gaussian: Gaussian, at_centre: Array, around: Array) -> tuple[str, Spread]:
+    def _estimate(self, gaussian: Gaussian, at_centre: Array, around: Array) -> _Estimate:
         """The linear one if it passes its checks, and otherwise the least costly that will do."""
+        has_one_side = any(one.active and one.low < one.high for one in self._fit.constraints)
+        if has_one_side and (sampled := self._sampled("The errors take the active constraints to hold exactly")):
+            return sampled
         g, is_linear = gaussian.slopes(at_centre, around)
         is_linear &= not gaussian.leaves_box(gaussian.points)
-        if is_linear and len(g) and (is_flat := ~g.any(axis=0)).any():
+        if len(g) and (is_flat := is_linear & ~g.any(axis=0)).any():
             drawn = self._run("flat", self._space.natural(gaussian.draws(self._noise(gaussian, _FLAT_DRAWS))))
-            is_linear = bool((drawn == at_centre)[:, is_flat].all())
-        x = self._refitted(gaussian, gaussian.ends(g) if is_linear else gaussian.points)
-        if x is None and is_linear:
-            return "linear", gaussian.spread(at_centre, g)
-        method = "gaussian" if x is None else "refitted"
-        x = self._space.natural(gaussian.draws(self._noise(gaussian, self._draws))) if x is None else x
-        return method, self._of_draws(self._run("draws", x))._replace(value=at_centre)
+            is_linear &= ~is_flat | (drawn == at_centre).all(axis=0)
+        linear = gaussian.spread(at_centre, g)
+        refitted = self._check(gaussian, gaussian.ends(g) if is_linear.all() else gaussian.points)
+        if refitted is None and is_linear.all():
+            return _Estimate("linear", linear, np.empty((0, at_centre.size)))
+        lacks_a_tail = refitted and np.count_nonzero(~refitted["solved"]) >= length(refitted) * (1 - self._level) / 2
+        if lacks_a_tail and (sampled := self._sampled("The fit is too far from linear for its errors")):
+            return sampled
+        if refitted is not None and length(refitted):
+            method, x, is_linear = "refitted", refitted["x"], np.zeros_like(is_linear)
+        else:
+            method, x = "gaussian", self._space.natural(gaussian.draws(self._noise(gaussian, self._draws)))
+        f = self._run("draws", x)
+        _, _, low, high = spread_of_draws(f, self._level)
+        drawn_spread = at_centre, (high - low) / (2 * gaussian.z), low, high
+        return _Estimate(method, Spread(*np.where(is_linear, linear, drawn_spread)), f, is_linear)
 
     def _noise(self, gaussian: Gaussian, count: int) -> Array:
         scale = self._fit.scale
         return gaussian.noise(count, scale.degrees_of_freedom if scale.estimated or scale.fitted_noise else math.inf)
 
-    def _refitted(self, gaussian: Gaussian, u: Array) -> Array | None:
-        """Draws to take the place of the fit's errors, if the model does not bear those out at the points `u`."""
+    def _check(self, gaussian: Gaussian, u: Array) -> Table | None:
+        """None if the model bears the fit's errors out at the points `u`. Else any draws to take their place."""
         if self._fit.inversion or not len(u):
             return None
         if self._objective is None:
             self._warnings.append("The fit's own model was not at hand, so its errors were used without a check.")
             return None
-        check = Check(
-            self._fit, gaussian, u, self._level, lambda: self._noise(gaussian, self._draws // _DRAWS_FOR_A_REFIT)
-        )
-        found = self._stages.sweep("check", self._objective.problem, check).contents.groups.get("refitted")
-        if found is None:
-            return None
-        if np.count_nonzero(~found["solved"]) >= len(found["x"]) * (1 - self._level) / 2:  # They may be a whole tail.
-            self._warnings.append(
-                "The fit is so far from linear that this interval may be too narrow. Sample it first."
-            )
-        return found["x"] if len(found["x"]) else None
+        noise = partial(self._noise, gaussian, self._draws // _DRAWS_FOR_A_REFIT)
+        check = Check(self._fit, gaussian, u, self._level, noise)
+        return self._stages.sweep("check", self._objective.problem, check).contents.groups.get("refitted")
 
-    def _posterior_points(self) -> Array:
-        x = self._fit.contents.groups["posterior"]["x"].reshape(-1, self._fit.x.size)
+    def _sampled(self, why: str) -> _Estimate | None:
+        """The last resort. If it cannot be had, the forecasts get a warning."""
+        stages = self._stages
+        plan = partial(study.sampling, draws=self._draws, chains=_CHAINS, temperatures=1, thin=None)
+        running = stages.timeout, stages.retries, stages.progress
+        try:
+            problem = None if self._objective is None else self._objective.problem
+            request = study.request(self._fit, problem, plan, stages.seed, Stop(), *running, how_to_give_model="")
+        except InputError as error:
+            self._warnings.append(f"{why}, so this interval may be too narrow. It cannot be sampled: {error}".strip())
+            return None
+        count = request.method.usual_evaluations(self._space.n)
+        fit = stages.sample(request, f"{why}, so the posterior is sampled. That takes up to {count:,} model runs.")
+        return self._from_posterior(fit, self._run("draws", self._posterior_points(fit)))
+
+    def _posterior_points(self, fit: Fit) -> Array:
+        x = fit.contents.groups["posterior"]["x"].reshape(-1, fit.x.size)
         return np.asarray(x[np.linspace(0, len(x) - 1, min(len(x), self._draws)).round().astype(int)])
 
-    def _from_posterior(self, f: Array) -> tuple[str, Spread]:
-        posterior = self._fit.posterior
-        assert posterior is not None
-        if unmixed := [name for name, r_hat in posterior.r_hat.items() if r_hat > _MIXED]:
+    def _from_posterior(self, fit: Fit, f: Array) -> _Estimate:
+        assert fit.posterior is not None
+        if unmixed := [name for name, r_hat in fit.posterior.r_hat.items() if r_hat > _MIXED]:
             self._warnings.append(f"The posterior's chains do not agree on {listed(unmixed)}. Sample more draws.")
-        return "posterior" if self._fit.ensemble is None else "ensemble", self._of_draws(f)
+        return _Estimate("posterior" if fit.ensemble is None else "ensemble", spread_of_draws(f, self._level), f)
 
-    def _of_draws(self, f: Array) -> Spread:
-        worked = np.isfinite(f[:, np.isfinite(f).any(axis=0)]).sum(axis=0).min(initial=len(f))
-        if worked < len(f):
-            self._warnings.append(f"It failed at {len(f) - worked:,} of {len(f):,} draws, which are left out.")
-        if (worked + 1) * (1 - self._level) / 2 < _FEWEST_BEYOND:
-            self._warnings.append(f"{worked:,} draws are too few for an interval of this level, so it is too narrow.")
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return forecasting.spread_of_draws(f, self._level)
-
-    def _assembled(
-        self, method: str, own: Spread, at_rivals: Array, columns: Array, moving: Array
-    ) -> dict[str, Forecast]:
-        """`moving` flags the `columns` by which each forecast is undetermined."""
+    def _assembled(self, found: _Estimate, at_rivals: Array, columns: Array, moving: Array) -> dict[str, Forecast]:
+        """`moving` flags the `columns` by which each value is undetermined."""
         fit = self._fit
-        spread = own
+        own = spread = found.spread
+        is_posterior = found.method == "posterior"  # That has the rivals' weights and widths, and keeps to the bounds.
         if length(self._rivals):
-            rises = np.maximum(self._rivals["cost"] - fit.cost, 0)
-            if method == "posterior":  # It has their weights and widths already.
-                rises = np.full(rises.shape, np.inf)
+            rises = np.maximum(self._rivals["cost"] - fit.cost, np.inf if is_posterior else 0)
             spread = forecasting.with_rivals(own, at_rivals, rises, fit.scale.threshold(self._level), fit.scale.unit)
         is_widened = np.any(np.abs(at_rivals - own.value) > _WIDENED * (own.high - own.low) / 2, axis=0)
-        if method != "posterior":
-            is_open = moving.any(axis=0)
-            ends = zip(spread[1:], (np.inf, -np.inf, np.inf), strict=True)
-            spread = Spread(spread.value, *(np.where(is_open, end, figure) for figure, end in ends))
+        if not is_posterior:
+            spread = Spread(spread.value, *np.where(moving.any(axis=0), [[np.inf], [-np.inf], [np.inf]], spread[1:]))
         by_name = self._quantities.by_name
         figures = [by_name(figure) for figure in spread]
+        is_linear = np.broadcast_to(found.is_linear, own.value.shape)
         forecasts = {}
         for name, places in by_name(np.arange(own.value.size)).items():
+            method = "linear" if is_linear[places].all() else found.method
             said = list(self._warnings)
+            if method != "linear":
+                said += warnings_on_draws(found.draws[:, places.ravel()], self._level)
             if (culprits := self._space.free[columns[moving[:, places.ravel()].any(axis=1)]]).size:
-                said.append(_undetermined([fit.names[j] for j in culprits], is_bounded=method == "posterior"))
+                said.append(_undetermined([fit.names[j] for j in culprits], is_posterior))
             elif is_widened[places].any():
                 said.append("Other minima, which the data cannot rule out, give other values. The interval spans them.")
             if np.isnan(own.value[places]).any():
@@ -197,40 +212,7 @@ class Forecasting:
         return forecasts
 
 
-def _rivals_of(fit: Fit, level: float) -> Table:
-    """The `x` and `cost` of other minima that the data cannot rule out, and of the best one's twins.
-
-    A twin has the same residuals, as a source's mirror image has, so it counts as the same minimum. It is a rival only
-    in parameters that the user has boxed. In others, it is a sign or a phase that convention settles.
-    """
-    minima = {key: fit.contents.groups["minima"][key] for key in ("x", "cost")}
-    if fit.inversion:
-        return take(minima, slice(0))
-    rivals = [take(minima, fit.rival_rows(level)[:_MOST_RIVALS])]
-    ends = take({key: fit.starts[key] for key in minima}, fit.starts["minimum"] == 0)
-    is_boxed = np.isfinite(fit.declared["low"]) & np.isfinite(fit.declared["high"])
-    reach = _APART * np.where(np.isin(np.arange(fit.x.size), fit.free), fit.standard_errors, np.nan)
-    is_apart = np.abs(ends["x"] - fit.x) > reach
-    ends = take(ends, is_apart.any(axis=1) & ~(is_apart & ~is_boxed).any(axis=1))
-    while length(ends) and len(rivals) <= _MOST_RIVALS:
-        rivals.append(take(ends, [ends["cost"].argmin()]))
-        ends = take(ends, (np.abs(ends["x"] - rivals[-1]["x"]) > reach).any(axis=1))
-    return join(rivals)
-
-
-def _undetermined(names: list[str], is_bounded: bool) -> str:
+def _undetermined(names: list[str], is_posterior: bool) -> str:
     what = f"a combination of {listed(names)}" if len(names) > 1 else names[0]
-    cure = "Only the bounds limit it." if is_bounded else "It may have any value."
-    return f"It depends on {what}, which the data do not determine. {cure}"
-
-
-def _seen_and_unseen(fit: Fit, space: Space) -> tuple[Array, Array]:
-    """The axes of the errors, and the directions that have none: as rows, in search coordinates."""
-    if fit.ensemble is not None or not fit.has_covariance:
-        return np.empty((0, space.n)), np.empty((0, space.n))
-    slope = space.slope(fit.x)
-    if determined := fit.contents.groups.get("determined"):
-        axes, directions = (determined[key][:, space.free] / slope for key in ("axes", "null_space"))
-        return axes, directions
-    covariance = fit.covariance_of(space.free) / np.outer(slope, slope)
-    return forecasting.principal_axes(covariance), np.eye(space.n)[np.isnan(covariance.diagonal())]
+    cure = "Only the bounds limit it." if is_posterior else "To see how far the bounds limit it, sample the fit first."
+    return f"It depends on {what}, for which the data give no error. {cure}"

@@ -50,6 +50,7 @@ def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> 
         if recorded is not None:
             resume.check_same(request.output, recorded, contents, request.method)
             contents = recorded
+            request.method.go_on_with(len(recorded.groups["runs"]["x"]))
         contents.scratch = None if writer is None else writer.path.parent
         table = RunTable(objective, contents, request.method.rounds(objective, seed), request.output)
         sweep = _Sweep(request, job, table, contents, writer, resumed=recorded is not None)

@@ -1,7 +1,7 @@
 """What is to be forecast, as a model that any worker can run.
 
-A user's function gives numbers by name, and a worker can send back only a row of numbers. So the row ends with the
-names and shapes, as the bytes of a JSON text, and the length of that.
+A user's function gives numbers by name, and a worker can send back only a row of numbers. So the row begins with the
+length and the bytes of a JSON text, which has the names and the shapes.
 """
 
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from ensemble.errors import InputError, suggestion
 from ensemble.problem.objective import Objective
 from ensemble.problem.parameter import Parameter, is_free
-from ensemble.problem.problem import Problem
+from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.ties import Quantity
 from ensemble.records import Array
 from ensemble.results.runs import Runs
@@ -23,6 +23,7 @@ from ensemble.text.plain import excerpt
 
 MOST_VALUES = 100_000  # of all the forecasts together
 UNNAMED = "forecast"
+_MOST_NAMED = 200  # outputs of a program, that each become a forecast; more make one array
 
 Shapes = dict[str, list[int]]
 
@@ -44,7 +45,7 @@ class _Labelled:
         if not 0 < (size := sum(value.size for value in named.values())) <= MOST_VALUES:
             raise ValueError(f"there are {size:,} forecasts, and there must be from 1 to {MOST_VALUES:,}")
         label = json.dumps({name: value.shape for name, value in named.items()}).encode()
-        return np.concatenate([*map(np.ravel, named.values()), list(label), [len(label)]])
+        return np.concatenate([[len(label)], list(label), *map(np.ravel, named.values())])
 
 
 class _Named:
@@ -70,13 +71,19 @@ class Quantities:
     def __init__(self, f: Any, parameters: list[Parameter]) -> None:
         names = [p.name for p in parameters]
         functions: list[Callable[[Array], Any]] = []
+        named: set[str] = set()
         for one in f if isinstance(f, list) else [f]:
             if isinstance(one, Mapping):
+                for name in named.intersection(one):
+                    raise InputError(f"Two forecasts are called '{name}'.")
+                named.update(one)
                 functions += [_Named(name, what, names) for name, what in one.items()]
             elif callable(one):
                 functions.append(one)
             else:
-                raise InputError(f"f must be a function, a dict of formulas or a Problem, not {type(one).__name__}.")
+                raise InputError(
+                    "f must be a function, a dict of formulas such as {'half': 'tau*log(2)'}, or a Problem."
+                )
         self.problem = Problem(parameters, residuals=_Labelled(functions))
         self.shapes: Shapes = {}
 
@@ -87,12 +94,12 @@ class Quantities:
     def read(self, runs: Runs) -> Array:
         """A row for each run, which is NaN where that has failed."""
         rows = runs.outputs
-        labels = {row[-1 - int(row[-1]) : -1].astype(np.uint8).tobytes() for row in rows if row[-1] > 0}
+        labels = {row[1 : 1 + int(row[0])].astype(np.uint8).tobytes() for row in rows if row[0] > 0}
         found = [json.loads(label) for label in sorted(labels)]
         self.shapes = self.shapes or found[0]
         for other in (one for one in found if list(one.items()) != list(self.shapes.items())):
             raise InputError(f"f must always give the same names and shapes, but it gave {self.shapes} and {other}.")
-        values = rows[:, : sum(map(math.prod, self.shapes.values()))]
+        values = rows[:, -sum(map(math.prod, self.shapes.values())) :]
         return np.where(np.isfinite(values), values, np.nan)
 
     def by_name(self, row: Array) -> dict[str, Array]:
@@ -129,7 +136,9 @@ class Scenario(Quantities):
     def read(self, runs: Runs) -> Array:
         if runs.outputs.shape[1] > MOST_VALUES:
             raise InputError(f"The scenario has {runs.outputs.shape[1]:,} outputs; the limit is {MOST_VALUES:,}.")
-        self.shapes = {self._name: [runs.outputs.shape[1]]}
+        observed = definition_of(self.problem).info.description.get("observed", [])
+        is_named = len(observed) == runs.outputs.shape[1] <= _MOST_NAMED
+        self.shapes = {str(name): [] for name in observed} if is_named else {self._name: [runs.outputs.shape[1]]}
         return np.where(np.isfinite(runs.outputs), runs.outputs, np.nan)
 
 

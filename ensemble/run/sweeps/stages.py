@@ -1,6 +1,7 @@
 """Where the stages of a forecast run, and their files."""
 
 import contextlib
+import glob
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ensemble.engine.stopping import Stop
-from ensemble.errors import RunError, check_count
+from ensemble.errors import InputError, RunError, check_count
 from ensemble.results.fit import Fit
 from ensemble.results.forecasts import Forecast, read_forecasts, with_forecasts
 from ensemble.results.result import Result, fit_of
-from ensemble.run import study
+from ensemble.run import session, study
+from ensemble.run.progress import Display
 from ensemble.run.request import Request, Witness, checked_output
 from ensemble.run.sweeps import designs, loop
 
@@ -39,6 +41,11 @@ class Stages:
     def file(self, stage: str) -> Path | None:
         return self.output and self.output.with_name(f"{self.output.name}.forecast-{stage}")
 
+    def leftovers(self) -> list[Path]:
+        """All the stages' files."""
+        assert self.output is not None
+        return list(self.output.parent.glob(f"{glob.escape(self.output.name)}.forecast-*"))
+
     def sweep(self, stage: str, problem: Any, design: designs.Design) -> Fit:
         """A stage with no name is not recorded."""
 
@@ -50,8 +57,8 @@ class Stages:
                 seed=self.seed,
                 stop=Stop(),
                 output=path,
-                resume=bool(path and self.resume),
-                overwrite=not self.resume,
+                resume=path is not None,
+                overwrite=False,
                 timeout=self.timeout,
                 retries=self.retries,
                 progress=self.progress,
@@ -59,7 +66,18 @@ class Stages:
                 is_a_part=True,
             )
 
-        fit = fit_of(self.carry_out(prepare, loop.lead))
+        return self._finished(prepare, loop.lead)
+
+    def sample(self, request: study.StudyRequest, note: str) -> Fit:
+        """The request's fit, with its posterior."""
+        self.on_first(partial(Display(self.progress).note, note))
+        request.output = self.file("sample")
+        request.resume = request.output is not None
+        found = self._finished(lambda: request, session.lead)
+        return Fit(study.added(request.fit, request.fit.contents, found.contents, request.method))
+
+    def _finished(self, prepare: Callable[[], Request], lead: Callable[..., Result]) -> Fit:
+        fit = fit_of(self.carry_out(prepare, lead))
         if fit.attributes.get("unsaved"):
             raise RunError("The forecast cannot be recorded. Make room on the disk, and resume it.")
         return fit
@@ -78,14 +96,20 @@ def _open(fit: Fit, stages: Stages) -> dict[str, dict[str, Forecast]]:
     from ensemble.store import files
 
     assert stages.output is not None
+    if stages.leftovers() and not (stages.resume or stages.overwrite):
+        raise InputError(
+            f"A forecast for {stages.output} was stopped. Resume it (--resume), or discard its work (--overwrite)."
+        )
     if files.resolved(stages.output) != fit.path and not (stages.resume and stages.output.exists()):
         files.save(fit.contents, stages.output, stages.overwrite)
     with contextlib.closing(files.Writer(stages.output)) as writer:
         contents = files.read(writer.path, with_state=False)
         study.check_unchanged(fit, contents, stages.output)
+        for path in stages.leftovers() if stages.overwrite else ():
+            path.unlink()
     stages.witness.recording(stages.output)
     earlier: dict[str, dict[str, Forecast]] = {}
-    if stages.resume and not Path(str(stages.file("centre"))).exists():
+    if stages.resume and not stages.leftovers():
         forecasts = read_forecasts(contents)
         for one in contents.groups.get("forecasts", {}).values():
             earlier.setdefault(one["made_from"], {})[one["name"]] = forecasts[one["name"]]
@@ -100,6 +124,5 @@ def _close(fit: Fit, forecasts: dict[str, Forecast], made_from: str, stages: Sta
         contents = files.read(writer.path)
         study.check_unchanged(fit, contents, stages.output)
         study.fold(writer, with_forecasts(contents, forecasts, made_from))
-    for stage in "centre", "flat", "check", "draws":
-        with contextlib.suppress(FileNotFoundError):
-            Path(str(stages.file(stage))).unlink()
+    for path in stages.leftovers():
+        path.unlink()

@@ -166,6 +166,8 @@ def test_the_commands(tmp_path, monkeypatch):
     assert en.load(tmp_path / "s.h5").x == pytest.approx([1, 2, 2]) and "The method finished" in printed
     write(tmp_path, told_csv="a,b,cost\n1,2,3\n")
     assert "no column 'third'" in command("tell", "s.h5", "told.csv", status=2).stderr
+    write(tmp_path, told_csv="a,b,first,second,third\n1,2,-9999,0,0\n")
+    assert "--missing -9999" in command("tell", "s.h5", "told.csv", status=2).stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["s.h5", "told.csv"]
 
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.errors import InputError
+from ensemble.problem.curves.missing_codes import find_code
 from ensemble.problem.ties import Ties
 from ensemble.results.text.number_format import listed
 from ensemble.run import given_starts
 from ensemble.run.asking.session import Session
 
 _COST = "cost"
-_USUAL_CODES = -999, -9999, -99999, -999.9, -999.99, -9999.9, -9999.99  # by which instruments mark a missing value
 
 
 def tell_from(search: Session, path: Path, wanted: list[str], missing: list[str]) -> str:
@@ -44,8 +44,9 @@ def tell_from(search: Session, path: Path, wanted: list[str], missing: list[str]
         )
     headings = [name if name in others else by_spelling[name.casefold()] for name in wanted]
     columns = {heading: source.column(others[heading]) for heading in headings}
-    for heading, column in columns.items():
-        for row in np.flatnonzero(np.isin(column, _USUAL_CODES) & (not missing))[:1]:
+    before = search.contents.table("runs")["outputs"]
+    for j, (heading, column) in enumerate(() if missing else columns.items()):
+        if (row := find_code(np.append(column, before[:, j : j + 1]))) is not None and row < column.size:
             raise InputError(
                 f"In {source.name}, {source.place(row)} has {heading} = {column[row]:g}. If that marks a failure, give "
                 f"--missing {column[row]:g}; if it is a value, --missing none."

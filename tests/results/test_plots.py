@@ -28,16 +28,24 @@ def eventful(tmp_path_factory):
 
     path = tmp_path_factory.mktemp("plots") / "run.h5"
     problem = en.Problem([en.Parameter(name, -2, 2) for name in NAMES], residuals=model, absolute_sigma=True)
-    en.sample(en.profile(en.solve(problem, en.Annealing(steps=300), seed=1, output=path)), draws=50)
+    sampled = en.sample(en.profile(en.solve(problem, en.Annealing(steps=300), seed=1, output=path)), draws=50)
+    en.forecast(sampled, lambda p: dict(zip(NAMES, p, strict=True)), output=path)
     return en.load(path)
+
+
+@pytest.fixture(scope="module")
+def surveys():
+    """For the plots that are of no fit."""
+    problem = en.Problem([en.Parameter(name, -2, 2) for name in NAMES], residuals=rosenbrock)
+    return {"sweep": en.sweep(problem, 30, seed=1), "sensitivity": en.sensitivity(problem, evaluations=256, seed=1)}
 
 
 @pytest.mark.parametrize(
     "name", sorted(set(en.plot.__all__) - {"site_map", "ensemble", "field", "misfits", "observables"})
 )
-def test_each_plot_draws_where_it_is_told_and_leaves_text_plain(eventful, name):
+def test_each_plot_draws_where_it_is_told_and_leaves_text_plain(eventful, surveys, name):
     figure, (given, other) = plt.subplots(1, 2, layout="constrained", figsize=(12, 5))
-    assert np.ravel(getattr(en.plot, name)(eventful, given))[0] is given
+    assert np.ravel(getattr(en.plot, name)(surveys.get(name, eventful), given))[0] is given
     figure.canvas.draw()
     assert given.has_data() and not other.has_data() and plt.get_fignums() == [figure.number]
     own = [text for text in figure.findobj(Text) if "frac" in text.get_text() or "oops" in text.get_text()]

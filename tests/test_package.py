@@ -16,7 +16,7 @@ import ensemble as en
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    requirements = project["dependencies"] + extras["jobqueue"] + extras["petab"]
+    requirements = project["dependencies"] + extras["gest"] + extras["jobqueue"] + extras["petab"]
     declared = {re.match(r"[\w-]+", line)[0].lower() for line in requirements}
     imported = set()
     for path in (ROOT / "ensemble").rglob("*.py"):

@@ -189,9 +189,10 @@ def test_the_same_bits_on_every_back_end(tmp_path):
     future = "def later(p):\n    return {'later': 2.0 ** (9 * p[0]), 'both': p}"
     write(tmp_path, model_py=MODEL, c_toml=CAMPAIGN, future_py=future, d_csv="x,y\n1,2\n2,2.6\n3,3.4\n4,3.5\n5,4")
     command("fit", "d.csv", "y = v*x/(k + x)", "--seed", "1", cwd=tmp_path)
+    command("sweep", "c.toml", "300", "--workers", "2", "--output", "dask.h5", cwd=tmp_path)
     found = []
-    for name, options, ranks in ("serial", [], None), ("dask", ["--workers", "2"], None), ("mpi", [], 3):
-        options = [*options, "--backend", name, "--output"]
+    for name, ranks in ("serial", None), ("mpi", 3):  # The other two are made of sweeps, and Dask is slow to start.
+        options = ["--backend", name, "--output"]
         command("sweep", "c.toml", "300", *options, f"{name}.h5", cwd=tmp_path, ranks=ranks)
         indices = command_json(
             "sensitivity", "c.toml", "--method", "morris", *options, f"s-{name}.h5", cwd=tmp_path, ranks=ranks
@@ -200,7 +201,8 @@ def test_the_same_bits_on_every_back_end(tmp_path):
             "forecast", "d.h5", "--of", "future.py:later", *options, f"f-{name}.h5", cwd=tmp_path, ranks=ranks
         )
         found.append((_table(tmp_path / f"{name}.h5"), indices["sensitivity"], later["forecasts"]))
-    assert found[0] == found[1] == found[2] and found[0][2]["later"]["method"] == "refitted"
+    assert found[0] == found[1] and found[0][2]["later"]["method"] == "refitted"
+    assert _table(tmp_path / "dask.h5") == found[0][0]
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from ensemble.results.result import Result, as_result, fit_of
 from ensemble.results.runs import Runs
 from ensemble.results.sensitivity import Sensitivity
 from ensemble.run import session
-from ensemble.run.progress import Progress
+from ensemble.run.progress import Display, Progress
 from ensemble.run.request import Request, Witness
 
 Source = Result | str | os.PathLike[str]  # a result, or its file
@@ -82,7 +82,13 @@ def solve(
         running = timeout, retries, progress, callback
         return Request(problem, method, seed, stop, output, resume, overwrite, *running, from_run, keep_runs)
 
-    return carry_out(prepare, backend, workers, ranks_per_worker)
+    def lead(request: Request, *rest: Any) -> Result:
+        result = session.lead(request, *rest)
+        if (afterwards := request.objective.info.afterwards) and request.output and result.minima:
+            Display(progress).note(afterwards(request.output, fit_of(result).contents.groups, overwrite))
+        return result
+
+    return carry_out(prepare, backend, workers, ranks_per_worker, lead)
 
 
 def carry_out(
@@ -340,7 +346,7 @@ def sensitivity(
 @checks_keywords
 def forecast(
     run: Source,
-    f: Callable[[Any], Any] | Mapping[str, Any] | Problem,
+    f: Callable[[Any], Any] | Mapping[str, Any] | Problem | None = None,
     level: float = 0.9,
     *,
     problem: Problem | None = None,
@@ -364,7 +370,8 @@ def forecast(
     Args:
         run: A result, or its file.
         f: A function of all the parameters, in order, that returns {name: number or array}. Or a dict of formulas. Or
-            a scenario: a `Problem` with parameters of the same names, whose outputs are then forecast.
+            a scenario: a `Problem` with parameters of the same names, whose outputs are then forecast. By default, the
+            outputs that a control file names as its forecasts.
         level: The intervals' confidence.
         problem: The one that was solved. It is known already if the result came from this process, or fits a formula.
         draws: The most runs of `f`, where it takes draws.
@@ -399,6 +406,15 @@ def forecast_on(
         return Forecasting(fit_of(as_result(run, "run")), f, problem, level, draws, how)
 
     return (prepare() if comm is None else agree(comm, prepare)).complete()
+
+
+def pest(path: str | os.PathLike[str]) -> Problem:
+    """The problem of a PEST control file. Its cost is phi. `solve` takes its method and settings from the file."""
+    from ensemble.formats.control_file import problem_of
+
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"pest needs the path of a control file, not {type(path).__name__}.")
+    return problem_of(Path(path).expanduser())
 
 
 def petab(path: str | os.PathLike[str]) -> Problem:

@@ -89,11 +89,17 @@ class ByChain:
         return rebuild(type(self), fields)
 
 
+def frozen(array: Array) -> Array:
+    """It can no longer be changed, so clones share it."""
+    array.flags.writeable = False
+    return array
+
+
 def clone(tree: Any) -> Any:
     """A deep copy, several times faster than the standard library's."""
     kind = type(tree)
     if kind is np.ndarray:
-        return tree.copy()
+        return tree.copy() if tree.flags.writeable else tree
     if kind is list or kind is tuple:
         return kind([clone(item) for item in tree]) if tree else kind()
     if kind is dict:

@@ -52,6 +52,8 @@ class RunOptions(SweepOptions):
 
     method: Annotated[str | None, Option(metavar="NAME", help="auto, multistart, annealing, marquardt...")] = None
     chains: Annotated[int | None, Option(metavar="N", help="The number of chains, for annealing.")] = None
+    iterations: Annotated[int | None, Option(metavar="N", help="The most, in place of NOPTMAX.")] = None
+    realizations: Annotated[int | None, Option(metavar="N", help="The size of the smoother's ensemble.")] = None
     starts: Annotated[str | None, Option(metavar="N|FILE.csv", help="Of a multistart: how many, or which.")] = None
     design: Annotated[str | None, Option(metavar="NAME", help="Of its starts: uniform, latin, sobol or prior.")] = None
     shard: Annotated[str | None, Option(metavar="K/N", help="Run only the Kth of N shares of its starts.")] = None

@@ -89,6 +89,7 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
         fields["incomplete"] = list(gaps.values())
     if fit.inversion:
         fields["misfit"] = _finite(fit.misfit)
+        fields["groups"] = {name: _finite(phi) for name, phi in fit.misfit_by_group.items()}
     if fit.derived:
         fields["derived"] = {n: {"value": _finite(d.value), "error": _finite(d.error)} for n, d in fit.derived.items()}
     if fit.forecasts:
@@ -127,10 +128,11 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
 
 
 def _json_forecasts(forecasts: "dict[str, Forecast]") -> dict[str, Any]:
-    return {
-        name: vars(one) | {key: _listed(getattr(one, key)) for key in ("value", "error", "low", "high")}
-        for name, one in forecasts.items()
-    }
+    def fields(one: "Forecast") -> dict[str, Any]:
+        figures = {key: _listed(getattr(one, key)) for key in ("value", "error", "low", "high")}
+        return vars(one) | figures | {"prior": one.prior and fields(one.prior)}
+
+    return {name: fields(one) for name, one in forecasts.items()}
 
 
 def _listed(values: Any) -> Any:

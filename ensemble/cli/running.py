@@ -78,7 +78,7 @@ def carry_out(read: Callable[[], "Campaign"], source: Path, options: RunOptions)
             print_result(result, request.output, options.json)
         finally:  # A full log must not cost the other files.
             if campaign.afterwards is not None and fit.minima:
-                print(campaign.afterwards(request.output, fit.contents.groups), file=sys.stderr)
+                print(campaign.afterwards(request.output, fit.contents.groups, options.overwrite), file=sys.stderr)
         if unsaved:
             print(f"Make room on the disk.{supervisor.how_to_resume()}", file=sys.stderr)
     if unsaved or not result.minima:
@@ -145,9 +145,11 @@ def _method(campaign: "Campaign", options: RunOptions) -> "Settings":
     from ensemble.methods import make_settings
 
     of_multistart = {"starts": count_or_file(options.starts), "design": options.design, "shard": options.shard}
-    is_multistart = campaign.method == "auto" and any(value is not None for value in of_multistart.values())
-    name = options.method or ("multistart" if is_multistart else campaign.method)
-    given = {key: value for key, value in (of_multistart | {"chains": options.chains}).items() if value is not None}
+    others = {"chains": options.chains, "iterations": options.iterations, "realizations": options.realizations}
+    given = {key: value for key, value in (of_multistart | others).items() if value is not None}
+    name = options.method or campaign.method
+    if not options.method and (name == "auto" or not campaign.text):  # A control file's method is only our choice.
+        name = "multistart" if given.keys() & of_multistart else "smoother" if "realizations" in given else name
     return make_settings(name, (campaign.settings if name == campaign.method else {}) | given)
 
 

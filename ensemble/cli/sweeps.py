@@ -94,9 +94,9 @@ def forecast(
     file: File,
     options: Recording,
     quantities: Annotated[
-        list[str],
+        list[str] | None,
         Option("--of", metavar="WHAT", help='"NAME = FORMULA", FILE.py:FUNCTION, or a scenario\'s campaign.'),
-    ],
+    ] = None,
     campaign: Source = None,
     level: Annotated[float, Option(metavar="P", help="The intervals' confidence.")] = 0.9,
     draws: Annotated[int, Option(metavar="N", help="The most runs, where it takes draws.")] = 1024,
@@ -120,7 +120,11 @@ def forecast(
     def given() -> tuple[Any, Any, Any]:
         result = api.load(file)
         changes = json.loads(fit_of(result).settings.get("changes", "{}"))  # by -p and --fix
-        return result, _quantities(quantities), campaign and running.read_any(campaign, changes).problem
+        return (
+            result,
+            _quantities(quantities) if quantities else None,
+            campaign and running.read_any(campaign, changes).problem,
+        )
 
     output = options.output or file
     machine = running.backend(options), options.workers, running.ranks_per_worker(campaign, options)

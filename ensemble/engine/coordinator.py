@@ -94,7 +94,11 @@ class Coordinator:
         given = objective.first[None] if has_start else np.empty((0, objective.space.n))
         if earlier is not None:
             given = np.vstack([earlier, given])
-        probe = LinearityProbe.opening(objective, given[0] if len(given) else objective.first)
+        probe = LinearityProbe.opening(
+            objective, method.first_point(objective) if earlier is None or not len(given) else given[0]
+        )
+        probe.looks_for_noise &= method.looks_for_noise(objective)
+        probe.most_failures = probe.most_failures if method.tries_elsewhere else 1
         probe.checks_left *= method.checks_derivatives
         warm = warm if warm is not None and method.counts_finds else given[:0]
         return CoordinatorState(seed, limits, properties, given, warm, probe=probe)

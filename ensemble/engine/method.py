@@ -44,6 +44,7 @@ class Method(Generic[S]):
     counts_finds: ClassVar[bool] = True  # Among its local searches, a warm start is no independent one.
     keeps_series: ClassVar[bool] = False  # If it has no state, it goes on with its own starts, and not from its minima.
     takes_starts: ClassVar[bool] = True  # from an earlier run
+    tries_elsewhere: ClassVar[bool] = True  # if the model fails at its first point
     # What a user is told whose run has finished, or who resumes it with other settings.
     why_fixed: ClassVar[str] = ""  # in size
     how_to_go_on: ClassVar[str] = "To go further, begin a new run from this one (--from, or from_run=)."
@@ -94,6 +95,13 @@ class Method(Generic[S]):
     def leans_on_ahead(self) -> bool:
         """Whether runs made ahead gain it so much that a part of the user's budget is kept for them."""
         return self.speculates
+
+    def first_point(self, objective: Objective) -> Array:
+        """Where the probe begins, unless an earlier run's starts come first."""
+        return objective.first
+
+    def looks_for_noise(self, objective: Objective) -> bool:
+        return True
 
     def separable(self, objective: Objective) -> Array | bool:
         """The coordinates that it would solve for, should they prove linear. With False, they are not even probed."""

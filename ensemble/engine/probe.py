@@ -27,6 +27,7 @@ _MOST_CHECKS = 3  # points at which derivatives are checked
 class LinearityProbe(Chains):
     r: Array | None = None  # at `u`, once the model has worked
     failures: int = 0
+    most_failures: int = MOST_FAILURES
     tests_left: int = _MOST_TESTS
     tested: bool = False  # at `u` itself
     calibrating: bool = False  # With constraints or a preference nothing is linear, and the one test is a calibration.
@@ -48,7 +49,7 @@ class LinearityProbe(Chains):
     @property
     def done(self) -> bool:
         has_more = self.looks_for_noise or self.tests_left or self.checks_left
-        return self.failures >= MOST_FAILURES or (self.r is not None and not has_more)
+        return self.failures >= self.most_failures or (self.r is not None and not has_more)
 
     def step(self, context: StepContext) -> Steps[None]:
         if self.r is None:

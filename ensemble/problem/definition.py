@@ -1,6 +1,6 @@
 """A problem as the package sees it: checked, and with its parts in the open."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,11 +18,19 @@ MOST_REALIZATIONS = 10_000  # a limit on memory: the smoother may hold a matrix 
 BASE = "base"  # the name of the realisation that has no noise
 
 
+def realization_names(inversion: Mapping[str, Any], numbers: Array) -> list[str]:
+    """`inversion` is that group of a results file. The base has the number −1."""
+    names = inversion.get("names")
+    return [BASE if i < 0 else str(i if names is None else names[i]) for i in numbers]
+
+
 @dataclass
 class Inversion:
     """What a control file says to the regularised method and the smoother. The user's own settings come first."""
 
-    iterations: int | None = None  # NOPTMAX
+    noptmax: int | None = None
+    method: str = ""  # that suits the file, if it has been read from Python
+    seed: int | None = None  # likewise
     regularising: Array | None = None  # flags the observations that are regularisation, and no data
     weights_are_sigmas: bool = False  # as PEST++ takes them, although a plain fit rescales its errors
     faults: dict[str, list[str]] = field(default_factory=dict)  # by the name of the method that they stop
@@ -43,6 +51,12 @@ class Inversion:
     names: list[str] | None = None
     ensemble: Array | None = None  # of whole parameter vectors, to begin from
     base: Array | None = None  # likewise
+    chosen: str = ""  # the name of the one that NOPTMAX −2 runs
+    restart: tuple[Array | None, Array] | None = None  # where the base and the ensemble have got to since
+    outputs: Array | None = None  # the model's there, with the base's first; NaN where they are not known
+    counts_twice: str = ""  # why the ensemble can be no prior, if it is a posterior of the same data
+    drops_conflicts: bool = False
+    conflict_sigmas: float | None = None
     varying: Array | None = None  # the places of the fixed parameters in which that ensemble has values of its own
     prior_from_draws: bool = False  # That ensemble is all that is known of the prior's covariance.
     bad_misfit: float | None = None  # above which one is dropped
@@ -76,6 +90,8 @@ class ModelInfo:
     densities_of_value: list[str] = field(default_factory=list)
     difference_step: float | None = None  # relative; to begin with, for a model that knows its output to be noisy
     inversion: Inversion = field(default_factory=Inversion)
+    forecasts: dict[str, int] = field(default_factory=dict)  # the outputs that it names as such, and their places
+    afterwards: Callable[..., str] | None = None  # writes further files, as a campaign's does
     # Of a curve:
     curve: Any = None  # gives its values at other x
     x: Any = None  # what the curve is given; not in the file

@@ -252,6 +252,13 @@ class Fit:
     def runs(self) -> Runs | None:
         return Runs(self.names, self.contents.table("runs")) if "runs" in self.contents.groups else None
 
+    @property
+    def misfit_by_group(self) -> dict[str, float]:
+        """Of an inversion's one best point."""
+        groups = self.inversion["group_of_row"]
+        sums = np.bincount(groups, self.residuals[: groups.size] ** 2).tolist()
+        return dict(zip(self.inversion["group_name"], sums, strict=True))
+
     def output_name(self, i: int) -> str:
         """An external program's have their own."""
         observed = self.model.get("observed", ())

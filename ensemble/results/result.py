@@ -7,8 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ensemble.diagnostics.findings import Finding, Severity
 from ensemble.errors import InputError, check_path, checks_keywords
+from ensemble.problem.definition import realization_names
 from ensemble.records import Array
 from ensemble.results import chain_statistics
 from ensemble.results.chain_statistics import Statistics
@@ -20,7 +23,7 @@ from ensemble.results.profiles import Profile
 from ensemble.results.runs import Runs
 from ensemble.results.text import blocks, checks
 from ensemble.results.text.summary import short_summary
-from ensemble.store.contents import Contents
+from ensemble.store.contents import Contents, iterations_in
 
 MOST_RESULTS = 100_000  # that are given at once
 
@@ -130,8 +133,18 @@ class Result:
 
     @property
     def forecasts(self) -> dict[str, Forecast]:
-        """By name, those that `forecast` has added to its file."""
+        """By name, those that its control file names, and those that `forecast` has added to its file."""
         return dict(self._fit.forecasts)
+
+    @property
+    def ensembles(self) -> dict[int, dict[str, Array]]:
+        """The smoother's, by iteration, as columns: `realization`, `x`, `outputs` and `misfit`. The base is first."""
+        kept = self._fit.contents.groups.get("ensembles", {})
+        return {
+            iteration: {"realization": np.array(realization_names(self._fit.inversion, kept["realization"][rows]))}
+            | {key: np.array(kept[key][rows]) for key in ("x", "outputs", "misfit")}
+            for iteration, rows in iterations_in(kept).items()
+        }
 
     @property
     def trace(self) -> dict[str, Array]:

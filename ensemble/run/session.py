@@ -13,6 +13,7 @@ from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
 from ensemble.engine.coordinator import Coordinator
 from ensemble.errors import InputError
+from ensemble.methods.inversion.once import ONCE
 from ensemble.results.result import Result
 from ensemble.run import same_problem
 from ensemble.run.loop import Run
@@ -51,6 +52,7 @@ def execute(
 def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:
     with opened(request) as (writer, recorded):
         contents, coordinator, unused, carried = search_of(request, recorded)
+        contents.scratch = None if writer is None else writer.path.parent
         job.objective = request.objective
         run = Run(request, job, coordinator, unused, contents, writer, resumed=recorded is not None)
         try:
@@ -75,7 +77,7 @@ def opened(request: Request) -> Iterator[tuple["Writer | None", Contents | None]
 
             recorded = read(writer.path)
             request.seed = recorded.attributes["seed"] if request.seed is None else request.seed
-            if not _has_worked(recorded):  # Nothing binds the next try.
+            if not _has_worked(recorded) or recorded.attributes["method"] == ONCE:  # Nothing binds the next try.
                 recorded = None
         yield writer, recorded
         if workspace is not None and (kept := workspace.kept()):
@@ -89,7 +91,8 @@ def _has_worked(recorded: Contents) -> bool:
 
 
 def seed_of(request: Request) -> int:
-    seed = request.method.shared_seed if request.seed is None else request.seed
+    seed = request.objective.info.inversion.seed if request.seed is None else request.seed
+    seed = request.method.shared_seed if seed is None else seed
     return int(secrets.randbelow(2**53) if seed is None else seed)
 
 

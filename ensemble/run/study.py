@@ -21,7 +21,7 @@ from ensemble.engine.stopping import Stop
 from ensemble.errors import InputError, RunError, check_choice, check_count, check_number
 from ensemble.problem.objective import Objective
 from ensemble.problem.priors import Preference
-from ensemble.problem.problem import Problem
+from ensemble.problem.problem import Problem, with_definition
 from ensemble.records import Array, join, take
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, fit_of
@@ -31,6 +31,7 @@ from ensemble.run.recording import file_groups, resume
 from ensemble.run.request import Request
 from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
+from ensemble.studies.forecasting import principal_axes
 from ensemble.studies.profiles import ProfileSettings, Profiling
 from ensemble.studies.sampling import SampleSettings, Sampling
 from ensemble.studies.study import Study
@@ -82,9 +83,9 @@ def request(
         raise InputError(f"The fit in {name} is an inversion, and no minimum of the cost. It has its errors already.")
     if not fit.minima:
         raise InputError(f"There is no fit in {name} to work from: it ended as '{fit.reason}'.")
-    if not fit.scale.unit > 0:
-        raise InputError(f"The residuals of {name} leave no scatter to judge errors by. Fit again with sigma.")
     method = plan(fit, objective)
+    if not method.settings.unit > 0:
+        raise InputError(f"The residuals of {name} leave no scatter to judge errors by. Fit again with sigma.")
     if fit.attributes.get("stochastic"):
         method.repeats = repeats_for(method.scatter / fit.scale.unit / method.tolerance)
     objective = method.objective
@@ -98,7 +99,7 @@ def request(
     if json.loads(fit.attributes.get("wrong_derivatives", "[]")):
         made.objective = made.objective.without_derivatives()
     made.earlier = method.settings.centre[None]
-    made.anchor = anchor_of(fit, objective)
+    made.anchor = anchor_of(fit, objective, method.settings.least, method.settings.unit)
     if (preference := objective.preference) is not None:  # Its constant may have been estimated.
         made.objective.preference = Preference(preference.point, fit.contents.groups["preference"]["constant"])
     return made
@@ -148,9 +149,30 @@ def profiling(fit: Fit, objective: Objective, parameters: str | Sequence[str] | 
     return Profiling(settings, objective, fit.scale.scatter)
 
 
-def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatures: int, thin: int | None) -> Study:
-    space = objective.space
+def _with_stated_prior(fit: Fit, objective: Objective) -> tuple[Objective, dict[str, Any]] | None:
+    """A control file's prior is no part of phi, but it is of the posterior. Its weights are then 1/σ.
+
+    Equations of regularisation are in phi already, and take its place.
+    """
+    given = objective.info.inversion
+    if given.priors is None or (given.regularising is not None and given.regularising.any()):
+        return None
+    definition = dataclasses.replace(objective.definition, priors=given.priors, absolute_sigma=True)
+    whole = Objective(with_definition(objective.problem, definition))
     around = _around(fit, objective)
+    axes = principal_axes(around["covariance"] / around["unit"])
+    seen = np.linalg.pinv(axes.T @ axes, hermitian=True) if np.isfinite(around["unit"]) else 0.0
+    with np.errstate(all="ignore"):
+        box = np.diag(np.where(np.isfinite(given.priors.mean), 0.0, objective.space.span(around["centre"]) ** -2.0))
+    covariance = np.linalg.inv(seen + given.priors.slopes @ given.priors.slopes.T + box)
+    least = fit.cost + float(np.sum(given.priors.residuals(around["centre"][None]) ** 2))
+    return whole, around | {"least": least, "unit": 1.0, "covariance": covariance}
+
+
+def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatures: int, thin: int | None) -> Study:
+    stated = _with_stated_prior(fit, objective)
+    objective, around = stated or (objective, _around(fit, objective))
+    space = objective.space
     draws = check_count("draws", draws, 10)
     chains = check_count("chains", chains, most=10_000)
     if space.n > MOST_SAMPLED:
@@ -166,7 +188,7 @@ def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatur
                 "posterior. Fit again with bounds or a prior on it, or with it fixed."
             )
     minima: Array = fit.contents.groups["minima"]["x"][[0, *fit.rival_rows(_JUMP_LEVEL)[:_MOST_JUMP_RIVALS]]]
-    sigma_is_unknown = fit.scale.estimated and fit.scale.loss is None
+    sigma_is_unknown = fit.scale.estimated and fit.scale.loss is None and not stated
     settings = SampleSettings(
         **around,
         residuals=fit.scale.degrees_of_freedom + space.n if sigma_is_unknown else 0,
@@ -214,12 +236,12 @@ def fold(writer: "Writer", contents: Contents) -> None:
         raise RunError(f"Cannot write to {writer.path}: {error.strerror}. It keeps its last good state.") from None
 
 
-def anchor_of(fit: Fit, objective: Objective) -> Anchor:
+def anchor_of(fit: Fit, objective: Objective, least: float, unit: float) -> Anchor:
     data = fit.data
     squares = np.sum((data["observations"] / np.nan_to_num(data["sigma"], nan=1.0)) ** 2) if data else 0
-    tolerance = _SHARE_OF_UNIT * fit.scale.unit + _SHARE_OF_COST * abs(fit.cost) + _SHARE_OF_DATA * max(squares, 1)
+    tolerance = _SHARE_OF_UNIT * unit + _SHARE_OF_COST * abs(least) + _SHARE_OF_DATA * max(squares, 1)
     refusal = f"This is not the problem of {fit.path or 'the run'}"
-    cost = float(objective.likelihood.searched(fit.cost))
+    cost = float(objective.likelihood.searched(least))
     if objective.likelihood.unknown_noise:
         tolerance = _SHARE_OF_UNIT * objective.likelihood.spread(cost)
     if fit.attributes.get("stochastic"):
@@ -248,7 +270,11 @@ def added(fit: Fit, contents: Contents, study: Contents, method: Study) -> Conte
             found[name] = take(both, np.argsort(both["parameter"], kind="stable"))
     best = study.groups["best"]
     cost_to_beat = min(fit.cost - fit.scale.negligible, groups.get("better", {}).get("cost", np.inf))
-    if best["cost"] < cost_to_beat and not np.allclose(best["x"], groups["best"]["x"], rtol=_SAME_POINT, atol=0):
+    if (
+        method.settings.least == fit.cost
+        and best["cost"] < cost_to_beat
+        and not np.allclose(best["x"], groups["best"]["x"], rtol=_SAME_POINT, atol=0)
+    ):
         found["better"] = {"x": best["x"], "cost": best["cost"]}
     spent = {f"{method.name}_{key}": study.attributes[key] for key in _OF_A_STUDY}
     return Contents(contents.attributes | spent, groups | found, contents.state)

@@ -32,6 +32,7 @@ _ROWS = {
     "legs": "legs_row",
     "starts": "starts_row",
     "runs": "runs_row",
+    "ensembles": "ensembles_row",
     "warm": "warm_row",
     "repeats": "repeats_row",
     "trace": "trace_row",

@@ -43,6 +43,21 @@ def enlarged(table: "Array | Bulk", rows: int, width: int, folder: Path | None) 
     return larger
 
 
+def appended(table: "Array | Bulk", rows: Array, folder: Path | None) -> "Array | Bulk":
+    if table.size + rows.size <= MOST_IN_MEMORY:
+        return np.vstack([table[:], rows])
+    before = len(table)
+    table = (
+        table.lengthened(len(rows))
+        if isinstance(table, Bulk)
+        else enlarged(table, before + len(rows), rows.shape[1], folder)
+    )
+    assert isinstance(table, Bulk)
+    table.folder = folder
+    table[np.arange(before, len(table))] = rows
+    return table
+
+
 def blocks(table: "Array | Bulk") -> Iterator[slice]:
     """Its rows, in parts that take little memory."""
     rows, width = table.shape
@@ -65,6 +80,7 @@ class Bulk:
         self.size = math.prod(shape)
         self.folder = folder
         self._place = place
+        self._stored_rows = shape[0]
         self._stored: BinaryIO | None = None
         self._scratch: BinaryIO | None = None
         self._offsets = np.full(shape[0], _NOT_SET)  # of each row, in the scratch file
@@ -75,6 +91,12 @@ class Bulk:
         table = cls(shape, Place(Path(file.name), offset, _stamp_of(file)))
         table._stored = table._closed_with_self(open(os.dup(file.fileno()), "rb"))  # noqa: SIM115
         return table
+
+    def lengthened(self, rows: int) -> "Bulk":
+        self.shape = self.shape[0] + rows, self.shape[1]
+        self.size = math.prod(self.shape)
+        self._offsets = np.append(self._offsets, np.full(rows, _NOT_SET))
+        return self
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -92,7 +114,11 @@ class Bulk:
         first, last, _ = rows.indices(len(self))
         block = np.full((last - first, self.shape[1]), np.nan)
         if self._place is not None:
-            _read(self._results_file(), self._place.offset + first * block[:1].nbytes, block)
+            _read(
+                self._results_file(),
+                self._place.offset + first * block[:1].nbytes,
+                block[: max(self._stored_rows - first, 0)],
+            )
         for row in np.flatnonzero(self._offsets[rows] != _NOT_SET).tolist():
             assert self._scratch is not None
             _read(self._scratch, int(self._offsets[first + row]), block[row])

@@ -1,5 +1,7 @@
 """What a results file holds, in memory, and the updates that a journal applies to it."""
 
+import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -48,6 +50,18 @@ def no_runs(n: int) -> Table:
     return dict(x=np.empty((0, n)), outputs=np.empty((0, 0)), cost=np.empty(0), message=text, start=np.empty(0, int))
 
 
+def iterations_in(ensembles: Mapping[str, Any]) -> dict[int, slice]:
+    """The rows of each, which begin with the base. Of an iteration that was made again, they are the later ones."""
+    numbers = ensembles.get("realization", np.empty(0))
+    firsts = np.flatnonzero(numbers < 0).tolist()
+    found: dict[int, slice] = {}
+    for first, end in itertools.pairwise([*firsts, len(numbers)]):
+        iteration = int(ensembles["iteration"][first])
+        found = {earlier: rows for earlier, rows in found.items() if earlier < iteration}
+        found[iteration] = slice(first, end)
+    return found
+
+
 def joined(name: str, parts: list[Table]) -> Table:
     return padded(parts) if name == "runs" else join(parts)
 
@@ -75,10 +89,20 @@ class Contents:
         self.groups |= update.get("replace", {})
         self.state += update.get("state", [])
         for name, rows in update.get("append", {}).items():
+            if name == "ensembles":
+                self._add_ensemble(rows)
+                continue
             parts = self._appended.setdefault(name, [])
             parts.append(rows)
             if name in MOST_ROWS and sum(map(length, parts)) > MOST_ROWS[name]:
                 self.table(name)  # This thins it.
+
+    def _add_ensemble(self, rows: Table) -> None:
+        kept = self.groups.get("ensembles") or take(rows, slice(0))
+        large = {key: bulk.appended(kept[key], rows[key], self.scratch) for key in ("x", "outputs")}
+        self.groups["ensembles"] = (
+            join([{key: one[key] for key in rows if key not in large} for one in (kept, rows)]) | large
+        )
 
     def _add_points(self, x: Array) -> None:
         k = len(x)

@@ -14,6 +14,7 @@ from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.store.sharing import afresh
 
 _SHORT_WORDS = {"/legs/worker", "/activity/worker", "/exchanges/kind", "/starts/status"}
+_BULK = {"/runs/outputs", "/ensembles/x", "/ensembles/outputs"}
 _REQUIRED = {"parameters", "data", "best", "minima", "legs", "trace", "exchanges", "failures", "settings", "model"}
 _DAMAGE = OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError  # what h5py raises on meeting it
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"  # how every HDF5 file begins
@@ -166,7 +167,7 @@ def _read(group: Any, handle: BinaryIO, depth: int, left_out: tuple[str, ...] = 
         plugins = any(layout.get_filter(i)[0] > h5py.h5z.FILTER_FLETCHER32 for i in range(layout.get_nfilters()))
         if item.is_virtual or item.external or plugins or item.nbytes > _MOST_BYTES:
             raise ValueError(f"{item.name} is stored in a way that Ensemble never writes")
-        if item.name == "/runs/outputs" and item.dtype == float and item.size and (offset := item.id.get_offset()):
+        if item.name in _BULK and item.dtype == float and item.size and (offset := item.id.get_offset()):
             items[name] = bulk.Bulk.within(handle, offset, item.shape)
         else:
             items[name] = _text(item) if h5py.check_string_dtype(item.dtype) else item[()]

@@ -67,7 +67,8 @@ class Campaign:
     timeout: float | None = None
     retries: int = 0
     keep_runs: bool = False
-    afterwards: Callable[[Path, Any], str] | None = None  # of the output's path and its groups; it returns a message
+    # It is given the output's path, its groups, and whether to overwrite; and returns a message.
+    afterwards: Callable[[Path, Any, bool], str] | None = None
     text: str = ""  # of its file
     observation_names: list[str] = field(default_factory=list)  # of a control file
     by_import_alone: bool = True  # No function of the user's was called to build the problem.

@@ -12,10 +12,10 @@ from ensemble.formats.pest.command import command_line, paths_outside
 from ensemble.formats.pest.control import FILE_SECTIONS, Control, Entry, read_control, read_entries
 from ensemble.formats.pest.increments import Increments
 from ensemble.formats.pest.inversion import read_inversion
-from ensemble.formats.pest.lines import some
+from ensemble.formats.pest.lines import beside, some
 from ensemble.formats.pest.listing import ListedParameter, Listing
 from ensemble.formats.pest.observations import Observation, grouped, read_observations, read_prior_information
-from ensemble.formats.pest.options import MANAGEMENT
+from ensemble.formats.pest.options import BY_NAME, MANAGEMENT
 from ensemble.formats.pest.review import notes_on_options
 from ensemble.formats.programs.commands import through_shell
 from ensemble.formats.programs.fields import Link
@@ -27,6 +27,12 @@ from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import MOST_DENSE, Problem, definition_of
 from ensemble.records import Array
 from ensemble.text.files import read_text
+
+# What NOPTMAX −1 and −2 ask for.
+_PARTIAL = {
+    "smoother": ("the prior's ensemble alone", "one run, of the ensemble's mean"),
+    "regularized": ("the Jacobian, and a linear analysis at the start",) * 2,
+}
 
 
 class PestCase(NamedTuple):
@@ -79,7 +85,8 @@ def _case(path: Path, control: Control) -> PestCase:
     info.description["prior_information"] = _recorded(factors)
     info.group_of_row = np.array([one.group for one in observations], object)
     info.sides = sides if sides.any() else None
-    info.inversion = read_inversion(control, path, entries, problem.parameters, observations)
+    info.inversion = read_inversion(control, path, entries, problem.parameters, observations, prior_equations)
+    info.forecasts = _forecasts(control, outputs)
 
     listed = [
         ListedParameter(name, links[name].parameter, links[name].scale / entry.scale, entry.scale, entry.offset)
@@ -88,29 +95,50 @@ def _case(path: Path, control: Control) -> PestCase:
     method = _method(control, problem)
     counts = f"{len(entries):,} parameters, {len(outputs):,} observations, {len(equations):,} prior equations"
     notes = "\n".join([f"Read {path}: {counts}.", *_notes(control, method, observations, info.inversion)])
-    listing = Listing(path, listed, observations, info.inversion.lists_base, info.inversion.by_rows)
+    inputs = [
+        beside(control.folder, control.text(name))
+        for name, option in BY_NAME.items()
+        if option.is_file and control.text(name)
+    ]
+    listing = Listing(path, listed, observations, info.inversion.lists_base, info.inversion.by_rows, inputs)
     seed = control.number("random_seed")
     return PestCase(problem, notes, listing, method, None if seed is None else abs(int(seed)))
 
 
+def _forecasts(control: Control, outputs: list[str]) -> dict[str, int]:
+    places = {name: i for i, name in enumerate(outputs)}
+    names = control.text("forecasts").lower().replace(",", " ").replace('"', " ").replace("'", " ").split()
+    if strangers := [name for name in names if name not in places]:
+        control.notes.append(f"These forecasts are no observations, and are ignored: {some(strangers)}.")
+    return {name: places[name] for name in names if name in places}
+
+
 def _method(control: Control, problem: Problem) -> str:
+    """A NOPTMAX below 1 asks for no calibration, but for a part of one of the inversions."""
     if control.regularises and sum(not p.fixed for p in problem.parameters) <= MOST_DENSE:
         return "regularized"
+    is_partial = _partial(definition_of(problem).info.inversion)
     for_smoother = any(key.startswith("ies_") for key in control.settings) or len(problem.parameters) > MOST_DENSE
-    return "smoother" if for_smoother and control.beyond_version_1 else "auto"
+    if for_smoother and (control.beyond_version_1 or is_partial):
+        return "smoother"
+    return "regularized" if is_partial else "auto"
+
+
+def _partial(inversion: Inversion) -> bool:
+    return inversion.noptmax is not None and inversion.noptmax < 1
 
 
 def _notes(control: Control, method: str, observations: list[Observation], inversion: Inversion) -> list[str]:
     notes = [
         "The default method ignores NOPTMAX and the settings of PEST's algorithm. --method marquardt is nearest to it."
         if method == "auto"
-        else f"Its default method is {method}, which a positive NOPTMAX limits. PEST's own tuning is ignored."
+        else f"Its default method is {method}, which NOPTMAX limits. PEST's own tuning is ignored."
     ]
-    if control.text("noptmax") in ("0", "-1", "-2"):
-        notes.append(
-            f"NOPTMAX is {control.text('noptmax')}, but `ensemble run` calibrates all the same. For one model run, use "
-            "`ensemble check`; with --jacobian FILE.jco, that writes the Jacobian too."
-        )
+    if _partial(inversion):
+        work = "one run of the model" if not inversion.noptmax else _PARTIAL[method][-1 - inversion.noptmax]
+        notes = [
+            f"NOPTMAX {inversion.noptmax} asks for {work}. --iterations, or a --method that searches, overrides it."
+        ]
     for side, kind in (1, "Upper"), (-1, "Lower"):
         if limits := [one.name for one in observations if one.side == side and one.weight]:
             notes.append(f"{kind} limits, which count only when they are broken: {some(limits)}.")

@@ -3,7 +3,7 @@
 A fault in it is kept until a method that needs that part is chosen, so that it stops nothing else.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from ensemble.formats.pest.lines import some
 from ensemble.formats.pest.observations import Observation
 from ensemble.formats.pest.options import INVERSIONS, REGULARIZED, SMOOTHER
 from ensemble.formats.pest.realizations import read_realizations
+from ensemble.formats.pest.restart import note_posterior, read_restart
 from ensemble.formats.pest.review import options_for, refusals
 from ensemble.formats.pest.uncertainty import priors_from, read_covariance
 from ensemble.problem.definition import BASE, FEWEST_REALIZATIONS, MOST_REALIZATIONS, Inversion
@@ -21,11 +22,17 @@ from ensemble.problem.parameter import Parameter
 from ensemble.records import Array
 
 _USUAL_WEIGHT_FACTORS = 1e-10, 1e10  # WFMIN and WFMAX, as the manuals advise them; they are meant as no limits
+_LEAST_NOPTMAX = -2
 _SAME = 1e-5  # relative: PEST++ may write an ensemble with only six digits
 
 
 def read_inversion(
-    control: Control, path: Path, entries: dict[str, Entry], parameters: Sequence[Parameter], rows: list[Observation]
+    control: Control,
+    path: Path,
+    entries: dict[str, Entry],
+    parameters: Sequence[Parameter],
+    rows: list[Observation],
+    equations: Callable[[Array], Array],
 ) -> Inversion:
     reader = _Reader(control, entries, parameters, rows)
     faults = list(refusals(control))
@@ -35,6 +42,7 @@ def read_inversion(
         (REGULARIZED, reader.regularisation),
         (SMOOTHER, reader.size),
         (SMOOTHER, reader.ensemble),
+        (SMOOTHER, lambda: read_restart(control, parameters, rows, equations, reader.given)),
         (SMOOTHER, reader.noise),
     ):
         try:
@@ -63,7 +71,10 @@ class _Reader:
         self.given = Inversion(regularising=regularising, weights_are_sigmas=True)
 
     def iterations(self) -> None:
-        self.given.iterations = max(int(self._control.number("noptmax") or 0), 0) or None
+        noptmax = self._control.number("noptmax")
+        if noptmax is not None and (noptmax < _LEAST_NOPTMAX or noptmax % 1):
+            self._control.settings["noptmax"].fail(f"NOPTMAX must be a whole number, from {_LEAST_NOPTMAX} up.")
+        self.given.noptmax = None if noptmax is None else int(noptmax)
 
     def regularisation(self) -> None:
         control = self._control
@@ -108,6 +119,8 @@ class _Reader:
                 f"ies_num_reals must be from {FEWEST_REALIZATIONS} to {MOST_REALIZATIONS:,}."
             )
         self.given.realizations = None if size is None else int(size)
+        self.given.drops_conflicts = control.flag("ies_drop_conflicts")
+        self.given.conflict_sigmas = abs(control.number("ies_pdc_sigma_distance") or 0) or None
         self.given.bad_misfit = self._positive("ies_bad_phi")
         self.given.bad_sigmas = control.number("ies_bad_phi_sigma")
         if self.given.bad_sigmas is not None and (self.given.bad_sigmas < -100 or not self.given.bad_sigmas):
@@ -118,8 +131,15 @@ class _Reader:
         given = self.given
         given.lists_base = control.flag("ies_include_base", True)
         given.by_rows = control.flag("ies_csv_by_reals", True)
-        if not control.text("ies_parameter_ensemble"):
-            return
+        given.chosen = control.text("ies_run_realname")
+        if control.text("ies_parameter_ensemble"):
+            self._given_ensemble()
+        if given.chosen and given.chosen not in [*(given.names or ()), *[BASE] * (given.base is not None)]:
+            control.settings["ies_run_realname"].fail(f"ies_par_en has no realisation '{given.chosen}'.")
+
+    def _given_ensemble(self) -> None:
+        control = self._control
+        given = self.given
         starts = {p.name: float(p.start or 0) for p in self._parameters}
         with control.file("ies_parameter_ensemble") as path:
             given.names, given.ensemble, given.base, unused = read_realizations(
@@ -130,6 +150,7 @@ class _Reader:
         given.prior_from_draws = not control.text("parcov")
         given.lists_base |= given.base is not None
         self._note_strangers(path, unused, self._entries)
+        note_posterior(control, path, self._parameters, self._rows, given)
         self._keep_fixed_values(path, np.array(list(starts.values())))
 
     def _keep_fixed_values(self, path: Path, starts: Array) -> None:

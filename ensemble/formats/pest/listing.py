@@ -3,27 +3,24 @@
 .par, .rei            the parameters' values, and the residuals
 .jco                  the Jacobian, in log₁₀ of the parameters that are log
 .phi.group.csv        phi by group and iteration
-.par.csv, .obs.csv    the smoother's ensemble, and its outputs
+.par.csv, .obs.csv    the smoother's ensemble, and its outputs; or all the files of PESTPP-IES, under the case's name
 """
 
-import csv
-import io
-from collections.abc import Iterable, Mapping
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ensemble.formats.pest import written
+from ensemble.formats.pest.ensemble_files import EnsembleFiles, Files, Groups, table
+from ensemble.formats.pest.lines import some
 from ensemble.formats.pest.matrices import jacobian_bytes
 from ensemble.formats.pest.observations import Observation
-from ensemble.formats.programs.workspace import REI_TITLE, is_ours
-from ensemble.problem.definition import BASE
+from ensemble.formats.programs.workspace import REI_TITLE
 from ensemble.records import Array
 from ensemble.store.replacing import write_output
-from ensemble.text.plain import cell
-
-Groups = Mapping[str, Mapping[str, Any]]  # those of a results file
 
 
 class ListedParameter(NamedTuple):
@@ -41,21 +38,53 @@ class Listing:
     observations: list[Observation]
     with_base: bool  # in the ensembles' tables,
     by_rows: bool  # which have a row for each realisation, or else a column
+    inputs: list[Path]  # that the control file reads
 
-    def write(self, output: Path, groups: Groups) -> str:
+    def write(self, output: Path, groups: Groups, overwrite: bool = False) -> str:
         """Writes those of the files that the result has anything for, and returns a message that says so."""
-        files = {".rei": self._residuals(groups["best"]["predicted"]), ".par": self._values(groups["best"]["x"])}
+        best = groups["best"]
+        files: Files = {".par": lambda: self._values(best["x"]), ".rei": lambda: self._residuals(best["predicted"])}
         if "jacobian" in groups:
-            files[".jco"] = jacobian_file(groups, [one.name for one in self.observations])
+            files[".jco"] = lambda: jacobian_file(groups, [one.name for one in self.observations])
         if "iterations" in groups:
-            files[".phi.group.csv"] = _phi(groups)
+            files[".phi.group.csv"] = lambda: _phi(groups)
+        now = written.Written(data=written.data_digest(self.observations))
         if "realization" in groups.get("inversion", {}):
-            files |= self._ensembles(groups)
-        paths = self._paths(output, files)
-        for path, content in zip(paths, files.values(), strict=True):
-            write_output(path, content)
-        *others, last = [paths[1], paths[0], *paths[2:]]
-        return f"Wrote {', '.join(map(str, others))} and {last}."
+            names = [one.name for one in self.parameters]
+            ensembles = EnsembleFiles(groups, names, self._listed, self.observations, self.with_base, self.by_rows)
+            is_as_pest = output.with_suffix("").name == self.control_file.stem
+            files |= (ensembles.every_iteration() if is_as_pest else {}) or ensembles.last()
+            now.parameter, now.values = ensembles.moved_values()
+        return self._replace(output, files, now, overwrite)
+
+    def _replace(self, output: Path, files: Files, now: written.Written, overwrite: bool) -> str:
+        """If any is in the way, they all get other names, so that no script reads a mixture of two runs."""
+        earlier = written.Written.read(written.list_of(output))
+        inputs = {path.resolve() for path in self.inputs}
+
+        def is_free(path: Path) -> bool:
+            return path.resolve() not in inputs and (overwrite or written.may_replace(path, earlier))
+
+        taken = [path for suffix in files if not is_free(path := output.with_suffix(suffix))]
+        paths = {output.with_suffix(".ensemble" * bool(taken) + suffix): make for suffix, make in files.items()}
+        kept = [path for path in paths if not is_free(path)]
+        for name in earlier.files if earlier else ():
+            path = output.parent / Path(name).name
+            if path not in paths and path.resolve() not in inputs and written.may_replace(path, earlier):
+                path.unlink(missing_ok=True)  # It is of an iteration or a method that this run lacks.
+        try:
+            for path in (path for path in paths if path not in kept):
+                write_output(path, content := paths[path]())
+                now.files[path.name] = hashlib.sha256(content).hexdigest()
+        finally:
+            now.save(output)
+        message = f"Wrote {some([str(path) for path in paths if path not in kept])}."
+        if taken:
+            message += f" {some([path.name for path in [*taken, *kept]])} stayed, as another's work or an input."
+        return message
+
+    def _listed(self, x: Array) -> Array:
+        return np.asarray(x[:, [one.follows for one in self.parameters]] * [one.ratio for one in self.parameters])
 
     def _values(self, x: Array) -> bytes:
         lines = [
@@ -72,32 +101,6 @@ class Listing:
         header = f" {'Name':<20} {'Group':<14} {'Measured':>24} {'Modelled':>24} {'Residual':>24} {'Weight':>24}"
         return "\n".join([REI_TITLE, "", "", header, *lines, ""]).encode()
 
-    def _ensembles(self, groups: Groups) -> dict[str, bytes]:
-        inversion = groups["inversion"]
-        labels = list(map(str, inversion.get("realization_name", inversion["realization"])))
-        labels += [BASE] * (self.with_base and BASE not in labels)
-        x = np.vstack([groups["posterior"]["x"][0], groups["best"]["x"]])
-        values = x[:, [one.follows for one in self.parameters]] * [one.ratio for one in self.parameters]
-        names = [one.name for one in self.observations if one.equation is None]
-        outputs = np.vstack([inversion["predicted"], groups["best"]["predicted"]])[:, : len(names)]
-        return {
-            ".par.csv": self._ensemble([one.name for one in self.parameters], labels, values[: len(labels)]),
-            ".obs.csv": self._ensemble(names, labels, outputs[: len(labels)]),
-        }
-
-    def _ensemble(self, names: list[str], labels: list[str], values: Array) -> bytes:
-        if self.by_rows:
-            return _table(["real_name", *names], labels, values)
-        return _table(["var_name", *labels], names, values.T)
-
-    def _paths(self, output: Path, suffixes: Iterable[str]) -> list[Path]:
-        """Beside the output and under its name, unless PEST's own files have that name, or would."""
-        paths = [output.with_suffix(suffix) for suffix in suffixes]
-        named_as_pests = output.with_suffix(".par").resolve() == self.control_file.with_suffix(".par").resolve()
-        if named_as_pests or any(path.exists() and not is_ours(path) for path in paths):
-            return [output.with_suffix(f".ensemble{suffix}") for suffix in suffixes]
-        return paths
-
 
 def jacobian_file(groups: Groups, observations: list[str]) -> bytes:
     parameters = groups["parameters"]
@@ -107,14 +110,6 @@ def jacobian_file(groups: Groups, observations: list[str]) -> bytes:
 
 def _phi(groups: Groups) -> bytes:
     """That of the smoother is the mean over its realisations. The regularisation has the control file's own weights."""
-    table = groups["iterations"]
+    rows = groups["iterations"]
     header = ["iteration", "measurement_phi", *groups["inversion"]["group_name"]]
-    return _table(header, list(map(str, table["iteration"])), np.column_stack([table["misfit"], table["by_group"]]))
-
-
-def _table(header: list[str], labels: list[str], values: Array) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(cell, header))
-    writer.writerows([cell(label), *row.tolist()] for label, row in zip(labels, values, strict=True))
-    return text.getvalue().encode()
+    return table(header, rows["iteration"], np.column_stack([rows["misfit"], rows["by_group"]]).tolist())

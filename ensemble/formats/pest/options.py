@@ -32,7 +32,6 @@ class Option(NamedTuple):
         return bool(self.way_on) and not all(value in self.harmless for value in values)
 
 
-_RESTART = "Remove it to begin from the prior. A run of Ensemble's own goes on with --resume."
 _WEIGHTS = "Remove it, and put the weights that you want in the control file."
 
 _OPTIONS = (
@@ -43,6 +42,7 @@ _OPTIONS = (
     Option("enforce_tied_bounds", EVERY_METHOD),
     Option("obscov obscov_filename observation_covariance observation_covariance_filename", EVERY_METHOD),
     Option("random_seed rand_seed", EVERY_METHOD),
+    Option("forecasts predictions", EVERY_METHOD),
     Option("noptmax", INVERSIONS),
     Option("parcov parcov_filename parameter_covariance", INVERSIONS, is_file=True),
     Option("par_sigma_range", INVERSIONS),
@@ -60,12 +60,14 @@ _OPTIONS = (
     Option("ies_no_noise", SMOOTHER),
     Option("ies_bad_phi", SMOOTHER),
     Option("ies_bad_phi_sigma", SMOOTHER),
+    Option("ies_drop_conflicts", SMOOTHER),
+    Option("ies_pdc_sigma_distance", SMOOTHER),
+    Option("ies_run_realname", SMOOTHER),
     Option("use_dynamic_reg", REGULARIZED, "Remove it, and set WFMIN and WFMAX to WFINIT.", harmless=(1,)),
-    Option("ies_restart_parameter_ensemble ies_restart_par_en", SMOOTHER, _RESTART),
-    Option("ies_restart_observation_ensemble ies_restart_obs_en ies_restart_obs_ensemble", SMOOTHER, _RESTART),
+    Option("ies_restart_parameter_ensemble ies_restart_par_en", SMOOTHER, is_file=True),
+    Option("ies_restart_observation_ensemble ies_restart_obs_en ies_restart_obs_ensemble", SMOOTHER, is_file=True),
     Option("ies_weight_ensemble ies_weights_ensemble ies_weight_en ies_weights_en", SMOOTHER, _WEIGHTS),
     Option("ies_phi_factor_file", SMOOTHER, _WEIGHTS),
-    Option("ies_drop_conflicts", SMOOTHER, "Remove it, and give no weight to the observations that a run warns of."),
     Option("ies_localizer", SMOOTHER, "Remove it: the smoother localises by itself. Fix what no datum may move."),
     Option("ies_enforce_bounds", SMOOTHER, "Remove it, and widen the bounds.", harmless=(1,)),
     Option("ies_reg_factor ies_reg_fac", SMOOTHER, "Remove it: the prior holds each realisation near its first draw."),
@@ -98,16 +100,16 @@ _IGNORED = (
     "reisaveitn parsaveitn parsaverun svdmode maxsing eigthresh eigwrite wfinit wffac wftol memsave linreg regcontinue "
     # the steps of PESTPP-GLM, and its further reports
     "max_n_super super_eigthres* n_iter_base n_iter_super svd_pack super_relparmax max_super_frz_iter max_reg_iter "
-    "lambdas lambda_scale_fac iteration_summary der_forgive uncertainty forecasts predictions base_jacobian* "
+    "lambdas lambda_scale_fac iteration_summary der_forgive uncertainty base_jacobian* "
     "hotstart_resfile jac_scale upgrade_augment upgrade_bounds auto_norm mat_inv glm_* "
     # the steps of PESTPP-IES, and its further reports
     "ies_use_approx* ies_lambda_* ies_init*_lam* ies_subset_* ies_accept_phi_fac ies_use_prior_scaling "
     "ies_use_empirical_prior ies_group_draws ies_enforce_chglim ies_center_on ies_use_mda ies_mda_* ies_autoadaloc* "
     "ies_update_by_reals ies_upgrades_in_memory ies_num_threads ies_verbose_level ies_save_* ies_ordered_binary "
     "ies_debug_* save_binary save_dense ensemble_output_precision "
-    # what has no effect without one that is refused, or without NOPTMAX −2
-    "ies_localize_how ies_loc*_type ies_localizer_forgive_* ies_pdc_sigma_distance ies_phi_factors_by_real "
-    "ies_reinflate_* ies_run_realname "
+    # what has no effect without one that is refused
+    "ies_localize_how ies_loc*_type ies_localizer_forgive_* ies_phi_factors_by_real "
+    "ies_reinflate_* "
     # the management of runs
     "max_run_fail overdue_* condor_submit_file yamr_poll_interval panther_* num_tpl_ins_threads check_tplins "
     "fill_tpl_zeros forgive_unknown_args debug_* "

@@ -34,7 +34,7 @@ class PetabCase:
     tables: Tables
     predictor: Predictor
 
-    def write(self, output: Path, groups: Mapping[str, Mapping[str, Any]]) -> str:
+    def write(self, output: Path, groups: Mapping[str, Mapping[str, Any]], overwrite: bool = False) -> str:
         """Writes the parameter table and the simulation table beside the output, and returns a message."""
         whole = self.predictor.whole(groups["best"]["x"])
         values = dict(zip(self.tables.parameters, whole.tolist(), strict=True))

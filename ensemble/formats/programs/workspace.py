@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import shutil
 import stat
 import threading
@@ -18,8 +19,11 @@ _MOST_GIGABYTES = 50
 _MOST_KEPT = 3  # folders of failed runs; a few show the fault, and more would fill the disk
 _NEVER_COPIED = {".git", ".venv", "__pycache__"}
 _BUSY = ".ensemble-running"  # a file that is left behind only if a run is killed
-_SIDE_FILES = ".lock", ".part", ".former", ".profile-", ".sample-", ".forecast-"  # how their suffixes begin
+LIST_OF_FILES = ".files"  # after the name of a results file
+# How the suffixes of the files beside a results file begin.
+_SIDE_FILES = ".lock", ".part", ".former", ".profile-", ".sample-", ".forecast-", LIST_OF_FILES
 _RESULTS = ".h5", ".par", ".rei", ".jco", ".phi.group.csv", ".par.csv", ".obs.csv"
+_OF_AN_ITERATION = re.compile(r"(.+?)(?:\.ensemble)?\.[0-9]+\.(?:par|obs)\.csv")
 _HEAD_BYTES = 2**16  # of a file, in which our mark is looked for
 
 REI_TITLE = " MODEL OUTPUTS AT THE BEST FIT OF ENSEMBLE"
@@ -31,6 +35,8 @@ def is_ours(path: Path) -> bool:
     """Whether a file is a result of Ensemble's, and so no part of the model."""
     if path.name.endswith(".journal") or path.suffix.startswith(_SIDE_FILES):
         return ".h5" in path.name
+    if (found := _OF_AN_ITERATION.fullmatch(path.name)) and path.with_name(f"{found[1]}.h5{LIST_OF_FILES}").exists():
+        return True
     suffix = next((suffix for suffix in _RESULTS if path.name.endswith(suffix)), None)
     if suffix is None:
         return False

@@ -1,9 +1,10 @@
 """Methods for more parameters than the data can determine. Their answer is not the lowest cost, which fits the noise.
 
 regularized    Tikhonov regularisation, with `occam.py` for its step
-smoother       the iterative ensemble smoother, with `sensitivities.py`, `prior.py` and `noise.py`
+smoother       the iterative ensemble smoother, with `realizations.py`, `update.py`, `sensitivities.py` and `noise.py`
 jacobian       the Jacobian alone
-base           what they share
+once           one run of the model
+base, chains   what they share
 """
 
 from ensemble.methods.inversion.regularized import Regularized

@@ -8,8 +8,8 @@ import numpy as np
 from ensemble.engine.method import Settings
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.engine.strategy import SearchContext, Strategy
-from ensemble.methods.inversion.base import (
-    InversionMethod,
+from ensemble.methods.inversion.base import InversionMethod
+from ensemble.methods.inversion.chains import (
     InversionStrategy,
     Inverting,
     Runs,
@@ -28,6 +28,7 @@ class Jacobian(Settings):
 class JacobianMethod(InversionMethod[Jacobian]):
     name = "jacobian"
     most_parameters = None
+    usual_iterations = 0
 
     def strategy(self, search: SearchContext) -> Strategy:
         return InversionStrategy(Differencing(search.best.u[None], np.zeros(1), output=search.best.predicted))

@@ -85,6 +85,12 @@ class Occam:
             reduced = Occam(d + held @ J, J[free], g + held @ R, R[free])
         return step, mu
 
+    def prior_variances(self, slopes: Array) -> Array:
+        """Of some quantities, whose slopes are columns, for a weight of 1."""
+        from scipy.linalg import solve_triangular
+
+        return np.asarray(np.sum(solve_triangular(self._lower, slopes, lower=True) ** 2, axis=0))
+
     def covariance(self, mu: float) -> Array:
         """(JᵀJ + μRᵀR)⁻¹"""
         from scipy.linalg import solve_triangular

@@ -19,13 +19,14 @@ from ensemble.engine.method import Settings, register
 from ensemble.engine.protocol import Ask, StepContext, Steps
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.errors import check_count, check_number
-from ensemble.methods.inversion.base import (
-    InversionMethod,
+from ensemble.methods.inversion.base import InversionMethod
+from ensemble.methods.inversion.chains import (
     InversionStrategy,
     Inverting,
     Runs,
     data_rows,
     jacobian_by_differences,
+    output_at,
     residuals_of,
     run,
 )
@@ -35,7 +36,6 @@ from ensemble.numerics.evaluation import one_chain
 from ensemble.problem.objective import Objective
 from ensemble.records import TINY, Array, record
 
-_ITERATIONS = 30  # unless the user or a control file says otherwise
 _FAINT = 1e-3  # the weight of a pull toward the start, which settles what a control file's own regularisation does not
 # The rest are tuned. A trial aims at misfit·(aim/misfit)^power, and goes a share of the way there.
 _FIRST_TRIALS = (1.0, 1.0), (0.75, 1.0), (0.5, 1.0), (0.25, 1.0), (1.0, 0.5), (1.0, 0.2)
@@ -57,7 +57,8 @@ class Regularized(Settings):
     Args:
         target: The data's misfit to reach: their sum of squared weighted residuals. By default it is a control file's
             PHIMLIM, or the number of observations if σ is known. Failing both, it is estimated from the data.
-        iterations: The most Jacobians. By default a control file's NOPTMAX, or 30.
+        iterations: The most Jacobians. By default a control file's NOPTMAX, or 30. With 0, it only finds the errors
+            at the start. A finished run can be resumed with more.
     """
 
     target: float | None = None
@@ -67,11 +68,13 @@ class Regularized(Settings):
         if self.target is not None:
             self._set(target=check_number("target", self.target, 0))
         if self.iterations is not None:
-            self._set(iterations=check_count("iterations", self.iterations))
+            self._set(iterations=check_count("iterations", self.iterations, least=0))
 
 
 @register("regularized", Regularized)
 class RegularizedMethod(InversionMethod[Regularized]):
+    usual_iterations = 30
+
     def strategy(self, search: SearchContext) -> Strategy:
         objective = search.objective
         given = objective.info.inversion
@@ -79,16 +82,15 @@ class RegularizedMethod(InversionMethod[Regularized]):
         best = search.best
         if target is None and (objective.definition.absolute_sigma or given.weights_are_sigmas):
             target = float(data_rows(objective, objective.data_residuals(best.r).size).sum())
-        output = best.r[: best.r.size - objective.priors.size] if best.predicted is None else best.predicted
         chains = Tikhonov(
             best.u[None].copy(),
             np.full(1, np.inf),
-            output=None if objective.likelihood.outputs else output,
+            output=output_at(objective, best),
             target=target or 0.0,
             estimates_target=target is None,
             wanted=target,
             accept=max(given.accept or 0.0, target or 0.0) if self.settings.target is None else 0.0,
-            most_iterations=self.settings.iterations or given.iterations or _ITERATIONS,
+            most_iterations=self.iterations(objective),
         )
         return InversionStrategy(chains)
 
@@ -104,6 +106,7 @@ class Tikhonov(Inverting):
     most_iterations: int
     wanted: float | None = None  # the target as it was given, which limits on the weight may have moved
     J: Array | None = None  # of the observations' residuals, with the corrections so far
+    measured: Array | None = None  # the same, without them
     output_slopes: Array | None = None  # of an external program, as they were found
     unmeasured: Array | None = None  # flags the parameters whose difference runs have all failed
     first_output: Array | None = None
@@ -127,6 +130,13 @@ class Tikhonov(Inverting):
         if self.output is None or (self.wants_jacobian and _has_exact_slopes(context.objective)):
             return 1
         return context.objective.breadth if self.wants_jacobian else len(_FIRST_TRIALS)
+
+    def lengthen(self, objective: Objective, iterations: int) -> bool:
+        if iterations <= self.most_iterations or self.ending not in ("", "iterations", "jacobian"):
+            return False
+        self.most_iterations = iterations
+        self.ending = ""
+        return True
 
     def step(self, context: StepContext) -> Steps[None]:
         objective = context.objective
@@ -154,10 +164,11 @@ class Tikhonov(Inverting):
                 self.output_slopes = _with_earlier_columns(slopes, self.output_slopes)
         failed: Array = ~np.all(np.isfinite(J), axis=1)
         self.unmeasured = failed if self.unmeasured is None else failed & self.unmeasured
-        self.J = _with_earlier_columns(J, self.J)
+        self.J = self.measured = _with_earlier_columns(J, self.J)
         self.before = self.u[0].copy()
         self.misfit_before = float(self.cost[0])
         self.iteration += 1
+        self.ending = "" if self.most_iterations else "jacobian"
         self.rounds = 0
         self.wants_jacobian = False
         if self.estimates_target:
@@ -252,15 +263,35 @@ class Tikhonov(Inverting):
         self.note(objective, r, weight=self.mu)
         self.cost = self.log[-1]["misfit"].copy()
 
+    def _posterior(self, objective: Objective) -> Occam:
+        """The linear analysis. It has the last Jacobian as that was measured, which is the one in PEST's file."""
+        assert self.J is not None and self.output is not None
+        J = self.J if self.measured is None else self.measured
+        (r,) = residuals_of(objective, self.u, self.output[None])
+        data = data_rows(objective, r.size)
+        return Occam(
+            r[data], J[:, data], *_regularisation(objective, self.u[0], r, J, not _has_separate_prior(objective))
+        )
+
     def covariance(self, objective: Objective) -> Array | None:
         if self.J is None or self.output is None or not self.done:
             return None
-        (r,) = residuals_of(objective, self.u, self.output[None])
-        occam, _, _ = self._linearised(objective, r, by_equations=not _has_separate_prior(objective))
-        covariance = self.variance * occam.covariance(self._prior_weight(objective))
+        covariance = self.variance * self._posterior(objective).covariance(self._prior_weight(objective))
         if self.unmeasured is not None:
             covariance[self.unmeasured] = covariance[:, self.unmeasured] = np.nan
         return covariance
+
+    def _forecasts(self, objective: Objective) -> dict[str, Array]:
+        """Of the outputs that a control file names. `offset` leads from the fit's value to the posterior's mean."""
+        assert self.output_slopes is not None
+        slopes = self.output_slopes[:, list(objective.info.forecasts.values())]
+        occam = self._posterior(objective)
+        mu = self._prior_weight(objective)
+        return {
+            "forecast_error": np.sqrt(self.variance * np.sum(slopes * (occam.covariance(mu) @ slopes), axis=0)),
+            "forecast_prior_error": np.sqrt(self.variance * occam.prior_variances(slopes) / mu),
+            "forecast_offset": occam.step(mu) @ slopes,
+        }
 
     def _prior_weight(self, objective: Objective) -> float:
         """In the posterior. A prior that states its own spread is never taken to be narrower than it says."""
@@ -286,6 +317,7 @@ class Tikhonov(Inverting):
         if self.J is not None and self.output is not None and self.done:
             (r,) = residuals_of(objective, self.u, self.output[None])
             own["excess"] = (float(self.cost[0]) - self._linearised(objective, r)[0].misfit(TINY)) / self.variance
+            own |= self._forecasts(objective) if objective.info.forecasts and self.output_slopes is not None else {}
         return {"inversion": own} | ({} if self.output_slopes is None else {"jacobian": {"slopes": self.output_slopes}})
 
 

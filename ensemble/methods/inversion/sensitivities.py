@@ -14,11 +14,14 @@ References: Luo and Bhakta, J. Petroleum Science and Engineering 184 (2020), for
 Blumensath and Davies, "Iterative hard thresholding for compressed sensing", arXiv:0805.0510.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ensemble.records import TINY, Array
 
 _SIGMA_OVER_MEDIAN = 1.4826  # 1/Φ⁻¹(3/4)
+_BLOCK = 400_000  # entries of G that are worked on at once
 # The rest are tuned.
 _THRESHOLD = 3.0
 _PASSES = 6
@@ -31,52 +34,55 @@ _RANK = 1e-11  # of the largest eigenvalue: less is rounding
 
 def sensitivities(A: Array, D: Array) -> Array:
     """G, as (data, parameters), from A, (runs, parameters), and D, (runs, data). The parameters have like scales."""
-    passes = np.zeros(D.shape[1], int)
-    if _LEAST_RUNS <= len(A) < A.shape[1]:
-        held = np.arange(len(A)) % _HELD_OUT_ONE_IN == 0
-        fitted = _Regression(A[~held], D[~held])
-        errors = []
-        G = fitted.least
-        for _ in range(_PASSES + 1):
-            errors.append(np.sum((D[held].T - G @ A[held].T) ** 2, axis=1))
-            G = fitted.localised(G)
-        passes = np.argmin(errors, axis=0)
-    regression = _Regression(A, D)
-    G = regression.least
-    for number in range(passes.max()):
-        G = np.where((passes > number)[:, None], regression.localised(G), G)
-    return np.asarray(G)
+    every_run = _Regression(A, np.ones(len(A), bool))
+    held = np.arange(len(A)) % _HELD_OUT_ONE_IN == 0
+    most_runs = _Regression(A, ~held) if _LEAST_RUNS <= len(A) < A.shape[1] else None
+    G = np.empty((D.shape[1], A.shape[1]))
+    for first in range(0, len(G), step := max(_BLOCK // A.shape[1], 1)):
+        changes = D[:, first : first + step].T
+        passes = np.zeros(len(changes), int)
+        if most_runs is not None:
+            tried = most_runs.passes(changes, _PASSES)
+            passes = np.argmin([np.sum((changes - one @ A.T)[:, held] ** 2, axis=1) for one in tried], axis=0)
+        for number, one in enumerate(every_run.passes(changes, passes.max())):
+            G[first : first + step][passes == number] = one[passes == number]
+    return G
 
 
 class _Regression:
-    def __init__(self, A: Array, D: Array) -> None:
+    """On the runs that are `used`."""
+
+    def __init__(self, A: Array, used: Array) -> None:
         self._A = A
-        self._D = D
-        eigenvalues, vectors = _spectrum(A)
+        eigenvalues, vectors = _spectrum(A, used)
         kept = eigenvalues > _RANK * eigenvalues.max()
-        self._vectors = vectors[:, kept]
-        eigenvalues = eigenvalues[kept]
+        self._eigenvalues = eigenvalues[kept]
+        self._vectors = np.zeros((len(A), kept.sum()))
+        self._vectors[used] = vectors[:, kept]
+
+    def passes(self, changes: Array, count: int) -> Iterator[Array]:
+        """The least G that explains some rows of changes, and then that G after each pass of localisation."""
+        A = self._A
+        vectors = self._vectors
         # With fewer parameters than runs, least squares needs no ridge.
-        ridges = _ridges(eigenvalues, self._vectors.T @ D) if kept.sum() < A.shape[1] else np.zeros(D.shape[1])
-        self._inverse = 1 / (eigenvalues + ridges[:, None])
-        self.least = self._explaining(D.T)
-
-    def localised(self, G: Array) -> Array:
-        noise = _SIGMA_OVER_MEDIAN * np.median(np.abs(G), axis=1, keepdims=True)
-        power = (G / np.maximum(_THRESHOLD * noise, TINY**0.2)) ** 2
-        power *= power
-        tapered = G * (1 - 1 / (1 + power))
-        return np.asarray(tapered + self._explaining(self._D.T - tapered @ self._A.T))
-
-    def _explaining(self, changes: Array) -> Array:
-        return np.asarray(((changes @ self._vectors * self._inverse) @ self._vectors.T) @ self._A)
+        is_short = vectors.shape[1] < A.shape[1]
+        ridges = _ridges(self._eigenvalues, (changes @ vectors).T) if is_short else np.zeros(len(changes))
+        inverse = 1 / (self._eigenvalues + ridges[:, None])
+        G = (changes @ vectors * inverse) @ vectors.T @ A
+        yield G
+        for _ in range(count):
+            noise = _SIGMA_OVER_MEDIAN * np.median(np.abs(G), axis=1, keepdims=True)
+            power = (G / np.maximum(_THRESHOLD * noise, TINY**0.2)) ** 2
+            tapered = G * (1 - 1 / (1 + power * power))
+            G = tapered + ((changes - tapered @ A.T) @ vectors * inverse) @ vectors.T @ A
+            yield G
 
 
-def _spectrum(A: Array) -> tuple[Array, Array]:
+def _spectrum(A: Array, used: Array) -> tuple[Array, Array]:
     """The eigenvalues and vectors of AAᵀ. With more runs than parameters, most are null, and are left out."""
     if len(A) <= A.shape[1]:
-        return np.linalg.eigh(A @ A.T)
-    vectors, singular, _ = np.linalg.svd(A, full_matrices=False)
+        return np.linalg.eigh((A @ A.T)[np.ix_(used, used)])
+    vectors, singular, _ = np.linalg.svd(A[used], full_matrices=False)
     return singular**2, vectors
 
 

@@ -15,6 +15,9 @@ Where the runs are too few to find most of G, what is found lies along the draws
 that they show. C is then inflated to make up for that, or the realisations would stop short of their data.
 
 With more data than realisations, the data are replaced by their leading patterns in the ensemble.
+
+An observation may be only a limit. Its w is then a multiplier, which can push a realisation back but never pull it
+toward the limit. So w minimises wᵀ((1 + λ)I + GCGᵀ)w/2 − wᵀ(r − Gδ) with that sign, for each realisation by itself.
 """
 
 from typing import NamedTuple
@@ -23,6 +26,7 @@ import numpy as np
 
 from ensemble.methods.inversion.prior import GaussianPrior
 from ensemble.methods.inversion.sensitivities import sensitivities
+from ensemble.numerics.box_qp import solve_in_box
 from ensemble.records import TINY, Array
 
 _SECANT_RIDGE = 0.1  # tuned: each realisation has its own Jacobian, so no G explains all the steps
@@ -43,14 +47,28 @@ class Update:
     """A and D are changes in the parameters and in the residuals, as rows, from which G is found.
 
     The `draws` are the prior's. If they are `given`, they are all that is known of its covariance. With `past`,
-    the steps only refine.
+    the steps only refine. `r` has the realisations' residuals, and `sides` marks the limits among those.
     """
 
     def __init__(
-        self, prior: GaussianPrior, A: Array, D: Array, size: int, draws: Array, given: bool, past: Earlier | None
+        self,
+        prior: GaussianPrior,
+        A: Array,
+        D: Array,
+        r: Array,
+        sides: Array | None,
+        draws: Array,
+        given: bool,
+        past: Earlier | None,
     ) -> None:
-        self.patterns = np.linalg.svd(D, full_matrices=False)[2][:size].T if D.shape[1] > size else None
-        self.G = sensitivities(A / prior.sigma, self._reduced(D)) / prior.sigma
+        self.patterns = None
+        self._sides = np.zeros(D.shape[1]) if sides is None else sides
+        if D.shape[1] > len(r):
+            self.patterns, self._sides = _patterns(D, r, self._sides)
+        A /= prior.sigma  # in place, since it may be large. The draws may be a part of it.
+        self.G = sensitivities(A, self._reduced(D))
+        self.G /= prior.sigma
+        A *= prior.sigma
         self._refines = past is not None
         corrected = self.G
         if past is not None:
@@ -70,15 +88,39 @@ class Update:
         return int(np.sum(np.abs(np.linalg.eigvals(self._S)) > 1))
 
     def steps(self, offsets: Array, r: Array, W: Array, damping: float) -> tuple[Array, Array]:
-        """Δ and the new W, for realisations that have moved by `offsets` from their draws."""
+        """Δ and the new W, for realisations that have moved by `offsets` from their draws. Those are overwritten."""
         undone = 0.0 if self._refines else 1 / (1 + damping)
         wanted = self._reduced(r - W) if self._refines else self._reduced(r) - undone * offsets @ self.G.T
-        w = np.linalg.solve((1 + damping) * np.eye(len(self._S)) + self._S, wanted.T).T
+        H = (1 + damping) * np.eye(len(self._S)) + self._S
+        w = self._one_sided(H, wanted, W) if self._sides.any() else np.linalg.solve(H, wanted.T).T
         added = w if self.patterns is None else w @ self.patterns.T
-        return -undone * offsets - w @ self._CG, (1 - undone) * W + added
+        offsets *= -undone
+        offsets -= w @ self._CG
+        return offsets, (1 - undone) * W + added
+
+    def _one_sided(self, H: Array, wanted: Array, W: Array) -> Array:
+        """A step that only refines may take back what the earlier ones have pushed."""
+        pushed = np.maximum(self._sides * self._reduced(W), 0) * self._refines
+        low = np.where(self._sides > 0, -pushed, -np.inf)
+        high = np.where(self._sides < 0, pushed, np.inf)
+        return np.vstack([solve_in_box(H[None], -wanted[[i]], low[[i]], high[[i]]) for i in range(len(wanted))])
 
     def _reduced(self, rows: Array) -> Array:
         return rows if self.patterns is None else rows @ self.patterns
+
+
+def _patterns(D: Array, r: Array, sides: Array) -> tuple[Array, Array]:
+    """As columns, and their sides: the leading ones of the measurements, and the limits that are nearest to binding."""
+    size = len(r)
+    measured = sides == 0
+    leading = np.linalg.svd(D[:, measured], full_matrices=False)[2][:size].T
+    nearness = (sides * r).max(axis=0) / (D.std(axis=0) + TINY)
+    limits = np.flatnonzero(~measured)
+    limits = limits[np.argsort(-nearness[limits], kind="stable")[:size]]
+    patterns = np.zeros((sides.size, leading.shape[1] + limits.size))
+    patterns[measured, : leading.shape[1]] = leading
+    patterns[limits, leading.shape[1] + np.arange(limits.size)] = 1.0
+    return patterns, np.append(np.zeros(leading.shape[1]), sides[limits])
 
 
 def _explaining(steps: Array, changes: Array) -> Array:

@@ -123,10 +123,14 @@ def intervals(given: Mapping[str, Forecast], ax: Any) -> Any:
             panel.plot([low, high], [0, 0], "|-", color=DATA, lw=2, ms=10)
             panel.plot(value, 0, "o", color=MODEL)
             panel.set_yticks([])
+            if one.prior is not None:
+                panel.plot([one.prior.low, one.prior.high], [1, 1], "|-", color=FAINT, lw=2, ms=10)
+                panel.plot(one.prior.value, 1, "o", color="0.4")
+                panel.set(yticks=[0, 1], yticklabels=["posterior", "prior"], ylim=(-0.7, 1.7))
             panel.xaxis.set_major_locator(MaxNLocator(3))
             panel.xaxis.set_major_formatter("{x:.6g}")
             canvas.label(panel, name)
-        title = "not determined" if is_open else f"{100 * one.level:g}% interval"
+        title = "not determined" if is_open else "" if one.method == "none" else f"{100 * one.level:g}% interval"
         panel.set_title(title, loc="right", fontsize="small", color=BAD if is_open else "0.4")
     return grid
 

@@ -16,6 +16,7 @@ _METHODS = {
     "refitted": "fits to other noise, since the fit is too curved for its errors",
     "posterior": "the posterior",
     "ensemble": "the ensemble",
+    "none": "one run of the model. After a fit, `ensemble forecast` gives their intervals",
 }
 
 
@@ -23,10 +24,18 @@ def element_name(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
+def _cells(one: Forecast, index: tuple[int, ...]) -> list[str]:
+    value, error, low, high = (float(np.asarray(x)[index]) for x in (one.value, one.error, one.low, one.high))
+    if not math.isfinite(error):
+        return [value_and_error(value, error)[0], "-", "not determined" if error == math.inf else ""]
+    return [*value_and_error(value, error), " to ".join(value_and_error(end, error)[0] for end in (low, high))]
+
+
 def forecast_table(forecasts: dict[str, Forecast]) -> list[Block]:
     if not forecasts:
         return []
-    rows = [["forecast", "value", "error", "interval", ""]]
+    has_prior = any(one.prior for one in forecasts.values())
+    rows = [["forecast", "value", "error", "interval", "", *["prior", "error", "interval"] * has_prior]]
     warned: dict[str, list[str]] = {}
     is_cut = len(forecasts) > _MOST_FORECASTS
     for name, one in list(forecasts.items())[:_MOST_FORECASTS]:
@@ -34,11 +43,9 @@ def forecast_table(forecasts: dict[str, Forecast]) -> list[Block]:
         is_cut |= size > _MOST_OF_AN_ARRAY
         for flat in np.linspace(0, size - 1, min(size, _MOST_OF_AN_ARRAY)).round().astype(int):
             index = tuple(map(int, np.unravel_index(flat, np.shape(one.value))))
-            value, error, low, high = (float(np.asarray(x)[index]) for x in (one.value, one.error, one.low, one.high))
-            ends = " to ".join(value_and_error(end, error)[0] for end in (low, high))
-            figures = [*value_and_error(value, error), ends]
-            figures[1:] = ["-", "not determined"] if error == math.inf else figures[1:]
-            rows.append([element_name(name, index), *figures, f"{100 * one.level:g}%"])
+            level = "" if one.method == "none" else f"{100 * one.level:g}%"
+            before = _cells(one.prior, index) if one.prior else [""] * 3 * has_prior
+            rows.append([element_name(name, index), *_cells(one, index), level, *before])
     for name, one in forecasts.items():
         for text in one.warnings:
             warned.setdefault(text, []).append(name)

@@ -17,10 +17,18 @@ _STILL_GAINING = 0.9  # of the misfit before the last iteration
 _FAR_BELOW = 0.9  # of the target
 _TOO_CLOSE = 0.3  # for each observation, where true posterior draws have a misfit of 1
 _SIGNIFICANT = 3.0
+_PLAIN_ENDINGS = {
+    "once": ("good", "The model was run once. Nothing was fitted."),
+    "jacobian": ("good", "The Jacobian was found at the start. Nothing was fitted."),
+    "prior": ("good", "The prior's ensemble was run. Nothing was fitted. To go on, resume it with iterations."),
+    "conflicts": ("bad", "All the data conflict with the prior, so none is left to fit. Widen the prior."),
+}
 
 
 def inversion_verdict(fit: Fit) -> tuple[str, str]:
     ending = fit.inversion["ending"]
+    if ending in _PLAIN_ENDINGS:
+        return _PLAIN_ENDINGS[ending]
     if fit.ensemble is None:
         return _regularised_verdict(fit)
     if ending == "converged":
@@ -35,7 +43,7 @@ def inversion_verdict(fit: Fit) -> tuple[str, str]:
     *_, before, last = np.append(np.inf, fit.contents.groups["iterations"]["misfit"])
     advice = "It has stalled: try more realisations, and check that the prior and sigma are not too narrow."
     if ending == "iterations" and last < _STILL_GAINING * before:
-        advice = "Run it again with more iterations."
+        advice = "Resume it with more iterations."
     return "doubtful", f"The ensemble does not yet fit the data as closely as their noise allows. {advice}"
 
 
@@ -52,7 +60,7 @@ def _regularised_verdict(fit: Fit) -> tuple[str, str]:
             return "doubtful", "The priors, or the start, already fit better than the target, so they were kept."
         return "good", "The regularised fit has reached its target misfit."
     if inversion["ending"] == "iterations":
-        return "doubtful", "The iterations ran out before the misfit was on its target. Run it again with more."
+        return "doubtful", "The iterations ran out before the misfit was on its target. Resume it with more."
     return "doubtful", (
         "The fit has stalled, so the misfit is not on its target. If the target is too low for this model and these "
         "data, the fit has been bent to the noise: raise the target, and fit again."
@@ -61,6 +69,8 @@ def _regularised_verdict(fit: Fit) -> tuple[str, str]:
 
 def inversion_warnings(fit: Fit) -> Iterator[str]:
     inversion = fit.inversion
+    if inversion["ending"] in ("once", "jacobian"):
+        return
     if fit.ensemble is None:
         n = fit.free.size
         if "unmeasured" in inversion:
@@ -76,7 +86,8 @@ def inversion_warnings(fit: Fit) -> Iterator[str]:
         return
     size = len(fit.ensemble)
     expected = inversion["is_data"].sum() * min(inversion.get("noise_variance", 1.0), 1.0)
-    if fit.contents.groups["iterations"]["misfit"][-1] < _TOO_CLOSE * expected - _SIGNIFICANT:
+    misfit = fit.contents.groups["iterations"]["misfit"][-1]
+    if inversion["ending"] != "prior" and misfit < _TOO_CLOSE * expected - _SIGNIFICANT:
         yield (
             "The ensemble fits far more closely than the stated noise, so its spread is too wide. The smoother takes "
             "residuals to be in units of sigma: divide them by it, or give a smaller one."
@@ -104,6 +115,8 @@ def inversion_notes(fit: Fit) -> list[str]:
     inversion = fit.inversion
     iterations = fit.contents.groups["iterations"]
     count = int(inversion["is_data"].sum())
+    if inversion["ending"] == "once":
+        return [f"Phi {fit.cost:.8g}, from {count:,} observations with weight."]
     misfit = f"Misfit {fit.misfit:.6g} from {count:,} observations, after {iterations['iteration'][-1]} iterations"
     if fit.ensemble is None:
         source = ", as estimated from the data" if inversion["estimated"] else ""
@@ -118,11 +131,17 @@ def inversion_notes(fit: Fit) -> list[str]:
         if inversion["dropped"]
         else ""
     )
+    first, last = iterations["misfit"][[0, -1]]
+    course = f"went from {first:.6g} to {last:.6g}" if iterations["iteration"][-1] else f"is {first:.6g}"
     notes = [
-        f"{misfit}. The realisations' mean misfit went from {iterations['misfit'][0]:.6g} "
-        f"to {iterations['misfit'][-1]:.6g}.",
+        f"{misfit}. The realisations' mean misfit {course}.",
         f"The values are the base realisation's. The errors are the spread of {len(fit.ensemble):,} others{dropped}.",
     ]
+    conflicts = np.flatnonzero(inversion.get("conflicts", ()))
+    are_dropped = not inversion["is_data"][conflicts].all()
+    if conflicts.size and (are_dropped or inversion["ending"] == "prior"):
+        fate = ", and so dropped" * are_dropped
+        notes.append(f"In conflict with the prior{fate}: {listed(map(fit.output_name, conflicts))}.")
     if inversion.get("noise_variance") == 0:
         notes.append("No noise was added to their data, so that spread leaves it out.")
     return notes

@@ -52,14 +52,16 @@ def groups_table(fit: Fit) -> list[Block]:
         groups = fit.data.get("group", np.zeros(size, int))
         names = [f"group {i + 1}" for i in range(groups.max(initial=0) + 1)]
     counts = np.bincount(groups, fit.data["weight"] > 0 if fit.data else None)
-    if np.count_nonzero(counts) < 2:
+    is_all = fit.inversion.get("ending") == "once"  # The table is then all that the run was for.
+    most = len(names) if is_all else _MOST_GROUPS
+    if np.count_nonzero(counts) < 2 - is_all:
         return []
     misfits = np.bincount(groups, fit.residuals[:size] ** 2)
     order = [i for i in np.argsort(-misfits, kind="stable") if counts[i]]
-    rows = [[str(names[i]), f"{counts[i]:,.0f}", f"{misfits[i]:.5g}"] for i in order[:_MOST_GROUPS]]
-    if rest := order[_MOST_GROUPS:]:
+    rows = [[str(names[i]), f"{counts[i]:,.0f}", f"{misfits[i]:.5g}"] for i in order[:most]]
+    if rest := order[most:]:
         rows.append([f"{len(rest):,} more", f"{counts[rest].sum():,.0f}", f"{misfits[rest].sum():.5g}"])
-    return [Grid([["group", "observations", "misfit"], *rows], "<>")]
+    return [Grid([["group", "observations", "phi" if is_all else "misfit"], *rows], "<>")]
 
 
 def _recorded_groups(fit: Fit) -> tuple[list[str], list[int]]:

@@ -48,7 +48,9 @@ def body(fit: Fit) -> list[Block]:
         return [Note("There is no result."), Note(effort)]
     if fit.inversion:
         notes = [*inversion_notes(fit), *_model_noise(fit), effort, *_speed_up(fit), *_failures(fit)]
-        return [*_parameters(fit), *groups_table(fit), *map(Note, notes)]
+        notes[:0] = json.loads(fit.settings.get("notes", "[]"))
+        parameters = [] if fit.inversion["ending"] == "once" else _parameters(fit)
+        return [*parameters, *groups_table(fit), *map(Note, notes)]
     notes = [
         *json.loads(fit.settings.get("notes", "[]")),
         *filter(None, [fit.settings.get("rehearsal")]),

@@ -26,7 +26,7 @@ from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tabl
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
-STATE_VERSION = 9
+STATE_VERSION = 10
 # Of the problem; left out if not used.
 OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
@@ -125,6 +125,7 @@ def invocation(
     runs = [] if labels is None else [(name, len(list(rows))) for name, rows in itertools.groupby(labels.tolist())]
     return ({"group_names": json.dumps(runs)} if runs else {}) | {
         "derived": json.dumps(objective.definition.derived),
+        "forecasts": json.dumps(objective.info.forecasts),
         "notes": json.dumps(objective.info.notes),
         "stop": json.dumps(asdict(stop)),
         "sized": json.dumps(method.sized),

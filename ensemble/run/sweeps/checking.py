@@ -52,7 +52,7 @@ class Check(Design):
     def _check_model(self, objective: Objective, cost: float) -> None:
         """The constant of a preference may have been estimated, and then the table's cost lacks that term."""
         fit = self._fit
-        anchor = study.anchor_of(fit, objective)
+        anchor = study.anchor_of(fit, objective, fit.cost, fit.scale.unit)
         slack = anchor.slack + _LUCK * fit.scale.negligible
         offsets = (
             objective.likelihood.searched(cost) - objective.likelihood.searched(one) for one in (fit.cost, fit.misfit)

@@ -119,7 +119,8 @@ def _drawn_in(fit: Fit) -> dict[str, Array]:
             f"{fit.path or 'The result'} has no posterior to run the model at. Sample it first (ensemble sample)."
         )
     x = fit.contents.groups["runs" if fit.is_sweep else "posterior"]["x"].reshape(-1, len(fit.names))
-    return {fit.names[j]: x[:, j] for j in fit.free}
+    varies = np.ptp(x, axis=0).astype(bool) & fit.declared["fixed"]
+    return {fit.names[j]: x[:, j] for j in [*fit.free, *np.flatnonzero(varies)]}
 
 
 def _by_name(given: Any, objective: Objective) -> dict[str, Array]:

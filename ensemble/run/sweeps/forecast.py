@@ -64,8 +64,8 @@ class Forecasting:
         self._stages = stages
         parameters = stored_parameters(fit)
         self._space = Space(parameters)
-        self._quantities = quantities_of(f, parameters)
         self._objective = study.objective_of(fit, problem)
+        self._quantities = quantities_of(f, parameters, self._objective)
         self._warnings = [
             f"Of the fit: {finding.text}"
             for finding in findings_of(fit)

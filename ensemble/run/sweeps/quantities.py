@@ -109,7 +109,10 @@ class Quantities:
 
 
 class Scenario(Quantities):
-    """Another problem with parameters of the same names, such as a future pumping regime. Its outputs are forecast."""
+    """Another problem with parameters of the same names, such as a future pumping regime. Its outputs are forecast.
+
+    Of a control file that names its forecasts, only those are.
+    """
 
     def __init__(self, name: str, problem: Problem, parameters: list[Parameter]) -> None:
         names = [p.name for p in parameters]
@@ -119,6 +122,7 @@ class Scenario(Quantities):
         self.problem = problem
         self.shapes = {}
         self._name = name
+        self._only = definition_of(problem).info.forecasts
         self._space = Objective(problem, eliminate=False).space
         self._columns = [names.index(p.name) for p in problem.parameters if is_free(p)]
 
@@ -134,6 +138,9 @@ class Scenario(Quantities):
         return rows
 
     def read(self, runs: Runs) -> Array:
+        if self._only:
+            self.shapes = {name: [] for name in self._only}
+            return np.array(runs.outputs[:, list(self._only.values())])
         if runs.outputs.shape[1] > MOST_VALUES:
             raise InputError(f"The scenario has {runs.outputs.shape[1]:,} outputs; the limit is {MOST_VALUES:,}.")
         observed = definition_of(self.problem).info.description.get("observed", [])
@@ -142,7 +149,12 @@ class Scenario(Quantities):
         return np.where(np.isfinite(runs.outputs), runs.outputs, np.nan)
 
 
-def quantities_of(f: Any, parameters: list[Parameter]) -> Quantities:
+def quantities_of(f: Any, parameters: list[Parameter], objective: Objective | None) -> Quantities:
+    """`objective` is the fit's, if that is at hand."""
+    if f is None:
+        if objective is None or not objective.info.forecasts:
+            raise InputError("Say what to forecast (--of, or f), or give a control file that names its forecasts.")
+        return Scenario(UNNAMED, objective.problem, parameters)
     named = f if isinstance(f, Mapping) else {UNNAMED: f}
     for name, one in named.items():
         if isinstance(one, Problem) and len(named) == 1:

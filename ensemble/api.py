@@ -36,7 +36,7 @@ _OF_THE_PROBLEM = "loss", "loss_scale", "priors", "constraints", "penalty", "pre
 @checks_keywords
 def solve(
     problem: Problem,
-    method: str | Settings = "auto",
+    method: str | Settings | None = None,
     *,
     backend: Any = "serial",
     workers: int | None = None,
@@ -56,7 +56,7 @@ def solve(
     """Finds the parameters of least cost.
 
     Args:
-        method: A method, or its name for the default settings.
+        method: A method, or its name for the default settings. By default "auto", or a control file's own.
         backend: "serial", "dask", "mpi", "auto", a `distributed.Client` or an mpi4py communicator.
         workers: The size of a local Dask cluster. Given alone, it means Dask.
         ranks_per_worker: Under MPI, for a model that is itself parallel. So many ranks call it together, and

@@ -97,7 +97,7 @@ def bits(path):
     """All that must be the same on every back end, read with plain h5py."""
     with h5py.File(path) as file:
         found = {key: file.attrs[key] for key in ("reason", "evaluations", "failures", "seed")}
-        for group in "best", "minima", "starts", "runs", "legs", "trace", "exchanges", "failures":
+        for group in "best", "minima", "starts", "runs", "legs", "trace", "exchanges", "failures", "ensembles":
             for name, dataset in file.get(group, {}).items():
                 if name not in ("seconds", "worker"):
                     value = np.asarray(dataset[()])

@@ -37,6 +37,7 @@ _FEW_RUNS = 100  # Among fewer, many may be wild, and the quickest stands in for
 _LOOK = 0.1  # seconds,
 _KEEN_LOOK = 0.005  # and once a point has been given up
 _MEMORY = 200  # model runs, whose points and times are kept
+_MOST_VALUES = 1000  # of each such point, which are enough to tell near from far
 _TIMED_ONE_IN = 16  # after those: reading the clock takes as long as a very quick model
 _NEAR_START = 1e-2  # of a value; the start's difference points are as much the user's as the start is
 
@@ -103,7 +104,7 @@ class Watchdog:
             raise GivenUp(self._message) from None
         if timed:
             seconds = time.thread_time() - began
-            ended = _Ended(p.copy(), seconds) if p.ndim == 1 else _Ended(p[0].copy(), seconds / len(p))
+            ended = _Ended(_sampled(p), seconds) if p.ndim == 1 else _Ended(_sampled(p[0]), seconds / len(p))
             self._ended[kind].append(ended)
             if ended.seconds * _TIMES_THE_NEAREST > _LEAST_SECONDS:
                 self._slow.append(ended)
@@ -161,8 +162,13 @@ class Watchdog:
                 self._stopping = False
 
 
+def _sampled(p: Array) -> Array:
+    return p[:: 1 + p.size // _MOST_VALUES].copy()
+
+
 def _nearest(p: Array, ended: list[_Ended]) -> _Ended:
     """By the relative differences of the values, since their units are not known."""
+    p = _sampled(p)
     others = np.array([one.p for one in ended])
     with np.errstate(all="ignore"):
         shares = (others - p) / np.maximum(np.abs(others) + np.abs(p), TINY)

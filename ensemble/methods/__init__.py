@@ -37,6 +37,4 @@ def make_settings(name: str, given: dict[str, Any] | None = None) -> Settings:
 
 def default_method(objective: Objective) -> str:
     """Only the smoother takes a field of very many free parameters. Data sets are no field, and have no prior."""
-    if objective.info.inversion.method:
-        return objective.info.inversion.method
     return "smoother" if objective.space.n > MOST_DENSE and objective.info.sets is None else "auto"

@@ -29,7 +29,7 @@ class Inversion:
     """What a control file says to the regularised method and the smoother. The user's own settings come first."""
 
     noptmax: int | None = None
-    method: str = ""  # that suits the file, if it has been read from Python
+    method: str = "auto"  # that suits the file, if it has been read from Python
     seed: int | None = None  # likewise
     regularising: Array | None = None  # flags the observations that are regularisation, and no data
     weights_are_sigmas: bool = False  # as PEST++ takes them, although a plain fit rescales its errors

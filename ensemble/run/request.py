@@ -12,7 +12,7 @@ from ensemble.errors import InputError, check_count, check_flag, check_number, c
 from ensemble.methods import default_method, make_settings
 from ensemble.methods.multistart import Multistart, has_named_columns
 from ensemble.problem.objective import Objective
-from ensemble.problem.problem import Problem
+from ensemble.problem.problem import Problem, definition_of
 from ensemble.run import given_starts
 from ensemble.run.progress import Progress
 from ensemble.run.same_model import Anchor
@@ -34,7 +34,7 @@ class Witness:
 @dataclass
 class Request:
     problem: Problem
-    method: Any  # a name, or settings; once checked, a `Method`
+    method: Any  # a name, settings, or None for the problem's own; once checked, a `Method`
     seed: int | None
     stop: Stop
     output: Any
@@ -56,6 +56,8 @@ class Request:
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
             raise InputError(f"The problem must be a Problem, not {type(self.problem).__name__}.")
+        if self.method is None:
+            self.method = definition_of(self.problem).info.inversion.method
         is_default = isinstance(self.method, str) and self.method == "auto"
         self.notes: list[str] = []  # on what was given, for the user
         self.method = _as_method(self._with_rows(self.method))

@@ -13,6 +13,7 @@ from ensemble.engine.catalogue import MOST_MINIMA
 from ensemble.engine.kept_runs import NO_SEARCH
 from ensemble.records import Array, Table, join, length, padded, take
 from ensemble.store import bulk
+from ensemble.store.codec import Encoded
 
 FORMAT_VERSION = 1
 UNFINISHED = "running", "interrupted", "seconds", "callback", "waiting"  # the reasons that a resume undoes
@@ -72,7 +73,7 @@ class Contents:
 
     attributes: dict[str, Any]
     groups: dict[str, dict[str, Any]]
-    state: list[bytes] = field(default_factory=list)  # the coordinator's state, then the legs that came back since
+    state: list[Encoded] = field(default_factory=list)  # the coordinator's, then the legs that came back since
     scratch: Path | None = None  # the folder for what is too large for memory; by default, the temporary one
     _appended: dict[str, list[Table]] = field(default_factory=dict)  # joined only when wanted, to keep the cost linear
 

@@ -191,7 +191,7 @@ class Writer:
         """Without `sync` it survives a kill at once, and a loss of power after the next append that has it."""
         assert self._journal is not None
         self._lock.check()
-        self._room -= self._journal.write(journal.frame(update))
+        self._room -= sum(map(self._journal.write, journal.frame(update).pieces))
         self._journal.flush()
         if sync:
             os.fsync(self._journal.fileno())

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.store import axes, bulk, integrity
+from ensemble.store import axes, bulk, codec, integrity
 from ensemble.store.contents import FORMAT_VERSION, Contents, empty_tables
 from ensemble.store.sharing import afresh
 
@@ -61,7 +61,7 @@ def write(contents: Contents, target: BinaryIO) -> None:
         groups = {name: contents.table(name) for name in list(contents.groups)}
         file.attrs.update(contents.attributes)  # First, so that the head of the file shows it to be ours.
         groups["state"] = {
-            "bytes": np.frombuffer(b"".join(contents.state), np.uint8),
+            "bytes": codec.Pieces(contents.state),
             "sizes": np.array([*map(len, contents.state)]),
         }
         _write(file, groups, axes.Axes(file, groups["parameters"]["name"]))
@@ -85,6 +85,13 @@ def _dataset(group: Any, name: str, value: Any) -> Any:
         dataset = group.create_dataset(name, value.shape, float)
         for block in bulk.blocks(value):
             dataset[block] = value[block]
+        return dataset
+    if isinstance(value, codec.Pieces):
+        layout = {"chunks": (min(len(value), _CHUNK_BYTES),), "fletcher32": True} if len(value) else {}
+        dataset = group.create_dataset(name, (len(value),), np.uint8, **layout)
+        end = 0
+        for piece in filter(len, value.pieces):
+            dataset[end : (end := end + len(piece))] = np.frombuffer(piece, np.uint8)
         return dataset
     if f"{group.name}/{name}" in _SHORT_WORDS and value.size:
         return group.create_dataset(name, data=_fixed_width(value), chunks=True, fletcher32=True)

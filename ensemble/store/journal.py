@@ -30,14 +30,17 @@ def path_of(output: Path) -> Path:
     return output.with_name(output.name + ".journal")
 
 
-def frame(entry: dict[str, Any]) -> bytes:
-    payload = codec.encode(entry)
-    head = _HEAD.pack(len(payload), zlib.crc32(payload))
-    return head + _HEAD_CHECKSUM.pack(zlib.crc32(head)) + payload
+def frame(entry: dict[str, Any]) -> codec.Pieces:
+    payload = codec.encode_in_pieces(entry)
+    checksum = 0
+    for piece in payload.pieces:
+        checksum = zlib.crc32(piece, checksum)
+    head = _HEAD.pack(len(payload), checksum)
+    return codec.Pieces([head, _HEAD_CHECKSUM.pack(zlib.crc32(head)), payload])
 
 
 def opening(generation: str) -> bytes:
-    return MAGIC + frame({"format_version": FORMAT_VERSION, "generation": generation})
+    return MAGIC + bytes(frame({"format_version": FORMAT_VERSION, "generation": generation}))
 
 
 def updates(file: BinaryIO, generation: str, path: Path) -> Iterator[dict[str, Any]]:

@@ -104,7 +104,7 @@ def test_parcov_is_the_smoothers_prior(tmp_path):
     pyemu.Cov(C, names=["a", "b"]).to_coo(str(tmp_path / "prior.jcb"))
     result = en.solve(read_case(path).problem, en.Smoother(iterations=2), seed=1, progress=False)
     mean = 0.5 + C @ G.T @ np.linalg.solve(G @ C @ G.T + np.eye(3), [1, 2, 6] - G @ [0.5, 0.5])
-    assert result.x == pytest.approx(mean, abs=0.02) and result.posterior.draws["a"].size == 40
+    assert result.x == pytest.approx(mean, abs=0.02) and result.posterior.draws["a"].size == 40 - 1  # less the base
 
 
 @pytest.mark.slow

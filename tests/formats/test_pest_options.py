@@ -1,10 +1,12 @@
-"""The options and columns of PEST++, on a model whose output o_x is its parameter x. Each answer has a closed form."""
+"""The options and columns of PEST++, on the copying model of `pest_cases.py`. Each answer has a closed form."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyemu
 import pytest
-from support import write
+from pest_cases import DATA, DATUM, DRAWS, GAIN, OBSERVATIONS, ONE, PARAMETERS, TWO, pest_case
 
 import ensemble as en
 from ensemble.cli.check import check
@@ -13,36 +15,10 @@ from ensemble.formats.pest.case import read_case
 from ensemble.problem.problem import definition_of
 from ensemble.results.result import fit_of
 
-PARAMETERS = "parnme,partrans,parval1,parlbnd,parubnd"
-OBSERVATIONS = "obsnme,obsval,weight,obgnme"
-ONE = f"{PARAMETERS}\na,none,0,-8,8"  # Its prior has a variance of 16,
-DATUM = f"{OBSERVATIONS}\no_a,2,1,h"
-GAIN = 16 / 17  # so a realisation goes this share of the way to its datum.
-TWO = f"{ONE}\nb,none,0,-8,8"
-DATA = f"{DATUM}\no_b,1,1,h"
-DRAWS = "real_name,a\nw,-3\nx,-1\ny,1\nz,3\n"
-
 
 @pytest.fixture
 def case(tmp_path):
-    def make(options="", parameters=ONE, observations=DATUM, sections="", **files):
-        names = [row.split(",")[0] for row in parameters.split("\n")[1:]]
-        folder = tmp_path / "case"
-        folder.mkdir(exist_ok=True)
-        write(
-            folder,
-            in_tpl="ptf ~\n" + "".join(f"~{name:20}~\n" for name in names),
-            out_ins="pif ~\n" + "".join(f"l1 !o_{name}!\n" for name in names),
-            parameters_csv=parameters,
-            observations_csv=observations,
-            case_pst=f"pcf version=2\n* control data keyword\n{options}\n* parameter data external\nparameters.csv\n"
-            "* observation data external\nobservations.csv\n* model command line\ncp in.txt out.txt\n"
-            f"* model input\nin.tpl in.txt\n* model output\nout.ins out.txt\n{sections}",
-            **files,
-        )
-        return folder / "case.pst"
-
-    return make
+    return partial(pest_case, tmp_path / "case")
 
 
 def solve(path, method="marquardt", **more):
@@ -247,7 +223,6 @@ def test_the_weight_factor_stays_within_its_limits(case, limit, factor):
         ("ies_localizer", "loc.mat", ""),
         ("ies_restart_obs_en", "case.3.obs.csv", ""),
         ("ies_phi_factor_file", "shares.csv", ""),
-        ("ies_drop_conflicts", "1", "false"),
         ("ies_enforce_bounds", "false", "true"),
         ("ies_reg_factor", "0.25", "0.0"),
         ("ies_n_iter_reinflate", "3,999", "0"),
@@ -271,12 +246,12 @@ def test_check_names_a_stale_ensemble_and_goes_on(case, capsys):
 
 
 def test_all_that_is_not_used_is_named(case):
-    options = "maxsing 5\nforecasts o_a\nies_num_real 9\nies_no_noise true\nnoptmax 1\nnoptmax 2"
+    options = "maxsing 5\nlambdas 1,10\nies_num_real 9\nies_no_noise true\nnoptmax 1\nnoptmax 2"
     sections = "* lsqr\n1\n++overdue_giveup_fac(2) # tie_by_group(maybe)\n++ies_subset_size=4\n"
     path = case(options, f"{PARAMETERS},zone\na,none,0,-8,8,3", f"{OBSERVATIONS},link_to\no_a,2,1,h,o_b", sections)
     notes = read_case(path).notes
     unused = next(line for line in notes.split("\n") if line.startswith("No method uses"))
-    assert all(name in unused for name in ["maxsing", "forecasts", "overdue_giveup_fac", "zone", "* lsqr"])
+    assert all(name in unused for name in ["maxsing", "lambdas", "overdue_giveup_fac", "zone", "* lsqr"])
     assert "ies_num_real is not a known option, and is ignored. Did you mean ies_num_reals?" in notes
     assert "'ies_subset_size=4' is ignored" in notes and "noptmax on line 7 is ignored" in notes
     assert "Only for --method smoother: ies_no_noise" in notes and "line 2 of observations.csv: link_to" in notes
@@ -288,10 +263,10 @@ def test_the_seed_is_the_files(case):
 
 def test_a_run_goes_on_only_with_the_options_that_it_began_with(case, tmp_path):
     output = tmp_path / "run.h5"
-    solve(case("noptmax 1\nies_par_en e.csv", e_csv=DRAWS), "smoother", output=output, stop=en.Stop(evaluations=8))
-    with pytest.raises(en.InputError, match="had noptmax = 1, not 3"):
-        solve(case("noptmax 3\nies_par_en e.csv"), "smoother", output=output, resume=True)
-    path = case("noptmax 1\nies_par_en e.csv", e_csv=DRAWS.replace("-3", "-4"))
+    solve(case("noptmax 3\nies_par_en e.csv", e_csv=DRAWS), "smoother", output=output, stop=en.Stop(evaluations=8))
+    with pytest.raises(en.InputError, match="given 3 iterations, and cannot go back to 1"):
+        solve(case("noptmax 1\nies_par_en e.csv"), "smoother", output=output, resume=True)
+    path = case("noptmax 3\nies_par_en e.csv", e_csv=DRAWS.replace("-3", "-4"))
     with pytest.raises(en.InputError, match="had ies_parameter_ensemble ="):
         solve(path, "smoother", output=output, resume=True)
     with pytest.raises(en.InputError, match="begins from the prior"):

@@ -22,6 +22,8 @@ from ensemble.formats.programs.workspace import REI_TITLE
 from ensemble.records import Array
 from ensemble.store.replacing import write_output
 
+_MOST_NAMED = 5  # files, in a message
+
 
 class ListedParameter(NamedTuple):
     name: str
@@ -78,10 +80,7 @@ class Listing:
                 now.files[path.name] = hashlib.sha256(content).hexdigest()
         finally:
             now.save(output)
-        message = f"Wrote {some([str(path) for path in paths if path not in kept])}."
-        if taken:
-            message += f" {some([path.name for path in [*taken, *kept]])} stayed, as another's work or an input."
-        return message
+        return _message([str(path) for path in paths if path not in kept], [path.name for path in [*taken, *kept]])
 
     def _listed(self, x: Array) -> Array:
         return np.asarray(x[:, [one.follows for one in self.parameters]] * [one.ratio for one in self.parameters])
@@ -100,6 +99,15 @@ class Listing:
         ]
         header = f" {'Name':<20} {'Group':<14} {'Measured':>24} {'Modelled':>24} {'Residual':>24} {'Weight':>24}"
         return "\n".join([REI_TITLE, "", "", header, *lines, ""]).encode()
+
+
+def _message(wrote: list[str], stayed: list[str]) -> str:
+    named = wrote if len(wrote) <= _MOST_NAMED else [*wrote[: _MOST_NAMED - 1], f"{len(wrote) - _MOST_NAMED + 1} more"]
+    *others, last = named or ["no other file"]
+    message = f"Wrote {', '.join(others)}{' and ' * bool(others)}{last}."
+    if stayed:
+        message += f" It left {some(stayed)} alone, as an input or another's work. --overwrite replaces all but inputs."
+    return message
 
 
 def jacobian_file(groups: Groups, observations: list[str]) -> bytes:

@@ -419,7 +419,7 @@ class Ensemble(Inverting):
         return {
             "iteration": np.full(len(r), self.iteration),
             "realization": self.numbers,
-            "x": self._natural(objective),
+            "x": frozen(self._natural(objective)),
             "outputs": self.outputs[:, : r.shape[1]],
             "misfit": squares[:, data].sum(axis=1),
             "noisy_misfit": np.sum((r[:, data] - self.noise) ** 2, axis=1),

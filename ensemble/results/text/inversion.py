@@ -117,7 +117,8 @@ def inversion_notes(fit: Fit) -> list[str]:
     count = int(inversion["is_data"].sum())
     if inversion["ending"] == "once":
         return [f"Phi {fit.cost:.8g}, from {count:,} observations with weight."]
-    misfit = f"Misfit {fit.misfit:.6g} from {count:,} observations, after {iterations['iteration'][-1]} iterations"
+    made = iterations["iteration"][-1]
+    misfit = f"Misfit {fit.misfit:.6g} from {count:,} observations, after {made} iteration{'s' * int(made != 1)}"
     if fit.ensemble is None:
         source = ", as estimated from the data" if inversion["estimated"] else ""
         notes = [f"{misfit}; the target is {inversion['target']:.6g}{source}."]
@@ -132,7 +133,7 @@ def inversion_notes(fit: Fit) -> list[str]:
         else ""
     )
     first, last = iterations["misfit"][[0, -1]]
-    course = f"went from {first:.6g} to {last:.6g}" if iterations["iteration"][-1] else f"is {first:.6g}"
+    course = f"went from {first:.6g} to {last:.6g}" if made else f"is {first:.6g}"
     notes = [
         f"{misfit}. The realisations' mean misfit {course}.",
         f"The values are the base realisation's. The errors are the spread of {len(fit.ensemble):,} others{dropped}.",

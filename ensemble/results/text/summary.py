@@ -43,7 +43,8 @@ def short_summary(fit: Fit) -> list[Block]:
 def body(fit: Fit) -> list[Block]:
     """The parameters, and the figures of the fit."""
     failed = f", of which {fit.failures:,} failed" if fit.failures else ""
-    effort = f"{fit.evaluations:,} evaluations{failed}; method {fit.attributes['method']}; seed {fit.seed}."
+    evaluations = f"{fit.evaluations:,} evaluation{'s' * (fit.evaluations != 1)}"
+    effort = f"{evaluations}{failed}; method {fit.attributes['method']}; seed {fit.seed}."
     if not math.isfinite(fit.cost):
         return [Note("There is no result."), Note(effort)]
     if fit.inversion:

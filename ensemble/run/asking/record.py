@@ -9,6 +9,7 @@ from typing import Any
 
 from ensemble.errors import RunError
 from ensemble.store import files, journal
+from ensemble.store.codec import Encoded
 from ensemble.store.contents import Contents
 
 _FOLD_SHARE = 0.1  # of the time. Calls that come quicker than that allows go to the journal.
@@ -37,7 +38,9 @@ class Record:
         begin(files.read(self.path))
         self._stamp = self._now()
 
-    def write(self, contents: Contents, update: dict[str, Any], state: Callable[[], list[bytes]], whole: bool) -> None:
+    def write(
+        self, contents: Contents, update: dict[str, Any], state: Callable[[], list[Encoded]], whole: bool
+    ) -> None:
         """The contents have the update already. With `whole`, no journal is left."""
         assert self._writer is not None
         began = time.monotonic()

@@ -216,7 +216,7 @@ class Session:
         if self._record is not None:
             self._news.append(codec.encode(part))
 
-    def _state(self) -> list[bytes]:
+    def _state(self) -> list[codec.Encoded]:
         return list(map(codec.encode, [*self.exchange.state(), *self._own_records()]))
 
     def _own_records(self) -> list[Any]:

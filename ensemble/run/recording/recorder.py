@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _FLUSH = 0.5  # seconds between frames of the journal
 _SHARE = 0.01  # of the run's time, for each of flushing and folding
 _LONGEST_FLUSH = 4  # times _FLUSH, however slow the disk: the most work that a kill can lose
+_LARGE_LEG = 1 << 23  # bytes; such legs would fill the memory if they waited for a flush
 _SOONEST_FOLD = 2.0  # seconds
 _USUAL_FOLD = 60.0  # seconds; until then, folds come after half as long again as the run has lasted
 
@@ -43,7 +44,7 @@ class Recorder:
         self._writer = writer
         self._update = update
         self._snapshot = snapshot
-        self._legs: dict[int | str, bytes] = {}  # that have come back since the last frame
+        self._legs: dict[int | str, codec.Pieces] = {}  # that have come back since the last frame
         self._runs: list[bytes] = []  # likewise
         self._news = False
         self._began = self._flush_due = self._fold_due = time.monotonic()
@@ -53,7 +54,9 @@ class Recorder:
     def keep(self, leg: Leg) -> None:
         self._news = True
         if self._writer is not None:
-            self._legs[leg.fingerprint or leg.index] = codec.encode(leg)
+            encoded = self._legs[leg.fingerprint or leg.index] = codec.encode_in_pieces(leg)
+            if len(encoded) > _LARGE_LEG:
+                self._flush_due = 0.0
 
     def keep_run(self, run: ModelRun) -> None:
         self._news = True
@@ -99,7 +102,7 @@ class Recorder:
         update = self._update()
         self.contents.apply(update)
         if self._writer is not None:
-            self.contents.state = [codec.encode(part) for part in self._snapshot()]
+            self.contents.state = [codec.encode_in_pieces(part) for part in self._snapshot()]
             self._write(self._writer.fold, self.contents, last, update | {"state": list(self._legs.values())})
         self._legs = {}
         self._news = False

@@ -229,7 +229,7 @@ class Run:
     def _tick(self, dispatcher: Dispatcher) -> None:
         backend = dispatcher.backend
         seconds = self.crew.elapsed
-        self.recorder.tick()
+        self.recorder.tick(has_bulk="ensembles" in self.coordinator.rows)
         if seconds >= self.display.due:
             self.display.show(self._progress(self._status()), dispatcher.busy, backend.workers)
         runs_left = self.state.limits.budget - self.state.spent if self.state.reason is None else 0

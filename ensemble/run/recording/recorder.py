@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 _FLUSH = 0.5  # seconds between frames of the journal
 _SHARE = 0.01  # of the run's time, for each of flushing and folding
 _LONGEST_FLUSH = 4  # times _FLUSH, however slow the disk: the most work that a kill can lose
-_LARGE_LEG = 1 << 23  # bytes; such legs would fill the memory if they waited for a flush
 _SOONEST_FOLD = 2.0  # seconds
 _USUAL_FOLD = 60.0  # seconds; until then, folds come after half as long again as the run has lasted
 
@@ -54,9 +53,7 @@ class Recorder:
     def keep(self, leg: Leg) -> None:
         self._news = True
         if self._writer is not None:
-            encoded = self._legs[leg.fingerprint or leg.index] = codec.encode_in_pieces(leg)
-            if len(encoded) > _LARGE_LEG:
-                self._flush_due = 0.0
+            self._legs[leg.fingerprint or leg.index] = codec.encode_in_pieces(leg)
 
     def keep_run(self, run: ModelRun) -> None:
         self._news = True
@@ -79,11 +76,12 @@ class Recorder:
         if self._writer is not None:
             self._write(self._writer.append, update, False)
 
-    def tick(self) -> None:
+    def tick(self, has_bulk: bool = False) -> None:
+        """Bulky news, such as an ensemble, would fill the memory if it waited."""
         began = time.monotonic()
         if self._writer is not None and ((self._news and began >= self._fold_due) or self._writer.journal_is_full):
             self.fold()
-        elif self._news and began >= self._flush_due:
+        elif has_bulk or (self._news and began >= self._flush_due):
             self.flush()
 
     def flush(self) -> None:

@@ -24,7 +24,7 @@ class InversionMethod(Method[S]):
         return self._count(getattr(self.settings, "iterations", None), objective.info.inversion.noptmax)
 
     def enlarged(self, before: dict[str, Any]) -> dict[str, Any]:
-        noptmax = before.get("noptmax")
+        noptmax = before.get("noptmax", self._noptmax)  # An earlier release did not record it.
         then = self._count(before["iterations"], noptmax and int(float(noptmax)))
         if (now := self._count(self.recorded_settings()["iterations"], self._noptmax)) < then:
             raise InputError(f"it was given {then} iterations, and cannot go back to {now}")

@@ -127,6 +127,7 @@ class InversionStrategy(Stepwise):
     def go_on_from(self, past: Past, search: SearchContext) -> None:
         super().go_on_from(past, search)
         vars(self.chains).update({name: past.inversion[name] for name in vars(self.chains).keys() & past.inversion})
+        self.resize(search)
 
     def resize(self, search: SearchContext) -> bool:
         assert isinstance(self.chains, Inverting)

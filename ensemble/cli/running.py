@@ -141,15 +141,22 @@ def _provenance(campaign: "Campaign", source: Path, options: SweepOptions) -> di
 
 
 def _method(campaign: "Campaign", options: RunOptions) -> "Settings":
-    """The options of a multistart make it one, unless some other method has been chosen."""
+    """The options of a multistart or an inversion make it one, unless some other method has been chosen."""
     from ensemble.methods import make_settings
+    from ensemble.problem.problem import definition_of
 
     of_multistart = {"starts": count_or_file(options.starts), "design": options.design, "shard": options.shard}
     others = {"chains": options.chains, "iterations": options.iterations, "realizations": options.realizations}
     given = {key: value for key, value in (of_multistart | others).items() if value is not None}
     name = options.method or campaign.method
     if not options.method and (name == "auto" or not campaign.text):  # A control file's method is only our choice.
-        name = "multistart" if given.keys() & of_multistart else "smoother" if "realizations" in given else name
+        inversion = definition_of(campaign.problem).info.inversion
+        if given.keys() & of_multistart:
+            name = "multistart"
+        elif "realizations" in given:
+            name = "smoother"
+        elif "iterations" in given and name == "auto":
+            name = "smoother" if inversion.realizations or inversion.names else "regularized"
     return make_settings(name, (campaign.settings if name == campaign.method else {}) | given)
 
 

@@ -92,7 +92,8 @@ def cost_scale(contents: Contents) -> CostScale:
     loss = Loss(**loss_settings) if loss_settings else None
     r = contents.groups["best"]["residuals"]
     degrees_of_freedom = contents.attributes["freedom"]
-    estimated = r.size > 0 and not contents.attributes["absolute_sigma"]
+    # An inversion's errors are never rescaled: its misfit is chosen, and it may have more parameters than data.
+    estimated = r.size > 0 and not contents.attributes["absolute_sigma"] and "inversion" not in contents.groups
     if not estimated:
         unit = 1.0
     elif degrees_of_freedom <= 0:

@@ -12,6 +12,7 @@ from ensemble.records import Array
 from ensemble.store.contents import Contents
 from ensemble.uncertainty.spread import spread_of_draws, warnings_on_draws
 
+FROM_THE_FIT = "the fit"  # what `named_forecasts` are made from
 _LEVEL = 0.9  # of the forecasts that a problem names
 _SOUND = "converged", "prior", "jacobian"  # endings of an inversion
 _UNFITTED = "The data are not yet fitted as closely as their noise allows."
@@ -24,7 +25,7 @@ class Forecast:
     """The figures are numbers, or arrays of the forecast's own shape.
 
     Attributes:
-        value: At the best fit; for a posterior or an ensemble, the median.
+        value: At the best fit. For a posterior, an ensemble, or a control file's linear analysis, the median.
         error: Its standard deviation. It is infinite if the data do not determine the forecast, and nothing bounds it.
         low, high: The ends of its interval, whose confidence is `level`.
         method: "linear", "gaussian", "refitted", "posterior" or "ensemble"; or "none", if it has only a value.
@@ -44,18 +45,20 @@ class Forecast:
 
 def read_forecasts(contents: Contents) -> dict[str, Forecast]:
     """Those that the problem names, and those that have been added."""
-    forecasts = _named(contents)
+    forecasts = named_forecasts(contents, _LEVEL)
     for one in contents.groups.get("forecasts", {}).values():
+        level = float(one["level"])
         is_stale = one["fit_cost"] != contents.groups["best"]["cost"]
         warnings = (*[_STALE] * bool(is_stale), *one["warnings"].splitlines())
         value, error, low, high = (one[key] if np.ndim(one[key]) else float(one[key]) for key in _FIGURES)
-        prior = getattr(forecasts.get(one["name"]), "prior", None)
-        prior = prior if prior and prior.level == one["level"] else None
-        forecasts[one["name"]] = Forecast(value, error, low, high, float(one["level"]), one["method"], warnings, prior)
+        forecasts[one["name"]] = Forecast(value, error, low, high, level, one["method"], warnings)
+        if one["made_from"] == FROM_THE_FIT:  # It follows the fit, if that goes on.
+            forecasts[one["name"]] = named_forecasts(contents, level).get(one["name"], forecasts[one["name"]])
     return forecasts
 
 
-def _named(contents: Contents) -> dict[str, Forecast]:
+def named_forecasts(contents: Contents, level: float) -> dict[str, Forecast]:
+    """They need no model runs. Only an inversion gives them intervals."""
     places = json.loads(contents.groups["settings"].get("forecasts", "{}"))
     predicted = contents.groups["best"]["predicted"]
     inversion = contents.groups.get("inversion", {})
@@ -64,27 +67,25 @@ def _named(contents: Contents) -> dict[str, Forecast]:
     for k, (name, i) in enumerate(places.items() if predicted.size else ()):
         if "predicted" in inversion:
             before = inversion["prior_predicted"][:, [i]]
-            prior = _of_ensemble(before, ()) if np.isfinite(before).any() else None
-            found[name] = replace(_of_ensemble(inversion["predicted"][:, [i]], said), prior=prior)
+            prior = _of_ensemble(before, level, ()) if np.isfinite(before).any() else None
+            found[name] = replace(_of_ensemble(inversion["predicted"][:, [i]], level, said), prior=prior)
         elif "forecast_error" in inversion:
-            prior = _linear(inversion["prior_predicted"][0, i], inversion["forecast_prior_error"][k], 0.0, ())
-            offset = 0.0 if inversion["ending"] == "jacobian" else inversion["forecast_offset"][k]
-            found[name] = replace(_linear(predicted[i], inversion["forecast_error"][k], offset, said), prior=prior)
+            prior = _linear(inversion["prior_predicted"][0, i], inversion["forecast_prior_error"][k], level, ())
+            mean = predicted[i] + inversion["forecast_offset"][k]
+            found[name] = replace(_linear(mean, inversion["forecast_error"][k], level, said), prior=prior)
         else:
-            found[name] = Forecast(float(predicted[i]), math.nan, math.nan, math.nan, _LEVEL, "none")
+            found[name] = Forecast(float(predicted[i]), math.nan, math.nan, math.nan, level, "none")
     return found
 
 
-def _of_ensemble(draws: Array, said: tuple[str, ...]) -> Forecast:
-    value, error, low, high = (float(figure[0]) for figure in spread_of_draws(draws, _LEVEL))
-    return Forecast(value, error, low, high, _LEVEL, "ensemble", (*said, *warnings_on_draws(draws, _LEVEL)))
+def _of_ensemble(draws: Array, level: float, said: tuple[str, ...]) -> Forecast:
+    value, error, low, high = (float(figure[0]) for figure in spread_of_draws(draws, level))
+    return Forecast(value, error, low, high, level, "ensemble", (*said, *warnings_on_draws(draws, level)))
 
 
-def _linear(value: float, error: float, offset: float, said: tuple[str, ...]) -> Forecast:
-    """A regularised fit is not quite the posterior's mean, which lies at that `offset`. The interval is about that."""
-    reach = NormalDist().inv_cdf((1 + _LEVEL) / 2) * error
-    low, high = float(value + offset - reach), float(value + offset + reach)
-    return Forecast(float(value), float(error), min(low, float(value)), max(high, float(value)), _LEVEL, "linear", said)
+def _linear(mean: float, error: float, level: float, said: tuple[str, ...]) -> Forecast:
+    reach = NormalDist().inv_cdf((1 + level) / 2) * error
+    return Forecast(float(mean), float(error), float(mean - reach), float(mean + reach), level, "linear", said)
 
 
 def with_forecasts(contents: Contents, forecasts: dict[str, Forecast], made_from: str) -> Contents:

@@ -80,7 +80,7 @@ def request(
         raise InputError(f"The model of {name} is not in the file. {how_to_give_model}")
     problem = problem or fit.problem or objective.problem
     if fit.inversion:
-        raise InputError(f"The fit in {name} is an inversion, and no minimum of the cost. It has its errors already.")
+        raise InputError(f"The fit in {name} is an inversion, and no minimum of the cost. Fit by marquardt first.")
     if not fit.minima:
         raise InputError(f"There is no fit in {name} to work from: it ended as '{fit.reason}'.")
     method = plan(fit, objective)

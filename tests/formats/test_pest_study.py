@@ -160,6 +160,25 @@ def test_the_files_forecasts_have_prior_and_posterior(case, method):
     assert "are no observations, and are ignored: 'nowhere'" in " ".join(result.summary().split())
 
 
+def test_a_regularised_fit_of_too_few_data_gives_forecasts_at_any_level(case):
+    path = case("forecasts o_b", TWO, SUM)
+    fit = run(path, "regularized")
+    found = en.forecast(fit, level=0.5, output=path.with_suffix(".h5"), progress=False)["o_b"]
+    assert found.high == pytest.approx(4 * 0.6744898)
+    assert en.load(path.with_suffix(".h5")).forecasts["o_b"].prior.high == pytest.approx(found.high)
+    assert en.forecast(fit, {"twice": "2*b"}, progress=False)["twice"].high > 0.9 * Z * 2 * fit.errors["b"]
+    fit.to_csv(path.with_name("f.csv"), "forecasts")
+    assert table(path.with_name("f.csv"))["error"]["o_b"] == pytest.approx(4)
+
+
+def test_slack_limits_are_no_measurements(case):
+    names = [f"s{i}" for i in range(30)]
+    parameters = "\n".join([TWO, *(f"{name},none,0,-8,8" for name in names)])
+    path = case("", parameters, "\n".join([DATA, *(f"o_{name},50,1,less_h" for name in names)]))
+    assert en.solve(in_memory(path), "regularized", seed=1, progress=False).misfit == pytest.approx(2, rel=0.03)
+    assert "more closely" not in en.solve(in_memory(path), en.Smoother(realizations=60), seed=1).summary()
+
+
 def test_python_has_the_problem_for_every_kind_of_study(case):
     problem = in_memory(case("forecasts o_a", f"{PARAMETERS},standard_deviation\na,none,0,-99,99,2"))
     assert en.sweep(problem, [[1.0]], progress=False).cost == [1]

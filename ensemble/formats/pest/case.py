@@ -130,7 +130,8 @@ def _partial(inversion: Inversion) -> bool:
 
 def _notes(control: Control, method: str, observations: list[Observation], inversion: Inversion) -> list[str]:
     notes = [
-        "The default method ignores NOPTMAX and the settings of PEST's algorithm. --method marquardt is nearest to it."
+        "The default method, auto, ignores NOPTMAX and the settings of PEST's algorithm. --method marquardt is nearest "
+        "to PEST, and --method smoother to PESTPP-IES."
         if method == "auto"
         else f"Its default method is {method}, which NOPTMAX limits. PEST's own tuning is ignored."
     ]

@@ -81,7 +81,10 @@ class EnsembleFiles:
         shrinking = np.divide(*spreads, where=spreads[1] > 0, out=np.ones_like(spreads[0]))
         j = np.flatnonzero(~declared["fixed"])[np.argmin(shrinking)]
         first, *later = (self._kept["x"][rows][:, j] for rows in self._iterations.values())
-        return str(declared["name"][j]), np.setdiff1d(np.concatenate([first, *later]), first).tolist()
+        is_restart = np.isnan(self._inversion["prior_predicted"]).all()  # Then the first is no prior either.
+        return str(declared["name"][j]), np.setdiff1d(
+            np.concatenate([first, *later]), [] if is_restart else first
+        ).tolist()
 
     def _order(self, numbers: Array) -> tuple[list[int], list[str]]:
         """The rows to list, with the base last, and their names."""

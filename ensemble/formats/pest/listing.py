@@ -6,6 +6,7 @@
 .par.csv, .obs.csv    the smoother's ensemble, and its outputs; or all the files of PESTPP-IES, under the case's name
 """
 
+import glob
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,6 @@ import numpy as np
 
 from ensemble.formats.pest import written
 from ensemble.formats.pest.ensemble_files import EnsembleFiles, Files, Groups, table
-from ensemble.formats.pest.lines import some
 from ensemble.formats.pest.matrices import jacobian_bytes
 from ensemble.formats.pest.observations import Observation
 from ensemble.formats.programs.workspace import REI_TITLE
@@ -70,17 +70,26 @@ class Listing:
         taken = [path for suffix in files if not is_free(path := output.with_suffix(suffix))]
         paths = {output.with_suffix(".ensemble" * bool(taken) + suffix): make for suffix, make in files.items()}
         kept = [path for path in paths if not is_free(path)]
-        for name in earlier.files if earlier else ():
-            path = output.parent / Path(name).name
-            if path not in paths and path.resolve() not in inputs and written.may_replace(path, earlier):
-                path.unlink(missing_ok=True)  # It is of an iteration or a method that this run lacks.
+        # Those of an iteration or a method that this run lacks would pass for its own.
+        stale = [output.parent / Path(name).name for name in (earlier.files if earlier and not taken else ())]
+        stale = [path for path in stale if path not in paths and path.exists() and path.resolve() not in inputs]
+        removed = [path for path in stale if written.may_replace(path, earlier)]
+        for path in removed:
+            path.unlink()
         try:
             for path in (path for path in paths if path not in kept):
                 write_output(path, content := paths[path]())
                 now.files[path.name] = hashlib.sha256(content).hexdigest()
         finally:
             now.save(output)
-        return _message([str(path) for path in paths if path not in kept], [path.name for path in [*taken, *kept]])
+        message = f"Wrote {_in_words([str(path) for path in paths if path not in kept])}."
+        if removed:
+            message += f" Removed the earlier run's {_in_words([path.name for path in removed])}."
+        if taken:
+            message += f" In the way: {_in_words([path.name for path in [*taken, *kept]])}. Move those, and --resume."
+        elif others := sorted(set(output.parent.glob(f"{glob.escape(output.stem)}.[0-9]*.par.csv")) - set(paths)):
+            message += f" Not of this run, though named like it: {_in_words([path.name for path in others])}."
+        return message
 
     def _listed(self, x: Array) -> Array:
         return np.asarray(x[:, [one.follows for one in self.parameters]] * [one.ratio for one in self.parameters])
@@ -101,13 +110,10 @@ class Listing:
         return "\n".join([REI_TITLE, "", "", header, *lines, ""]).encode()
 
 
-def _message(wrote: list[str], stayed: list[str]) -> str:
-    named = wrote if len(wrote) <= _MOST_NAMED else [*wrote[: _MOST_NAMED - 1], f"{len(wrote) - _MOST_NAMED + 1} more"]
+def _in_words(names: list[str]) -> str:
+    named = names if len(names) <= _MOST_NAMED else [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
     *others, last = named or ["no other file"]
-    message = f"Wrote {', '.join(others)}{' and ' * bool(others)}{last}."
-    if stayed:
-        message += f" It left {some(stayed)} alone, as an input or another's work. --overwrite replaces all but inputs."
-    return message
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def jacobian_file(groups: Groups, observations: list[str]) -> bytes:

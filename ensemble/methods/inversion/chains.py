@@ -77,6 +77,12 @@ def data_rows(objective: Objective, size: int) -> Array:
     return rows if regularising is None else rows & ~regularising
 
 
+def measurements(objective: Objective, data: Array) -> int:
+    """How many of those have noise, and so add to the misfit of a true fit. A limit has none. It is at least 1."""
+    sides = objective.info.sides
+    return max(int(np.count_nonzero(data if sides is None else data & (sides == 0))), 1)
+
+
 @record("inversion.chains")
 class Inverting(Chains):
     """It is one chain, whose point is the answer so far, and whose cost is the data's misfit there."""

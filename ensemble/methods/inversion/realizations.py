@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.engine.protocol import StepContext, Steps
-from ensemble.methods.inversion.chains import Inverting, Runs, data_rows, residuals_of, run
+from ensemble.methods.inversion.chains import Inverting, Runs, data_rows, measurements, residuals_of, run
 from ensemble.methods.inversion.noise import conflicts, draw_noise, in_own_units
 from ensemble.methods.inversion.prior import GaussianPrior
 from ensemble.methods.inversion.update import Earlier, Update
@@ -312,8 +312,12 @@ class Ensemble(Inverting):
         misfit = float(self.log[-1]["misfit"][0])
         self.is_steady = abs(misfit - before) < _PROGRESS * before and damping < 1
         if self.is_steady or self.iteration >= self.most_iterations - self._batches:
-            expected = count * max(self._noise_variance(objective), 1.0)
+            expected = self._measurements(objective) * max(self._noise_variance(objective), 1.0)
             self.ending = "converged" if misfit <= _FITTED * expected else "stalled" if self.is_steady else "iterations"
+
+    def _measurements(self, objective: Objective) -> int:
+        assert self.outputs is not None
+        return measurements(objective, self.data(objective, residuals_of(objective, self.u, self.outputs[:1]).shape[1]))
 
     def _noise_variance(self, objective: Objective) -> float:
         """In the units of the residuals. It is 1, unless a control file sets the noise apart from the weights."""
@@ -438,6 +442,7 @@ class Ensemble(Inverting):
             "prior_spread": self.prior[1:].std(axis=0, ddof=1),
             "spread": draws.std(axis=0, ddof=1),
             "surprise": np.abs(prior_r[1:].mean(axis=0)) / np.sqrt(1 + prior_r[1:].var(axis=0)),
+            "measurements": self._measurements(objective),
             "noise_variance": self._noise_variance(objective),
             "realization": self.numbers[1:],
             "predicted": self.outputs[1:, :size],

@@ -26,6 +26,7 @@ from ensemble.methods.inversion.chains import (
     Runs,
     data_rows,
     jacobian_by_differences,
+    measurements,
     output_at,
     residuals_of,
     run,
@@ -81,7 +82,7 @@ class RegularizedMethod(InversionMethod[Regularized]):
         target = self.settings.target or given.target
         best = search.best
         if target is None and (objective.definition.absolute_sigma or given.weights_are_sigmas):
-            target = float(data_rows(objective, objective.data_residuals(best.r).size).sum())
+            target = float(measurements(objective, data_rows(objective, objective.data_residuals(best.r).size)))
         chains = Tikhonov(
             best.u[None].copy(),
             np.full(1, np.inf),
@@ -132,7 +133,8 @@ class Tikhonov(Inverting):
         return context.objective.breadth if self.wants_jacobian else len(_FIRST_TRIALS)
 
     def lengthen(self, objective: Objective, iterations: int) -> bool:
-        if iterations <= self.most_iterations or self.ending not in ("", "iterations", "jacobian"):
+        is_unsettled = self.ending == "converged" and self.wants_jacobian
+        if iterations <= self.most_iterations or not (is_unsettled or self.ending in ("", "iterations", "jacobian")):
             return False
         self.most_iterations = iterations
         self.ending = ""
@@ -263,34 +265,35 @@ class Tikhonov(Inverting):
         self.note(objective, r, weight=self.mu)
         self.cost = self.log[-1]["misfit"].copy()
 
-    def _posterior(self, objective: Objective) -> Occam:
+    def _posterior(self, objective: Objective, by_equations: bool) -> Occam:
         """The linear analysis. It has the last Jacobian as that was measured, which is the one in PEST's file."""
         assert self.J is not None and self.output is not None
         J = self.J if self.measured is None else self.measured
         (r,) = residuals_of(objective, self.u, self.output[None])
         data = data_rows(objective, r.size)
-        return Occam(
-            r[data], J[:, data], *_regularisation(objective, self.u[0], r, J, not _has_separate_prior(objective))
-        )
+        return Occam(r[data], J[:, data], *_regularisation(objective, self.u[0], r, J, by_equations))
 
     def covariance(self, objective: Objective) -> Array | None:
         if self.J is None or self.output is None or not self.done:
             return None
-        covariance = self.variance * self._posterior(objective).covariance(self._prior_weight(objective))
+        posterior = self._posterior(objective, by_equations=not _has_separate_prior(objective))
+        covariance = self.variance * posterior.covariance(self._prior_weight(objective))
         if self.unmeasured is not None:
             covariance[self.unmeasured] = covariance[:, self.unmeasured] = np.nan
         return covariance
 
     def _forecasts(self, objective: Objective) -> dict[str, Array]:
-        """Of the outputs that a control file names. `offset` leads from the fit's value to the posterior's mean."""
+        """Of the outputs that a control file names. As in PEST++, the prior has its own weight, and not the tuned one.
+
+        The fit is not quite the posterior's mean. The `offset` leads from the one to the other.
+        """
         assert self.output_slopes is not None
         slopes = self.output_slopes[:, list(objective.info.forecasts.values())]
-        occam = self._posterior(objective)
-        mu = self._prior_weight(objective)
+        occam = self._posterior(objective, by_equations=False)
         return {
-            "forecast_error": np.sqrt(self.variance * np.sum(slopes * (occam.covariance(mu) @ slopes), axis=0)),
-            "forecast_prior_error": np.sqrt(self.variance * occam.prior_variances(slopes) / mu),
-            "forecast_offset": occam.step(mu) @ slopes,
+            "forecast_error": np.sqrt(np.sum(slopes * (occam.covariance(1.0) @ slopes), axis=0)),
+            "forecast_prior_error": np.sqrt(occam.prior_variances(slopes)),
+            "forecast_offset": occam.step(1.0) @ slopes,
         }
 
     def _prior_weight(self, objective: Objective) -> float:

@@ -91,7 +91,7 @@ def _table(fit: Fit, name: str) -> Table:
     """With the parameters' values as `x`. Exports count the minima from 1, as summaries do. For none it is −1."""
     if name == "starts":
         return fit.starts | {"minimum": fit.starts["minimum"] + (fit.starts["minimum"] >= 0)}
-    if name not in fit.contents.groups:
+    if name not in fit.contents.groups and not (name == "forecasts" and fit.forecasts):
         if name == "sensitivity" and fit.attributes["method"] in KINDS:
             raise InputError(f"This analysis has no indices yet: it is '{fit.reason}'. Resume it.")
         command = _MADE_BY.get(name, name)

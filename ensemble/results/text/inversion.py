@@ -16,6 +16,7 @@ _MANY_DROPPED = 0.2
 _STILL_GAINING = 0.9  # of the misfit before the last iteration
 _FAR_BELOW = 0.9  # of the target
 _TOO_CLOSE = 0.3  # for each observation, where true posterior draws have a misfit of 1
+_FAR_WORSE = 2.0  # times their mean misfit; the base has no noise, and should fit better
 _SIGNIFICANT = 3.0
 _PLAIN_ENDINGS = {
     "once": ("good", "The model was run once. Nothing was fitted."),
@@ -85,13 +86,16 @@ def inversion_warnings(fit: Fit) -> Iterator[str]:
             )
         return
     size = len(fit.ensemble)
-    expected = inversion["is_data"].sum() * min(inversion.get("noise_variance", 1.0), 1.0)
+    count = inversion.get("measurements", inversion["is_data"].sum())
+    expected = count * min(inversion.get("noise_variance", 1.0), 1.0)
     misfit = fit.contents.groups["iterations"]["misfit"][-1]
     if inversion["ending"] != "prior" and misfit < _TOO_CLOSE * expected - _SIGNIFICANT:
         yield (
             "The ensemble fits far more closely than the stated noise, so its spread is too wide. The smoother takes "
             "residuals to be in units of sigma: divide them by it, or give a smaller one."
         )
+    if inversion["ending"] != "prior" and fit.misfit > _FAR_WORSE * max(misfit, count) + _SIGNIFICANT:
+        yield "The base realisation fits far worse than the others, so rely on the ensemble and not on its values."
     shrunk = np.median(inversion["spread"] / np.maximum(inversion["prior_spread"], 1e-300)) < _COLLAPSED
     if fit.free.size > size and (shrunk or inversion["resolved"] >= _EXHAUSTED * size):
         yield (

@@ -56,7 +56,8 @@ def groups_table(fit: Fit) -> list[Block]:
     most = len(names) if is_all else _MOST_GROUPS
     if np.count_nonzero(counts) < 2 - is_all:
         return []
-    misfits = np.bincount(groups, fit.residuals[:size] ** 2)
+    is_dropped = fit.inversion.get("conflicts", False) & ~fit.inversion.get("is_data", np.True_)
+    misfits = np.bincount(groups, fit.residuals[:size] ** 2 * ~is_dropped)
     order = [i for i in np.argsort(-misfits, kind="stable") if counts[i]]
     rows = [[str(names[i]), f"{counts[i]:,.0f}", f"{misfits[i]:.5g}"] for i in order[:most]]
     if rest := order[most:]:

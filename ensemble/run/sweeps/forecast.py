@@ -17,7 +17,7 @@ from ensemble.errors import InputError, check_count, check_number
 from ensemble.problem.space import Space
 from ensemble.records import Array, Table, length
 from ensemble.results.fit import Fit
-from ensemble.results.forecasts import Forecast
+from ensemble.results.forecasts import FROM_THE_FIT, Forecast, named_forecasts
 from ensemble.results.stored_problem import stored_parameters
 from ensemble.results.text.checks import findings_of
 from ensemble.results.text.number_format import listed
@@ -66,6 +66,7 @@ class Forecasting:
         self._space = Space(parameters)
         self._objective = study.objective_of(fit, problem)
         self._quantities = quantities_of(f, parameters, self._objective)
+        self._named = named_forecasts(fit.contents, self._level) if f is None else {}
         self._warnings = [
             f"Of the fit: {finding.text}"
             for finding in findings_of(fit)
@@ -79,6 +80,10 @@ class Forecasting:
     def complete(self) -> dict[str, Forecast]:
         fit = self._fit
         space = self._space
+        if self._named and all(one.method != "none" for one in self._named.values()):
+            self._stages.open(fit)
+            self._stages.close(fit, self._named, FROM_THE_FIT)
+            return self._named
         axes, directions = seen_and_unseen(fit, space)
         unseen = Unseen(space, self._centre, directions)
         gaussian = None

@@ -34,6 +34,10 @@ class Pieces:
     def __bytes__(self) -> bytes:
         return b"".join(self.pieces)
 
+    def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
+        """A result is pickled with its state, as for other ranks, and a memoryview cannot be."""
+        return bytes, (bytes(self),)
+
 
 Encoded = bytes | Pieces
 

@@ -46,6 +46,7 @@ def studied(path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough  # .ci/install runs it
 def test_the_same_bits_on_every_back_end(folder):
     for name, more, ranks in ("serial", [], None), ("dask", ["--workers", 2], None), ("mpi", [], 3):
         shutil.copy(folder / "c.h5", folder / f"{name}.h5")

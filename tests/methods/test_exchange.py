@@ -34,6 +34,7 @@ def test_the_cold_chain_samples_a_linear_gaussian_posterior():
 
 @pytest.mark.parametrize("vectorized", [False, True])  # swaps between legs, and within one
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_only_exchange_gets_the_weights_of_two_modes(vectorized):
     def cost(p):
         x = p[..., 0]

@@ -31,6 +31,7 @@ def test_the_quadrature_holds_over_the_whole_box():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_campaign_recovers_the_published_fit(tmp_path):
     campaign = shutil.copytree(ROOT / "launch/ribbon", tmp_path / "ribbon") / "campaign.toml"
     campaign.write_text(campaign.read_text() + "\n[stop]\ntarget = 884\n")  # The best fit has 883.

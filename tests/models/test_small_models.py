@@ -96,7 +96,9 @@ def test_the_published_source(tmp_path, loss, stations, noise, within):
     assert np.linalg.norm(result.x - truth) < within and result.cost <= np.sum(at_truth ** int(loss[1])) + 1e-9
 
 
-@pytest.mark.parametrize("name", ["aquifer", "plume", "source", "surface", "well-test"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("aquifer", marks=pytest.mark.thorough), "plume", "source", "surface", "well-test"]
+)
 @pytest.mark.slow
 def test_each_campaign_recovers_what_its_data_were_made_from(tmp_path, name):
     folder = ROOT / "launch" / name

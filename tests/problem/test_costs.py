@@ -17,6 +17,7 @@ def spoilt(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "marquardt", "multistart"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.thorough
 def test_an_l1_line_matches_a_linear_programme(seed, method):
     y, eye = spoilt(seed), np.eye(X.size)
     equalities = np.column_stack([X, X**0, eye, -eye])

@@ -17,7 +17,7 @@ import ensemble as en
 from ensemble.results.result import fit_of
 from ensemble.store import files
 
-RELEASES = "161fb92", "163d6dd"
+RELEASES = pytest.param("161fb92", marks=pytest.mark.thorough), "163d6dd"
 SCRIPT = Path(__file__).with_name("runs.py")
 RUNS = runpy.run_path(str(SCRIPT))
 CASES = [(stem.name, method, name) for stem, method, name in RUNS["runs"](Path())]

@@ -155,6 +155,7 @@ def test_refusals_leave_the_file_alone(tmp_path, problem, settings, message):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_95_percent_intervals_cover_the_truth():
     rng, truth, covered = np.random.default_rng(1), {"a": 3.0, "tau": 4.0}, np.zeros(2)
     for _ in range(300):

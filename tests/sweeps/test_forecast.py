@@ -66,6 +66,7 @@ def test_a_bound_cuts_the_interval_off():
     ],
     ids=["linear", "curved"],
 )
+@pytest.mark.thorough
 def test_intervals_cover_the_truth(formula, clean, sigma, quantity, truth):
     holds = 0
     for seed in range(200):

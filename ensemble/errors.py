@@ -17,6 +17,13 @@ GIVEN_UP = "The model was given up"
 TIMED_OUT = "The model timed out"
 CRASHED = "The model crashed"
 
+KEEPS_ITS_STATE = " It keeps its last good state."
+
+
+def cannot_write(path: Path, error: OSError) -> str:
+    """The message for a results file or its journal."""
+    return f"Cannot write to {path}: {error.strerror or error}.{KEEPS_ITS_STATE}"
+
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and the place."""

@@ -73,6 +73,11 @@ class Inversion:
         """A line for each, with the method that it stops."""
         return "\n".join(f"--method {name} is refused: {one}" for name, faults in self.faults.items() for one in faults)
 
+    @property
+    def has_equations(self) -> bool:
+        """Whether the file has groups of regularisation."""
+        return self.regularising is not None and bool(self.regularising.any())
+
 
 @dataclass
 class ModelInfo:

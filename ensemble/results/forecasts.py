@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -45,7 +46,8 @@ class Forecast:
 
 def read_forecasts(contents: Contents) -> dict[str, Forecast]:
     """Those that the problem names, and those that have been added."""
-    forecasts = named_forecasts(contents, _LEVEL)
+    named_at = cache(partial(named_forecasts, contents))
+    forecasts = dict(named_at(_LEVEL))
     for one in contents.groups.get("forecasts", {}).values():
         level = float(one["level"])
         is_stale = one["fit_cost"] != contents.groups["best"]["cost"]
@@ -53,7 +55,7 @@ def read_forecasts(contents: Contents) -> dict[str, Forecast]:
         value, error, low, high = (one[key] if np.ndim(one[key]) else float(one[key]) for key in _FIGURES)
         forecasts[one["name"]] = Forecast(value, error, low, high, level, one["method"], warnings)
         if one["made_from"] == FROM_THE_FIT:  # It follows the fit, if that goes on.
-            forecasts[one["name"]] = named_forecasts(contents, level).get(one["name"], forecasts[one["name"]])
+            forecasts[one["name"]] = named_at(level).get(one["name"], forecasts[one["name"]])
     return forecasts
 
 

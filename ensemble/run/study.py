@@ -18,7 +18,7 @@ from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
 from ensemble.engine.noisy_end import repeats_for
 from ensemble.engine.stopping import Stop
-from ensemble.errors import InputError, RunError, check_choice, check_count, check_number
+from ensemble.errors import InputError, RunError, cannot_write, check_choice, check_count, check_number
 from ensemble.problem.objective import Objective
 from ensemble.problem.priors import Preference
 from ensemble.problem.problem import Problem, with_definition
@@ -155,7 +155,7 @@ def _with_stated_prior(fit: Fit, objective: Objective) -> tuple[Objective, dict[
     Equations of regularisation are in phi already, and take its place.
     """
     given = objective.info.inversion
-    if given.priors is None or (given.regularising is not None and given.regularising.any()):
+    if given.priors is None or given.has_equations:
         return None
     definition = dataclasses.replace(objective.definition, priors=given.priors, absolute_sigma=True)
     whole = Objective(with_definition(objective.problem, definition))
@@ -233,7 +233,7 @@ def fold(writer: "Writer", contents: Contents) -> None:
     try:
         writer.fold(contents, last=True)
     except OSError as error:
-        raise RunError(f"Cannot write to {writer.path}: {error.strerror}. It keeps its last good state.") from None
+        raise RunError(cannot_write(writer.path, error)) from None
 
 
 def anchor_of(fit: Fit, objective: Objective, least: float, unit: float) -> Anchor:

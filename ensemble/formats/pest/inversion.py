@@ -13,7 +13,7 @@ from ensemble.formats.pest.control import Control, Entry
 from ensemble.formats.pest.lines import some
 from ensemble.formats.pest.observations import Observation
 from ensemble.formats.pest.options import INVERSIONS, REGULARIZED, SMOOTHER
-from ensemble.formats.pest.realizations import read_realizations
+from ensemble.formats.pest.realizations import SAME_VALUE, read_realizations
 from ensemble.formats.pest.restart import note_posterior, read_restart
 from ensemble.formats.pest.review import options_for, refusals
 from ensemble.formats.pest.uncertainty import priors_from, read_covariance
@@ -23,7 +23,6 @@ from ensemble.records import Array
 
 _USUAL_WEIGHT_FACTORS = 1e-10, 1e10  # WFMIN and WFMAX, as the manuals advise them; they are meant as no limits
 _LEAST_NOPTMAX = -2
-_SAME = 1e-5  # relative: PEST++ may write an ensemble with only six digits
 
 
 def read_inversion(
@@ -158,10 +157,10 @@ class _Reader:
         given = self.given
         assert given.ensemble is not None and given.names is not None
         fixed = np.array([p.fixed for p in self._parameters])
-        if given.base is not None and not np.allclose(given.base[fixed], starts[fixed], _SAME, 0):
+        if given.base is not None and not np.allclose(given.base[fixed], starts[fixed], SAME_VALUE, 0):
             given.names = [BASE, *given.names]
             given.ensemble = np.vstack([given.base, given.ensemble])
-        varies = fixed & ~np.isclose(given.ensemble, starts, _SAME, 0).all(axis=0)
+        varies = fixed & ~np.isclose(given.ensemble, starts, SAME_VALUE, 0).all(axis=0)
         given.varying = np.flatnonzero(varies) if varies.any() else None
         if names := [self._parameters[j].name for j in np.flatnonzero(varies)]:
             self._control.notes.append(
@@ -206,7 +205,7 @@ class _Reader:
         with self._control.file("ies_observation_ensemble") as path:
             names, noisy, base, unused = read_realizations(path, values, values, given.by_rows)
             noisy = np.vstack([observed if base is None else base, noisy])
-            moved = np.flatnonzero(is_datum)[~np.isclose(noisy, observed, _SAME, 0).all(axis=0)]
+            moved = np.flatnonzero(is_datum)[~np.isclose(noisy, observed, SAME_VALUE, 0).all(axis=0)]
             if limits := [rows[i].name for i in moved if rows[i].side]:
                 raise InputError(f"a limit cannot have noise. Give {some(limits)} the obsval in every realisation.")
             paired = self._paired(names)

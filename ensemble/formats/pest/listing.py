@@ -69,7 +69,7 @@ class Listing:
 
         taken = [path for suffix in files if not is_free(path := output.with_suffix(suffix))]
         paths = {output.with_suffix(".ensemble" * bool(taken) + suffix): make for suffix, make in files.items()}
-        kept = [path for path in paths if not is_free(path)]
+        kept = [path for path in paths if not is_free(path)] if taken else []
         # Those of an iteration or a method that this run lacks would pass for its own.
         stale = [output.parent / Path(name).name for name in (earlier.files if earlier and not taken else ())]
         stale = [path for path in stale if path not in paths and path.exists() and path.resolve() not in inputs]

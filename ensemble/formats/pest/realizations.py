@@ -16,6 +16,8 @@ from ensemble.problem.definition import BASE, FEWEST_REALIZATIONS
 from ensemble.records import Array
 from ensemble.text.files import read_text
 
+SAME_VALUE = 1e-5  # relative: PEST++ may write an ensemble with only six digits
+
 
 class Realizations(NamedTuple):
     names: list[str]

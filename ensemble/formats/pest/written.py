@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from ensemble.formats.pest.observations import Observation
+from ensemble.formats.pest.realizations import SAME_VALUE
 from ensemble.formats.programs.workspace import LIST_OF_FILES, is_ours
 from ensemble.records import Array
 from ensemble.store.replacing import write_output
 
 _MOST_BYTES = 1 << 24
-_SAME = 1e-5  # relative: an ensemble may have been saved again with six digits
 
 
 @dataclass
@@ -72,11 +72,11 @@ def source_of(ensemble: dict[str, Array], folders: Iterable[Path]) -> tuple[str,
             values = np.sort(written.values)
             given = ensemble[written.parameter]
             # Values that lie closer than their rounding would match any ensemble, so a shifted one must not.
-            if _share_among(given, values) - _share_among(given * (1 + 3 * _SAME), values) > 0.5:
+            if _share_among(given, values) - _share_among(given * (1 + 3 * SAME_VALUE), values) > 0.5:
                 return path.name.removesuffix(LIST_OF_FILES), written
     return None
 
 
 def _share_among(given: Array, ordered: Array) -> float:
-    low, high = (np.searchsorted(ordered, given + sign * _SAME * np.abs(given)) for sign in (-1, 1))
+    low, high = (np.searchsorted(ordered, given + sign * SAME_VALUE * np.abs(given)) for sign in (-1, 1))
     return float(np.mean(high > low))

@@ -301,7 +301,8 @@ class Tikhonov(Inverting):
         if _has_separate_prior(objective):
             return 1.0
         is_stated = _states_prior(objective) or np.isfinite(objective.priors.mean).all()
-        return min(self.mu, 1.0) if is_stated and not (self.estimates_target or _has_equations(objective)) else self.mu
+        is_capped = is_stated and not (self.estimates_target or objective.info.inversion.has_equations)
+        return min(self.mu, 1.0) if is_capped else self.mu
 
     def products(self, objective: Objective) -> dict[str, dict[str, Any]]:
         priors = objective.info.inversion.priors or objective.priors
@@ -333,12 +334,6 @@ def _has_exact_slopes(objective: Objective) -> bool:
     return objective.has_jacobian and not objective.scored and objective.loss is None
 
 
-def _has_equations(objective: Objective) -> bool:
-    """Whether a control file has groups of regularisation."""
-    regularising = objective.info.inversion.regularising
-    return regularising is not None and bool(regularising.any())
-
-
 def _states_prior(objective: Objective) -> bool:
     """Whether a control file does. The bounds then fill in what it leaves out."""
     given = objective.info.inversion
@@ -347,7 +342,7 @@ def _states_prior(objective: Objective) -> bool:
 
 def _has_separate_prior(objective: Objective) -> bool:
     """Then the equations choose the fit, and the prior gives its errors, as in PEST++."""
-    return _has_equations(objective) and _states_prior(objective)
+    return objective.info.inversion.has_equations and _states_prior(objective)
 
 
 def _regularisation(objective: Objective, u: Array, r: Array, J: Array, by_equations: bool) -> tuple[Array, Array]:
@@ -361,7 +356,7 @@ def _regularisation(objective: Objective, u: Array, r: Array, J: Array, by_equat
     R = [priors.slopes]
     has_prior = np.isfinite(priors.mean)
     weights = ~has_prior / spread_without_prior(objective)
-    if by_equations and _has_equations(objective):
+    if by_equations and given.has_equations:
         factors = _group_factors(objective, J)
         g.append(r[given.regularising] * factors)
         R.append(J[:, given.regularising] * factors)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ensemble.records import Array
 from ensemble.results.fit import Fit
+from ensemble.results.runs import Runs
 from ensemble.results.text.blocks import Block, Grid, Note
 from ensemble.results.text.number_format import listed, number
 
@@ -45,16 +46,14 @@ def sweep_summary(fit: Fit) -> list[Block]:
     effort = Note(
         f"{fit.evaluations:,} evaluations{failed}; {outputs}; method {fit.attributes['method']}; seed {fit.seed}."
     )
-    return [verdict, *(_indices(fit) if "sensitivity" in fit.contents.groups else _lowest(fit)), effort]
+    return [verdict, *(_indices(fit) if "sensitivity" in fit.contents.groups else _lowest(fit, runs)), effort]
 
 
-def _lowest(fit: Fit) -> list[Block]:
-    table = fit.contents.groups["runs"]
-    lowest = np.argsort(table["cost"], kind="stable")[:_MOST_RUNS]
+def _lowest(fit: Fit, runs: Runs) -> list[Block]:
     columns = fit.free[:_MOST_COLUMNS]
     rows = [["run", "cost", *fit.declared["name"][columns]]]
-    for i in lowest[np.isfinite(table["cost"][lowest])]:
-        rows.append([f"{i + 1:,}", f"{table['cost'][i]:.7g}", *map(number, table["x"][i, columns])])
+    for i in runs.best_rows(_MOST_RUNS):
+        rows.append([f"{i + 1:,}", f"{runs.cost[i]:.7g}", *map(number, runs.x[i, columns])])
     return [Grid(rows, ">"), Note("These are the runs of least cost. They are not fits.")] if rows[1:] else []
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ensemble.errors import RunError
+from ensemble.errors import RunError, cannot_write
 from ensemble.store import files, journal
 from ensemble.store.codec import Encoded
 from ensemble.store.contents import Contents
@@ -55,7 +55,7 @@ class Record:
                 self._writer.open_journal(contents.attributes["generation"])
                 self._writer.append(update)
         except OSError as error:
-            raise RunError(f"Cannot write to {self._given}: {error.strerror}. It keeps its last good state.") from None
+            raise RunError(cannot_write(self._given, error)) from None
         self._stamp = self._now()
         self._fold_due = due
 

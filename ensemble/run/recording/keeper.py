@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from ensemble.errors import InputError
+from ensemble.errors import KEEPS_ITS_STATE, InputError
 from ensemble.run.progress import Display
 from ensemble.run.recording import file_groups, overwriting
 from ensemble.run.recording.recorder import DiskError, Recorder
@@ -70,7 +70,7 @@ class Keeper:
             except DiskError as error:
                 if not self._resumed:
                     writer.undo()
-                raise InputError(str(error.args[0]).removesuffix(" It keeps its last good state.")) from None
+                raise InputError(str(error.args[0]).removesuffix(KEEPS_ITS_STATE)) from None
             request.witness.recording(request.output)
         self._is_open = True
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ensemble.engine.leg import Leg
-from ensemble.errors import RunError
+from ensemble.errors import RunError, cannot_write
 from ensemble.run.scheduling.model_runs import ModelRun
 from ensemble.store import codec
 from ensemble.store.contents import Contents
@@ -114,6 +114,4 @@ class Recorder:
         except OSError as error:
             path = self._writer.path
             self._writer = None
-            raise DiskError(
-                f"Cannot write to {path}: {error.strerror or error}. It keeps its last good state."
-            ) from None
+            raise DiskError(cannot_write(path, error)) from None

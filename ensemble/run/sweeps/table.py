@@ -49,9 +49,10 @@ class RunTable:
     def recount(self) -> None:
         cost = self.columns["cost"]
         self.done = int(np.count_nonzero(~np.isnan(cost)))
-        self.failed = int(np.count_nonzero(self.columns["message"] != ""))
+        failed = np.flatnonzero(self.columns["message"] != "")
+        self.failed = failed.size
         self.best = int(np.nanargmin(cost)) if np.isfinite(cost).any() else None
-        self._first_failed = next(iter(np.flatnonzero(self.columns["message"] != "")), math.inf)
+        self._first_failed = next(iter(failed), math.inf)
 
     @property
     def columns(self) -> Table:

@@ -12,7 +12,20 @@ from ensemble.version import __version__
 
 if TYPE_CHECKING:
     from ensemble import plot
-    from ensemble.api import fit, forecast, load, merge, pest, petab, profile, sample, sensitivity, solve, sweep
+    from ensemble.api import (
+        compare,
+        fit,
+        forecast,
+        load,
+        merge,
+        pest,
+        petab,
+        profile,
+        sample,
+        sensitivity,
+        solve,
+        sweep,
+    )
     from ensemble.engine.stopping import Stop
     from ensemble.errors import InputError, RunError
     from ensemble.formats.programs.program import Program
@@ -35,7 +48,20 @@ if TYPE_CHECKING:
     from ensemble.scipy_style import curve_fit
 
 _HOMES = {
-    "api": ("fit", "forecast", "load", "merge", "pest", "petab", "profile", "sample", "sensitivity", "solve", "sweep"),
+    "api": (
+        "compare",
+        "fit",
+        "forecast",
+        "load",
+        "merge",
+        "pest",
+        "petab",
+        "profile",
+        "sample",
+        "sensitivity",
+        "solve",
+        "sweep",
+    ),
     "errors": ("InputError", "RunError"),
     "formats.programs.program": ("Program",),
     "engine.stopping": ("Stop",),
@@ -61,8 +87,8 @@ _HOMES = {
 __all__ = [
     "Annealing", "AskTell", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead",
     "Observations", "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Regularized", "Result",
-    "RunError", "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "curve_fit", "fit", "forecast", "load",
-    "merge", "pest", "petab", "plot", "profile", "sample", "sensitivity", "solve", "sweep", "worker",
+    "RunError", "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "compare", "curve_fit", "fit", "forecast",
+    "load", "merge", "pest", "petab", "plot", "profile", "sample", "sensitivity", "solve", "sweep", "worker",
 ]  # fmt: skip
 
 

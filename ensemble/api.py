@@ -1,11 +1,11 @@
-"""`solve`, `fit`, `load`, `merge`, `sweep` and `sensitivity`; and for a fit, `profile`, `sample` and `forecast`."""
+"""`solve`, `fit`, `load`, `merge`, `sweep` and `sensitivity`; for fits, `profile`, `sample`, `forecast`, `compare`."""
 
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -20,12 +20,15 @@ from ensemble.problem.curves.times import Clock
 from ensemble.problem.problem import Problem
 from ensemble.problem.registered import KEYWORDS
 from ensemble.results.forecasts import Forecast
-from ensemble.results.result import Result, as_result, fit_of
+from ensemble.results.result import Result, as_result, as_results, fit_of
 from ensemble.results.runs import Runs
 from ensemble.results.sensitivity import Sensitivity
 from ensemble.run import session
 from ensemble.run.progress import Display, Progress
 from ensemble.run.request import Request, Witness
+
+if TYPE_CHECKING:
+    from ensemble.results.comparison import Comparison
 
 Source = Result | str | os.PathLike[str]  # a result, or its file
 
@@ -238,9 +241,10 @@ def sample(
     run: Source,
     problem: Problem | None = None,
     *,
+    method: str = "auto",
     draws: int = 1000,
     chains: int = 4,
-    temperatures: int = 3,
+    temperatures: int | None = None,
     thin: int | None = None,
     seed: int | None = None,
     backend: Any = "serial",
@@ -254,22 +258,39 @@ def sample(
     """Samples the posterior. It returns the result with its `posterior`, and adds that to its file.
 
     Args:
-        draws: For each chain, after its warm-up.
-        chains: How many give draws. Each is the coldest of its own set of chains, for parallel tempering.
-        temperatures: The chains in each set, which exchange states. With 1, there is no exchange.
-        thin: The steps for each draw. By default, half the number of free parameters, and at least 2.
+        method: "auto" is importance sampling around the minima, and where that fails "smc", which is sequential Monte
+            Carlo. Both give the evidence. "tempering" is parallel tempering.
+        draws, chains: The shape of each parameter's draws is (chains, draws).
+        temperatures: For tempering, which it then chooses: the rungs of each chain's ladder. By default, 3.
+        thin: Likewise, the steps for each draw. By default, half the number of free parameters, and at least 2.
         seed: By default, the run's.
 
     The other arguments are those of `profile`.
     """
     from ensemble.run import study
+    from ensemble.run.sampling import sampling
 
-    plan = partial(study.sampling, draws=draws, chains=chains, temperatures=temperatures, thin=thin)
+    plan = partial(sampling, draws=draws, chains=chains, method=method, temperatures=temperatures, thin=thin)
 
     def prepare() -> Request:
         return study.request(fit_of(as_result(run, "run")), problem, plan, seed, stop, timeout, retries, progress)
 
     return carry_out(prepare, backend, workers, ranks_per_worker, study.lead)
+
+
+@checks_keywords
+def compare(runs: Mapping[str, Source] | Iterable[Source], *, by: str | None = None) -> "Comparison":
+    """Ranks fits of the same data. It gives {name: row}, best first, which prints as a table. It needs no model.
+
+    Each row has the fit's `cost`, `aic`, `bic`, `log_evidence` and `weight`. The evidence needs a `sample` of the fit.
+
+    Args:
+        runs: Results or their files, by name or in a list.
+        by: "evidence", "bic" or "aic". By default, the first of those that every fit has.
+    """
+    from ensemble.results import comparison
+
+    return comparison.compare(((name, fit_of(result)) for name, result in as_results(runs, "compare")), by)
 
 
 @checks_keywords

@@ -88,6 +88,7 @@ def test_every_campaign_key_flag_and_public_name_is_listed(tmp_path):
         "check",
         "show",
         "merge",
+        "compare",
         "report",
         "profile",
         "sample",

@@ -13,7 +13,7 @@ import typer
 from typer.core import TyperCommand
 
 from ensemble.backends.mpi.launcher import bring_down, running_world
-from ensemble.cli import asking, check, fit, merge, report, run, show, studies, supervisor, sweeps
+from ensemble.cli import asking, check, compare, fit, merge, report, run, show, studies, supervisor, sweeps
 from ensemble.cli.ranks import is_first_rank
 from ensemble.errors import InputError, RunError
 from ensemble.text.plain import printable
@@ -108,7 +108,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 _COMMANDS: list[Callable[..., None]] = [
-    *(fit.fit, run.run, check.check, show.show, merge.merge, report.report),
+    *(fit.fit, run.run, check.check, show.show, merge.merge, compare.compare, report.report),
     *(studies.profile, studies.sample, sweeps.forecast, sweeps.sweep, sweeps.sensitivity, asking.ask, asking.tell),
 ]
 for _command in _COMMANDS:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
+    from ensemble.results.comparison import Comparison
     from ensemble.results.fit import Fit
     from ensemble.results.forecasts import Forecast
     from ensemble.results.result import Result
@@ -47,6 +48,17 @@ def print_several(paths: list[Path], as_json: bool) -> None:
         )
     else:
         print(blocks.as_text(campaign.side_by_side(fits)))
+
+
+def print_comparison(comparison: "Comparison", as_json: bool) -> None:
+    if as_json:
+        rows = {
+            name: {key: value and _finite(value) for key, value in vars(row).items()}
+            for name, row in comparison.items()
+        }
+        print(json.dumps({"by": comparison.by, "fits": rows, "warnings": comparison.warnings}, allow_nan=False))
+    else:
+        print(comparison)
 
 
 def _effort(attributes: dict[str, Any], study: str) -> str:
@@ -124,6 +136,9 @@ def _json_fields(fit: "Fit", path: Path | None) -> dict[str, Any]:
             }
             for name, draws in posterior.draws.items()
         }
+    if posterior is not None:
+        keys = "method", "converged", "log_evidence", "log_evidence_error", "no_evidence"
+        fields["sample"] = {key: getattr(posterior, key) for key in keys}
     return fields
 
 

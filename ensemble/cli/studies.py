@@ -50,23 +50,24 @@ def sample(
     file: File,
     options: Machine,
     campaign: Source = None,
+    method: Annotated[str, Option(metavar="auto|smc|tempering", help="The first two give the evidence.")] = "auto",
     draws: Annotated[int, Option(metavar="N", help="For each chain.")] = 1000,
     chains: Annotated[int, Option(metavar="N", help="How many give draws.")] = 4,
-    temperatures: Annotated[int, Option(metavar="N", help="For each chain; 1 for no tempering.")] = 3,
-    thin: Annotated[int | None, Option(metavar="N", help="Steps for each draw.")] = None,
+    temperatures: Annotated[int | None, Option(metavar="N", help="For tempering: of each chain; by default 3.")] = None,
+    thin: Annotated[int | None, Option(metavar="N", help="For tempering: steps for each draw.")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="By default, the run's.")] = None,
 ) -> None:
-    """Add samples of the posterior to a run's file.
+    """Add samples of the posterior, and the evidence, to a run's file.
 
     It runs the model, so it needs the campaign, unless the model is a formula.
 
     \b
     ensemble sample decay.h5
-    ensemble sample run.h5 campaign.toml --chains 8 --workers 8
+    ensemble sample run.h5 campaign.toml --workers 8
     """
-    from ensemble.run import study
+    from ensemble.run.sampling import sampling
 
-    plan = partial(study.sampling, draws=draws, chains=chains, temperatures=temperatures, thin=thin)
+    plan = partial(sampling, draws=draws, chains=chains, method=method, temperatures=temperatures, thin=thin)
     _carry_out("sample", file, campaign, options, plan, seed)
 
 
@@ -96,7 +97,7 @@ def _carry_out(
         request.witness = running.witness(again=True)
         if command == "sample" and is_first_rank():
             count = request.method.usual_evaluations(request.objective.space.n)
-            print(f"Sampling takes up to {count:,} model runs.", file=sys.stderr)
+            print(f"Sampling usually takes about {count:,} model runs.", file=sys.stderr)
         return request
 
     ranks = running.ranks_per_worker(campaign, options)

@@ -26,7 +26,7 @@ from ensemble.engine.state import CoordinatorState, Limits
 from ensemble.engine.stopping import UNLIMITED, Stop, allowance_of, budget_of
 from ensemble.engine.strategy import Answer, Plan, SearchContext
 from ensemble.errors import GIVEN_UP
-from ensemble.numerics.differences import jacobian_evaluations
+from ensemble.numerics.differences import evaluations_for_errors
 from ensemble.numerics.evaluation import ModelProperties
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, Table, clone, rebuild
@@ -36,6 +36,7 @@ Close = Callable[[Objective, Point, bool], Closing]  # makes the closing chain a
 MOST_FAULTS = 20  # crashes and time-outs before any success, after which the model is given up
 _SMALL_BUDGET = 15  # times n + 1. Looking for linear parameters takes up to a third of that, which a descent needs.
 _CLOSING_BUDGET = 200  # evaluations for each parameter, and for five more: far more than a polish usually takes
+_HESSIANS = 3  # beside those, for the errors of a plain cost
 # What is held back from the search for the closing leg: so many Jacobians and trials, but at most a part of the budget.
 _CLOSING_JACOBIANS = 5
 _CLOSING_TRIALS = 25
@@ -235,7 +236,10 @@ class Coordinator:
         return {} if strategy is None else strategy.products(self._context())
 
     def closing_leg(self, index: int, best: Point, polish: bool, unspent: int) -> Leg:
-        budget = min(unspent, _CLOSING_BUDGET * (self.objective.space.n + 5))
+        for_hessian = (
+            0 if self.objective.definition.errordef is None else _HESSIANS * evaluations_for_errors(self.objective)
+        )
+        budget = min(unspent, _CLOSING_BUDGET * (self.objective.space.n + 5) + for_hessian)
         closing = self._close(self.objective, best, polish)
         if polish and self.state.strategy is not None:
             closing.labelled = self.state.strategy.labelled(best.cost)
@@ -516,7 +520,7 @@ class Coordinator:
 
 def _held_for_closing(objective: Objective, budget: int) -> int:
     """Enough for a polish, if that is a small part of the budget. Failing that, enough for the covariance."""
-    accurate = jacobian_evaluations(objective, accurate=True)
+    accurate = evaluations_for_errors(objective)
     polish = min(_CLOSING_JACOBIANS * accurate + _CLOSING_TRIALS, budget // _CLOSING_PARTS)
     if _ACCURATE_PARTS * accurate <= budget:
         return max(polish, accurate)

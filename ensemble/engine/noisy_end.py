@@ -121,7 +121,7 @@ def repeats(context: StepContext, r: Array) -> int:
     objective = context.objective
     if not context.properties.stochastic:
         return 0
-    unit = _scatter(objective, r) ** 2 if objective.least_squares else 1.0
+    unit = _scatter(objective, r) ** 2 if objective.least_squares else objective.errordef
     return repeats_for(cost_scatter(objective, context.properties, r) / max(unit, TINY))
 
 

@@ -17,6 +17,7 @@ from ensemble.problem.space import Space
 from ensemble.records import Array, every, some
 
 LOG_SIZE = 0.5  # of a log parameter, in decades: about 1/ln 10, which changes the parameter by its own size
+SIZINGS = 8  # the most tries at the length of a step for a Hessian; each may change it a hundredfold
 ROWS_OF_A_JUMP = 2  # the most residuals that change as a step in the model passes a datum or two
 _JUMP = 3  # times the gentler of the slopes on two sides: what they differ by at a jump
 _LEAST_SIZE = 1e-295  # keeps a step above underflow
@@ -196,3 +197,11 @@ def jacobian_evaluations(objective: Objective, accurate: bool) -> int:
     if objective.has_jacobian:
         return 1
     return objective.space.n * (1 + accurate) + (not objective.unpenalised)
+
+
+def evaluations_for_errors(objective: Objective) -> int:
+    """An accurate Jacobian; or a plain cost's Hessian, with the sizing of its steps and their check."""
+    n = objective.space.n
+    if objective.definition.errordef is None:
+        return jacobian_evaluations(objective, accurate=True)
+    return n * n + n + 2 + (SIZINGS + 3) * (2 * n + 1)

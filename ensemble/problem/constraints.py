@@ -87,6 +87,11 @@ class Constraints:
         magnitude = np.abs(self._limit) + sides[self._rows]
         self.tolerance = TOLERANCE * np.where(magnitude > 0, np.minimum(magnitude, 1.0), 1.0) + ROUNDING * magnitude
 
+    @property
+    def are_of_parameters(self) -> bool:
+        """Whether all of them are known not to run the model."""
+        return all(source.reads for source in self._sources)
+
     def only(self, kept: Sequence[Any]) -> "Constraints":
         """Those of the `given` items alone, under the same names."""
         chosen = [sources for item, sources in zip(self.given, self._by_item, strict=True) if item in kept]

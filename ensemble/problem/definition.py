@@ -122,6 +122,7 @@ class Definition:
     vectorized: bool
     groups: list[Observations]
     absolute_sigma: bool
+    errordef: float | None
     loss: Loss | None  # None for the sum of squares
     likelihood: str  # the name of a registered one, if it has one
     derived: dict[str, str]

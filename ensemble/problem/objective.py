@@ -64,7 +64,9 @@ class Objective:
         scales: The units of the data.
         first: The point to try first.
         least_squares: Whether there are residuals. If not, the problem has a plain cost.
-        plain: Whether the model's cost is the whole cost, with neither constraints nor a preference.
+        errordef: The rise in a plain cost at one standard error.
+        has_errors: Whether there are residuals, or the user has given that.
+        unpenalised: Whether the model's cost is the whole cost, with neither constraints nor a preference.
         feasibility: Whether points meet the constraints. It is there only if there are some.
         functions: What gives the "values", "jacobian", "gradient", and "both". All but the first may be None.
         appended: How many values of constraints follow the model's own in its output.
@@ -92,6 +94,8 @@ class Objective:
             self.scales = Scales()
         self.space = Space(self.parameters, self.info.written, self.info.least_steps, self.scales)
         self.least_squares = definition.kind != "cost"
+        self.errordef = definition.errordef or 1.0
+        self.has_errors = self.least_squares or definition.errordef is not None
         self.vectorized = definition.vectorized
         self.priors = definition.priors
         self.loss = definition.loss
@@ -193,7 +197,8 @@ class Objective:
     def variance(self, r: Array) -> float:
         """What (JᵀJ)⁻¹ is multiplied by in the covariance. An estimated σ is too small by the parameters' share."""
         likelihood = self.likelihood
-        if self.loss is None and self.definition.absolute_sigma and not likelihood.unknown_noise:
+        is_absolute = self.loss is None and self.definition.absolute_sigma and not likelihood.unknown_noise
+        if is_absolute or not self.least_squares:
             return 1.0
         residuals = self.residuals(r)
         degrees_of_freedom = self.degrees_of_freedom(residuals.size)
@@ -283,7 +288,7 @@ class Objective:
             r = output[:, :0]
             cost = output[:, 0].copy()
             if self.priors.size:
-                cost += np.sum(self.priors.residuals(u) ** 2, axis=1)
+                cost += self.prior_cost(u)
         if preference_constant:
             cost += preference_constant * np.linalg.norm(self.offset(u), axis=1)
         if self.appended:
@@ -291,6 +296,10 @@ class Objective:
         if not every(worked := np.isfinite(cost)):
             cost[~worked] = np.inf
         return Values(r, cost, output, constraints)
+
+    def prior_cost(self, u: Array) -> Array:
+        """What the priors add to a sum of squares, or to a plain cost."""
+        return np.asarray(self.errordef * np.sum(self.priors.residuals(u) ** 2, axis=1))
 
     def cost_of(self, r: Array) -> Array:
         """From the vectors that the methods carry, without a preference or penalties."""
@@ -362,7 +371,7 @@ class Objective:
         """∂S/∂u, as (k, n), from the model's own gradient, which leaves the priors out."""
         gradient = self._in_coordinates(p, output[:, :, None])[:, :, 0]
         if self.priors.size:
-            gradient = gradient + 2 * self.priors.residuals(u) @ self.priors.slopes.T
+            gradient = gradient + 2 * self.errordef * self.priors.residuals(u) @ self.priors.slopes.T
         return gradient
 
     def _in_coordinates(self, p: Array, slopes: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.errors import InputError, check_choice, check_flag, checks_keywords
+from ensemble.errors import InputError, check_choice, check_flag, check_number, checks_keywords
 from ensemble.problem.constraints import Constraints
 from ensemble.problem.definition import Definition, Model, ModelInfo
 from ensemble.problem.formula.parser import renamed
@@ -40,6 +40,8 @@ class Problem:
         gradient: Returns the derivatives of the cost, one for each parameter. True likewise.
         vectorized: The functions take many points at once, as rows, and return a row for each.
         absolute_sigma: Do not rescale errors by reduced χ². By default, true only if sigma was given.
+        errordef: For a cost, as in Minuit: its rise at one standard error. That is 1 for χ² or −2 log(likelihood),
+            and 0.5 for −log(likelihood). With it, the fit has errors.
         loss: "l1", "huber", "cauchy", or the power p of Σ|r|ᵖ, in place of the sum of squares. Or "poisson", for
             observations that are counts.
         loss_scale: The residual at which "huber" and "cauchy" begin to take a point for an outlier.
@@ -62,6 +64,7 @@ class Problem:
         gradient: Model | bool | None = None,
         vectorized: bool = False,
         absolute_sigma: bool | None = None,
+        errordef: float | None = None,
         loss: str | float | None = None,
         loss_scale: float = 1.0,
         priors: Prior | Sequence[Prior] = (),
@@ -79,6 +82,10 @@ class Problem:
             raise InputError("predict and observations go together: give both, or give residuals instead.")
         if cost is not None and jacobian is not None:
             raise InputError("A cost has no jacobian. Give its derivatives as gradient.")
+        if errordef is not None and cost is None:
+            raise InputError(
+                "errordef is for a plain cost. The errors of residuals follow from sigma, or their scatter."
+            )
         groups = [] if observations is None else _checked_groups(observations)
         likelihood = chosen_by(loss, groups)
         if likelihood and REGISTERED[likelihood].needs_sigma:
@@ -104,6 +111,7 @@ class Problem:
             vectorized=check_flag("vectorized", vectorized),
             groups=groups,
             absolute_sigma=check_flag("absolute_sigma", absolute_sigma),
+            errordef=None if errordef is None else check_number("errordef", errordef, 0),
             loss=checked_loss,
             likelihood=likelihood,
             derived=_checked_derived(derived, self.parameters),

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 
 class Registered(NamedTuple):
-    """The file of its name has `make(gaussian, values) -> Likelihood`, and `pearson(data, predicted)`.
+    """The file of its name has `make(gaussian, values)`, `pearson(data, predicted)` and `perfect_fit(data)`.
 
     `make` gets the likelihood that the problem would otherwise have, and the values of its `keyword`, if it has one.
     `pearson` gets the file's /data, and gives the standardised residuals of the rows where those are nearly normal.
+    `perfect_fit` gives what the cost lacks of −2 log(likelihood), if any σ is known.
 
     Attributes:
         cost: What the summary calls its cost.

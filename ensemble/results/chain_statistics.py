@@ -17,7 +17,7 @@ import numpy as np
 from ensemble.errors import check_number
 from ensemble.records import Array, Table, length, take
 from ensemble.results.confidence import correlation
-from ensemble.studies.convergence import ranks
+from ensemble.studies.posterior.convergence import ranks
 
 LAST_HALF = 0.5  # of a chain: the customary share, which leaves out its approach from the start
 _SMALLEST_SHARE = 1e-9  # any above zero would do, since a chain's last row is always kept

@@ -2,7 +2,7 @@
 
 With df degrees of freedom, the joint region of k parameters at confidence P is where the cost has risen by less than
 
-    χ²(P; k)             if σ was given, or the cost is a plain one, which is taken for −2 log(likelihood)
+    χ²(P; k)             if σ was given; times its errordef, or else 1, if the cost is a plain one
     s²·k·F(P; k, df)     if σ is estimated from the residuals r, with s² = Σr²/df
 
 These are the likelihood-ratio test and the F-test. With a robust loss, s² is the rise that `Loss.scatter` gives.
@@ -38,6 +38,7 @@ class CostScale:
         unit: s², the rise in cost at one standard error. NaN if there are too few observations to estimate it.
         fitted_noise: If σ is fitted, m; otherwise zero.
         scatter: The standard deviation that a noisy model gives the cost of one run.
+        is_statistical: False for a plain cost with no errordef, which need be no likelihood.
     """
 
     loss: Loss | None
@@ -46,6 +47,7 @@ class CostScale:
     unit: float
     fitted_noise: int = 0
     scatter: float = 0.0
+    is_statistical: bool = True
 
     @property
     def negligible(self) -> float:
@@ -57,7 +59,7 @@ class CostScale:
         from scipy import special
 
         if not (self.estimated or self.fitted_noise):
-            return float(special.chdtri(parameters, 1 - level))
+            return self.unit * float(special.chdtri(parameters, 1 - level))
         rise = parameters * float(special.fdtri(parameters, self.degrees_of_freedom, level))
         if self.fitted_noise:
             return self.fitted_noise * math.log1p(rise / max(self.degrees_of_freedom, 1))
@@ -88,14 +90,14 @@ class CostScale:
 
 
 def cost_scale(contents: Contents) -> CostScale:
-    loss_settings = json.loads(contents.groups["settings"]["problem"]).get("loss")
-    loss = Loss(**loss_settings) if loss_settings else None
+    problem = json.loads(contents.groups["settings"]["problem"])
+    loss = Loss(**problem["loss"]) if problem.get("loss") else None
     r = contents.groups["best"]["residuals"]
     degrees_of_freedom = contents.attributes["freedom"]
     # An inversion's errors are never rescaled: its misfit is chosen, and it may have more parameters than data.
     estimated = r.size > 0 and not contents.attributes["absolute_sigma"] and "inversion" not in contents.groups
     if not estimated:
-        unit = 1.0
+        unit = problem.get("errordef", 1.0)
     elif degrees_of_freedom <= 0:
         unit = math.nan
     elif loss is None:
@@ -103,8 +105,9 @@ def cost_scale(contents: Contents) -> CostScale:
     else:
         _, unit = loss.scatter(r, degrees_of_freedom)
     fitted_noise = r.size if "noise" in contents.groups else 0
+    scatter = contents.attributes.get("cost_scatter", 0.0)
     return CostScale(
-        loss, estimated, degrees_of_freedom, unit, fitted_noise, contents.attributes.get("cost_scatter", 0.0)
+        loss, estimated, degrees_of_freedom, unit, fitted_noise, scatter, r.size > 0 or "errordef" in problem
     )
 
 

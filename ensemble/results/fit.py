@@ -209,7 +209,7 @@ class Fit:
 
     @cached_property
     def rivals(self) -> list[Minimum]:
-        if self.has_residuals or self.profiles or self.posterior:
+        if self.scale.is_statistical or self.profiles or self.posterior:
             return [self.minima[i] for i in self.rival_rows(_RIVAL_LEVEL)]
         tolerance = _SAME_COST_RELATIVE * self.attributes.get("cost_scale", abs(self.cost)) + _SAME_COST_ABSOLUTE
         return [other for other in self.minima[1:] if other.cost - self.cost <= tolerance]

@@ -37,6 +37,7 @@ def stored_problem(fit: Fit) -> Problem | None:
         "penalty": recorded["penalty"],
         "preference": Preference(**recorded["preference"]) if recorded["preference"] else None,
         "absolute_sigma": fit.attributes["absolute_sigma"],
+        "errordef": recorded.get("errordef"),
         "loss": fit.likelihood if fit.likelihood in LOSSES else None,
     }
     if (loss := fit.scale.loss) is not None:

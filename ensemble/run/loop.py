@@ -18,7 +18,7 @@ from ensemble.engine.calls import Call, Output
 from ensemble.engine.coordinator import MOST_FAULTS, Coordinator
 from ensemble.engine.probe import MOST_FAILURES
 from ensemble.engine.protocol import Closing
-from ensemble.numerics.differences import jacobian_evaluations
+from ensemble.numerics.differences import evaluations_for_errors
 from ensemble.records import Array
 from ensemble.results.text.checks import derivatives_warning, given_up, too_few_data
 from ensemble.run import same_model
@@ -212,11 +212,9 @@ class Run:
         grace = max(_ERRORS_SECONDS, _ERRORS_SHARE * (self.request.stop.seconds or 0))
         if self.halt == "callback":
             grace = math.inf
-        needed = (
-            jacobian_evaluations(objective, accurate=True) * dispatcher.timing.run_seconds / max(backend.workers, 1)
-        )
+        needed = evaluations_for_errors(objective) * dispatcher.timing.run_seconds / max(backend.workers, 1)
         unspent = self.handout.unspent(dispatcher, status.evaluations)
-        has_errors = objective.least_squares and self.request.method.minimises
+        has_errors = objective.has_errors and self.request.method.minimises
         if best is None or not has_errors or needed > grace or unspent <= 0:
             return
         self.handout.close_aside(dispatcher, best, unspent)

@@ -18,11 +18,11 @@ from ensemble.backends.base import Backend
 from ensemble.backends.driver import Job
 from ensemble.engine.noisy_end import repeats_for
 from ensemble.engine.stopping import Stop
-from ensemble.errors import InputError, RunError, cannot_write, check_choice, check_count, check_number
+from ensemble.errors import InputError, RunError, cannot_write, check_choice, check_number
 from ensemble.problem.objective import Objective
 from ensemble.problem.priors import Preference
-from ensemble.problem.problem import Problem, with_definition
-from ensemble.records import Array, join, take
+from ensemble.problem.problem import Problem
+from ensemble.records import join, take
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, fit_of
 from ensemble.results.stored_problem import stored_problem
@@ -31,20 +31,11 @@ from ensemble.run.recording import file_groups, resume
 from ensemble.run.request import Request
 from ensemble.run.same_model import Anchor
 from ensemble.store.contents import Contents
-from ensemble.studies.forecasting import principal_axes
 from ensemble.studies.profiles import ProfileSettings, Profiling
-from ensemble.studies.sampling import SampleSettings, Sampling
 from ensemble.studies.study import Study
 
 if TYPE_CHECKING:
     from ensemble.store.files import Writer
-
-MOST_SAMPLED = 200  # free parameters
-MOST_VALUES = 50_000_000  # chains × draws × parameters
-
-# Tuned: the sampler jumps between the best minimum and a few others that might hold any of the posterior.
-_JUMP_LEVEL = 0.9999
-_MOST_JUMP_RIVALS = 7
 
 # Tuned: the model is unchanged if its cost at the best point has moved by less than the sum of these shares.
 _SHARE_OF_UNIT = 0.1  # of the rise in cost at one standard error
@@ -117,7 +108,7 @@ def objective_of(fit: Fit, problem: Problem | None) -> Objective | None:
     return objective
 
 
-def _around(fit: Fit, objective: Objective) -> dict[str, Any]:
+def around_best(fit: Fit, objective: Objective) -> dict[str, Any]:
     """What every study knows of the best fit, in search coordinates."""
     space = objective.space
     slope = space.slope(fit.x)
@@ -145,60 +136,8 @@ def profiling(fit: Fit, objective: Objective, parameters: str | Sequence[str] | 
     level = check_number("level", level, 0, 1)
     columns = np.unique([free.index(name) for name in names])
     threshold = fit.scale.threshold(level)
-    settings = ProfileSettings(**_around(fit, objective), columns=columns, level=level, threshold=threshold)
+    settings = ProfileSettings(**around_best(fit, objective), columns=columns, level=level, threshold=threshold)
     return Profiling(settings, objective, fit.scale.scatter)
-
-
-def _with_stated_prior(fit: Fit, objective: Objective) -> tuple[Objective, dict[str, Any]] | None:
-    """A control file's prior is no part of phi, but it is of the posterior. Its weights are then 1/σ.
-
-    Equations of regularisation are in phi already, and take its place.
-    """
-    given = objective.info.inversion
-    if given.priors is None or given.has_equations:
-        return None
-    definition = dataclasses.replace(objective.definition, priors=given.priors, absolute_sigma=True)
-    whole = Objective(with_definition(objective.problem, definition))
-    around = _around(fit, objective)
-    axes = principal_axes(around["covariance"] / around["unit"])
-    seen = np.linalg.pinv(axes.T @ axes, hermitian=True) if np.isfinite(around["unit"]) else 0.0
-    with np.errstate(all="ignore"):
-        box = np.diag(np.where(np.isfinite(given.priors.mean), 0.0, objective.space.span(around["centre"]) ** -2.0))
-    covariance = np.linalg.inv(seen + given.priors.slopes @ given.priors.slopes.T + box)
-    least = fit.cost + float(np.sum(given.priors.residuals(around["centre"][None]) ** 2))
-    return whole, around | {"least": least, "unit": 1.0, "covariance": covariance}
-
-
-def sampling(fit: Fit, objective: Objective, draws: int, chains: int, temperatures: int, thin: int | None) -> Study:
-    stated = _with_stated_prior(fit, objective)
-    objective, around = stated or (objective, _around(fit, objective))
-    space = objective.space
-    draws = check_count("draws", draws, 10)
-    chains = check_count("chains", chains, most=10_000)
-    if space.n > MOST_SAMPLED:
-        raise InputError(f"There are {space.n:,} free parameters; sampling takes up to {MOST_SAMPLED}.")
-    if (values := chains * draws * len(space.names)) > MOST_VALUES:
-        raise InputError(f"chains × draws × parameters is {values:,}; the limit is {MOST_VALUES:,}.")
-    if objective.constraints is not None and objective.constraints.equal.any():
-        raise InputError("Sampling cannot keep to an equality constraint. Use it to remove a parameter, or profile.")
-    if fit.has_covariance:
-        for j in np.flatnonzero(np.isnan(np.diag(around["covariance"])) & ~space.bounded):
-            raise InputError(
-                f"The data do not determine '{space.names[space.free[j]]}', and nothing bounds it, so it has no "
-                "posterior. Fit again with bounds or a prior on it, or with it fixed."
-            )
-    minima: Array = fit.contents.groups["minima"]["x"][[0, *fit.rival_rows(_JUMP_LEVEL)[:_MOST_JUMP_RIVALS]]]
-    sigma_is_unknown = fit.scale.estimated and fit.scale.loss is None and not stated
-    settings = SampleSettings(
-        **around,
-        residuals=fit.scale.degrees_of_freedom + space.n if sigma_is_unknown else 0,
-        minima=space.coordinates(minima),
-        draws=draws,
-        ladders=chains,
-        rungs=check_count("temperatures", temperatures, most=32),
-        thin=max(2, (space.n + 1) // 2) if thin is None else check_count("thin", thin, most=10**6),
-    )
-    return Sampling(settings, objective, fit.scale.scatter)
 
 
 def lead(request: StudyRequest, job: Job, open_backend: Callable[[Job], Backend]) -> Result:

@@ -2,7 +2,7 @@
 
 For a smooth model they come from its Jacobian (`covariance.py`), which is then put to a test over a standard error
 (`diagnostics/smoothness.py`). For a noisy one, and for one that the test finds noisy, they come from a regression
-(`through_noise.py`).
+(`through_noise.py`). Those of a plain cost come from its Hessian (`hessian.py`).
 """
 
 from dataclasses import KW_ONLY
@@ -20,6 +20,7 @@ from ensemble.numerics.linear_algebra import largest_entries
 from ensemble.numerics.points import Points
 from ensemble.records import Array, record
 from ensemble.uncertainty.covariance import Curvature, curvature_of
+from ensemble.uncertainty.hessian import hessian_of
 from ensemble.uncertainty.identifiability import determined_combinations
 from ensemble.uncertainty.principal_axes import remeasured
 from ensemble.uncertainty.through_noise import ThroughNoise
@@ -63,9 +64,24 @@ class Appraisal(Closing):
                 self.covariance = self.combinations = None
                 self.as_smooth = self.as_smooth or Points(self.u, self.r, self.cost)
                 return
+        elif objective.has_errors and not objective.least_squares:
+            yield from self._find_errors_of_cost(context)
         if context.properties.stochastic:
             yield from self._run_afresh(context, self.u[0])
         self.finished = True
+
+    def _find_errors_of_cost(self, context: StepContext) -> Steps[None]:
+        objective = context.objective
+        properties = context.properties
+        if context.remaining < differences.evaluations_for_errors(objective):
+            return
+        if objective.constraints is not None and properties.penalty is not None:
+            (g,), _ = yield Ask(self.u, one_chain(1), penalty=properties.raw_penalty)
+            self.active = objective.feasibility.active(self.u[0], g, properties.penalty.scales)
+        found = yield from hessian_of(
+            context, self.u[0], objective.errordef, properties.noise_in_residuals, self.active
+        )
+        self.covariance = curvature_of(found.rows.T.copy(), _EXACT_ERROR, found.normals).covariance
 
     def _find_smooth_errors(self, context: StepContext, r: Array, J: Array, error: float) -> Steps[bool]:
         """False if the model proves too noisy for them."""

@@ -64,7 +64,7 @@ class Polish(Appraisal):
         """The polish ends while there is still enough left for the covariance."""
         objective = context.objective
         descent = self.descent
-        accurate = differences.jacobian_evaluations(objective, accurate=True) if objective.least_squares else 0
+        accurate = differences.evaluations_for_errors(objective) * objective.has_errors
         spare = max(accurate + _SPARE, noisy_end.wanted(objective, context.properties, context.remaining))
         if self.through_noise is not None:
             yield from self._go_through_noise(context, self.through_noise)

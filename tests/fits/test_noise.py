@@ -131,7 +131,7 @@ def test_the_target_and_the_progress_are_in_the_reported_cost():
 def test_samples_of_a_line_have_students_spread():
     x = np.arange(12.0)
     y = 1 + 2 * x + np.random.default_rng(0).standard_normal(12)
-    result = en.sample(en.fit("a + b*x", x, y, sigma="estimate", seed=1), draws=1500, temperatures=1)
+    result = en.sample(en.fit("a + b*x", x, y, sigma="estimate", seed=1), draws=1500)
     assert result.posterior.draws["b"].std() == pytest.approx(result.errors["b"] * np.sqrt(10 / 8), rel=0.06)
 
 

@@ -312,7 +312,7 @@ def test_profiles(kind, smooth):
 
 @pytest.mark.slow
 def test_samples(smooth):
-    found = en.sample(en.solve(problem_of(stochastic), "marquardt", seed=1), draws=300, temperatures=1)
+    found = en.sample(en.solve(problem_of(stochastic), "marquardt", seed=1), draws=300)
     spreads = [found.posterior.draws[name].std() for name in BOX]
     assert spreads == pytest.approx(errors_of(smooth), rel=0.25) and found.better is None
 

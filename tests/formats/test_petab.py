@@ -320,7 +320,7 @@ def test_a_run_is_resumed_with_the_same_bits_and_sampled(dosing, tmp_path):
     whole = run("whole.h5", 400)
     assert run("parts.h5", 400, callback=lambda now: now.evaluations > 50).evaluations < whole.evaluations
     assert run("parts.h5", 400, resume=True).x.tolist() == whole.x.tolist()
-    sampled = en.sample(tmp_path / "whole.h5", en.petab(dosing()), draws=300, temperatures=1, seed=1, progress=False)
+    sampled = en.sample(tmp_path / "whole.h5", en.petab(dosing()), draws=300, seed=1, progress=False)
     assert np.std(sampled.posterior.draws["ke"]) == pytest.approx(whole.errors["ke"], rel=0.3)
 
 

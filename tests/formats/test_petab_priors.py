@@ -69,7 +69,7 @@ def test_samples_follow_the_priors_on_whatever_scale_they_are_searched(tmp_path)
     lines.append("pole|0|10|2|true|chisquare|1")
     case = problem(tmp_path, lines, noise=1e3, measured=range(5))
     fit = en.solve(case, "marquardt", progress=False)
-    draws = en.sample(fit, case, draws=600, chains=2, temperatures=1, seed=1, progress=False).posterior.draws
+    draws = en.sample(fit, case, draws=600, chains=2, seed=1, progress=False).posterior.draws
     for name, density in ({"x": lambda x: 1.0} | {name: DENSITIES[prior] for name, prior in priors.items()}).items():
         assert mass(density, 0.01, np.median(draws[name])) / mass(density, 0.01, 10) == pytest.approx(0.5, abs=0.1)
     assert np.median(draws["pole"]) == pytest.approx(0.45, abs=0.2)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from support import box
 
 import ensemble as en
-from ensemble.studies import convergence
+from ensemble.studies.posterior import convergence
 
 X = np.linspace(0.5, 10, 8)
 LINE = 2 * X + 1 + 0.3 * np.random.default_rng(0).standard_normal(X.size)

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 from stepping import rows, stepper_for
 
-from ensemble.studies.parallel_tempering import Density, ParallelTempering
+from ensemble.studies.posterior.parallel_tempering import ParallelTempering
+from ensemble.studies.posterior.target import Density
 
 KNOWN_SIGMA = Density(0.0, 1.0, 0)
 UNLIKELY = 1e-4  # a p-value

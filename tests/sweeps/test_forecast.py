@@ -133,7 +133,7 @@ def test_failures_are_told():
         en.forecast(line(), lambda p: {}["k"])
     with pytest.raises(en.InputError, match="'c', which is not a parameter"):
         en.forecast(line(), {"f": "c"})
-    with pytest.raises(en.InputError, match="sample the posterior first"):
+    with pytest.raises(en.InputError, match="Give its errordef, or sample it first"):
         en.forecast(en.solve(en.Problem([en.Parameter("a", -1, 1)], cost=lambda p: p[0] ** 2)), {"f": "a"})
     result = line()
     found = en.forecast(result, lambda p: {"f": p[1] if p[1] < result.x[1] + result.errors["b"] else np.nan})["f"]

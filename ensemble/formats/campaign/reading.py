@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from ensemble.formats.campaign.schema import CampaignFile, DataSection
 
 # Keys of [model].
-_OF_THE_PROBLEM = "absolute_sigma", "loss", "loss_scale", "constraints", "penalty", "derived"
+_OF_THE_PROBLEM = "absolute_sigma", "errordef", "loss", "loss_scale", "constraints", "penalty", "derived"
 _OF_A_CURVE = "each", "by", "label", "sigma_x"  # and of [data]
 _OF_PARAMETERS = "tie", "parameters", "priors", "preference"  # The last three are sections.
 _OF_A_PROGRAM = "templates", "instructions", "folder", "scratch", "delimiters", "minimize"

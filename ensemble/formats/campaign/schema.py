@@ -37,6 +37,7 @@ class ModelSection(Section):
     gradient: str | bool | None = None
     vectorized: bool = False
     absolute_sigma: bool | None = None
+    errordef: float | None = None
     loss: str | float | None = None
     loss_scale: float = 1.0
     constraints: list[str] = []

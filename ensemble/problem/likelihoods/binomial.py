@@ -32,6 +32,7 @@ from ensemble.problem.likelihoods.poisson import (
     Poisson,
     deviance,
     fisher_weight,
+    log_peak,
     shares_of_one_count,
 )
 from ensemble.problem.observations import Observations
@@ -62,6 +63,12 @@ def pearson(data: Mapping[str, Any], predicted: Array) -> Array:
     n = data["trials"]
     full = n * np.minimum(predicted, 1 - predicted) >= FULL_BIN
     return np.asarray((predicted - data["observations"])[full] / np.sqrt((predicted * (1 - predicted) / n)[full]))
+
+
+def perfect_fit(data: Mapping[str, Any]) -> float:
+    n = data["trials"]
+    y = data.get("given", data["observations"])
+    return -2 * float(np.sum(log_peak(y) + log_peak(n - y) - log_peak(n)))
 
 
 class Binomial(Poisson):

@@ -43,6 +43,10 @@ def pearson(data: Mapping[str, Any], predicted: Array) -> Array:
     return np.asarray(((predicted - y) / data["sigma"])[is_above & is_below & (sides == 0)])
 
 
+def perfect_fit(data: Mapping[str, Any]) -> float:
+    return float(np.log(2 * np.pi * data["sigma"][data["censored"] == 0] ** 2).sum())
+
+
 class Censored:
     def __init__(self, sides: Array) -> None:
         self._sides = sides

@@ -95,6 +95,11 @@ class UnknownNoise(Likelihood):
             self._unit[part] = np.sqrt(np.mean(self.observed[part] ** 2)) or 1.0
         self._offset += float(np.sum(np.log(2 * np.pi) + 2 * np.log(self._unit[rows])))
 
+    @property
+    def solved_groups(self) -> list[tuple[int, tuple[float, float] | None]]:
+        """For each σ that is solved for, how many observations have it, and any bounds."""
+        return [(rows.size, self._bounds.get(rows[0])) for rows in self._solved]
+
     def vector(self, predicted: Array, p: Array) -> Array:
         return self._joined(super().vector(predicted[:, : self._size], p), p[:, self.inputs], predicted)
 

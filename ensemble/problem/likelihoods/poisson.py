@@ -44,6 +44,17 @@ def pearson(data: Mapping[str, Any], predicted: Array) -> Array:
     return np.asarray((predicted - data["observations"])[full] / np.sqrt(predicted[full]))
 
 
+def perfect_fit(data: Mapping[str, Any]) -> float:
+    return -2 * float(log_peak(data["observations"]).sum())
+
+
+def log_peak(y: Array) -> Array:
+    """The log probability of a count, where that is the mean too."""
+    from scipy.special import gammaln, xlogy
+
+    return np.asarray(xlogy(y, y) - y - gammaln(y + 1))
+
+
 def deviance(y: Array, f: Array) -> Array:
     """Each bin's term."""
     is_near = np.abs(f - y) < _NEAR * y

@@ -21,6 +21,7 @@ from ensemble.results.text.combinations import combination_text
 from ensemble.results.text.inversion import inversion_warnings
 from ensemble.results.text.number_format import MOST_NAMED, listed
 from ensemble.store.contents import UNFINISHED
+from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE, HIGHEST_R_HAT
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
@@ -60,10 +61,6 @@ _TOO_HIGH_SCORE = 3.1
 
 _MOSTLY_FAILED = 0.5  # of the evaluations
 _SWING = 1.0  # of the data's range; tuned: an RMSE above it is no fit to the eye
-
-# The limits advised by Vehtari and others; see `uncertainty.convergence`.
-_HIGHEST_R_HAT = 1.01
-_FEWEST_EFFECTIVE_SAMPLES = 400
 
 _UNCLOSED_ENDS = {
     "open": "the data set no {} limit",
@@ -283,7 +280,9 @@ def _rivals(fit: Fit) -> Iterator[str]:
     if not fit.rivals:
         return
     others = "another minimum" if len(fit.rivals) == 1 else f"{len(fit.rivals):,} other minima"
-    finding = f"The data cannot rule out {others}" if fit.has_residuals else f"The cost is about as low at {others}"
+    finding = (
+        f"The data cannot rule out {others}" if fit.scale.is_statistical else f"The cost is about as low at {others}"
+    )
     yield f"{finding}. The errors describe only the best one."
 
 
@@ -444,19 +443,24 @@ def _sampling(fit: Fit) -> Iterator[str]:
         return
     if fit.posterior is None:
         return
+    if fit.posterior.method in ("importance", "smc") and not fit.posterior.converged:
+        yield (
+            "The sample has not converged, so it may leave out part of the posterior. Bound or fix the parameters that "
+            "the data leave open, or sample with more draws."
+        )
+        return
     varying = [name for name in _names(fit, fit.free) if name not in fit.integers or np.ptp(fit.posterior.draws[name])]
-    unmixed = [name for name, r_hat in fit.posterior.r_hat.items() if name in varying and not r_hat <= _HIGHEST_R_HAT]
-    scarce = [name for name, ess in fit.posterior.ess.items() if name in varying and ess < _FEWEST_EFFECTIVE_SAMPLES]
+    unmixed = [name for name, r_hat in fit.posterior.r_hat.items() if name in varying and not r_hat <= HIGHEST_R_HAT]
+    scarce = [name for name, ess in fit.posterior.ess.items() if name in varying and ess < FEWEST_EFFECTIVE]
     if unmixed:
         if fit.contents.groups.get("combinations"):
             advice = "They move slowly where parameters cannot be told apart, so hold one of those fixed."
         else:
             advice = "Sample with more draws."
-        yield f"The sampling chains do not yet agree on {listed(unmixed)} (R̂ above {_HIGHEST_R_HAT}). {advice}"
+        yield f"The sampling chains do not yet agree on {listed(unmixed)} (R̂ above {HIGHEST_R_HAT}). {advice}"
     elif scarce:
         yield (
-            f"There are fewer than {_FEWEST_EFFECTIVE_SAMPLES} effective samples of {listed(scarce)}. "
-            "Sample with more draws."
+            f"There are fewer than {FEWEST_EFFECTIVE} effective samples of {listed(scarce)}. Sample with more draws."
         )
 
 
@@ -478,7 +482,12 @@ def _stale_studies(fit: Fit) -> Iterator[str]:
         ("posterior", "The posterior was sampled", "Sample it again."),
     ]
     for group, what, advice in studies:
-        if group in fit.contents.groups:
+        if is_stale(fit, group):
             cost_then = np.max(fit.contents.groups[group]["least"])
-            if cost_then > fit.cost + fit.scale.negligible:
-                yield f"{what} around an earlier best fit, whose cost was {cost_then:.8g}. {advice}"
+            yield f"{what} around an earlier best fit, whose cost was {cost_then:.8g}. {advice}"
+
+
+def is_stale(fit: Fit, group: str) -> bool:
+    """Whether a study's group was made around another best fit."""
+    groups = fit.contents.groups
+    return group in groups and bool(np.max(groups[group]["least"]) > fit.cost + fit.scale.negligible)

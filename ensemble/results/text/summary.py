@@ -8,6 +8,7 @@ import numpy as np
 from ensemble.problem.problem import MOST_DENSE
 from ensemble.problem.registered import REGISTERED
 from ensemble.results.fit import Fit, Minimum
+from ensemble.results.posterior import Posterior
 from ensemble.results.profiles import Profile
 from ensemble.results.text import checks
 from ensemble.results.text.blocks import Block, Grid, Note
@@ -22,6 +23,11 @@ from ensemble.store.contents import LIMITS, UNFINISHED
 
 _STRONG_CORRELATION = 0.9  # derived: beyond it, holding one of the pair would more than halve the other's error
 _ROUNDS_TO_ONE = 0.999  # a correlation that needs more than three decimals
+_SEVERAL_COPIES = 1.5  # which rounds to two
+_SAMPLERS = {
+    "importance": "{} × {} draws, by importance sampling",
+    "smc": "{} × {} draws, by sequential Monte Carlo",
+}
 _QUICK = 0.01  # seconds; for a quicker model, a speed-up tells mostly of the workers' start
 
 # So that a summary fits on a screen, it lists no more than these.
@@ -155,7 +161,7 @@ def _interval_end(value: float, ending: str, error: float) -> str:
 def _posterior(fit: Fit) -> list[Block]:
     posterior = fit.posterior
     if posterior is None or fit.is_large:
-        return []
+        return [] if posterior is None else _evidence(fit, posterior)
     rows = [["posterior", "mean", "std. dev.", "2.5%", "median", "97.5%", "R-hat", "ESS"]]
     for name, draws in posterior.draws.items():
         sigma = float(draws.std(ddof=1))
@@ -163,13 +169,38 @@ def _posterior(fit: Fit) -> list[Block]:
         mixing = [f"{posterior.r_hat[name]:.3f}", f"{posterior.ess[name]:,.0f}"]
         rows.append([name, *value_and_error(draws.mean(), sigma), *quantiles, *mixing])
     chains, count = posterior.cost.shape
-    return [Grid(rows, "<>"), Note(f"These figures come from {chains:,} chains of {count:,} draws each.")]
+    source = _SAMPLERS.get(posterior.method, "{} chains of {} draws each").format(f"{chains:,}", f"{count:,}")
+    return [Grid(rows, "<>"), Note(f"These figures come from {source}."), *_evidence(fit, posterior)]
+
+
+def _evidence(fit: Fit, posterior: Posterior) -> list[Block]:
+    if posterior.method not in _SAMPLERS:
+        return []
+    group = fit.contents.groups["posterior"]
+    notes = []
+    if (images := group["mirror_images"]) >= _SEVERAL_COPIES:
+        notes.append(
+            f"The draws cover {images:,.0f} equal fits, which differ in signs or phases. Bounds can choose one."
+        )
+    if posterior.log_evidence is None:
+        return [*map(Note, notes), Note(f"There is no evidence: {posterior.no_evidence}.")]
+    note = f"Log evidence {posterior.log_evidence:.2f} ± {max(posterior.log_evidence_error or 0, 0.01):.2f}."
+    if (orders := group["orders"]) >= _SEVERAL_COPIES:
+        note += f" It counts the {orders:,.0f} orders of like terms. The draws keep to that of the best fit."
+    return [*map(Note, notes), Note(note)]
 
 
 def _goodness(fit: Fit) -> list[str]:
     cost = f"Cost {fit.cost:.8g}"
+    if not fit.has_residuals and fit.scale.is_statistical:
+        origin = (
+            f"come from its curvature, with errordef {fit.scale.unit:g}"
+            if fit.has_covariance
+            else "have not been worked out"
+        )
+        return [f"{cost}. The errors {origin}."]
     if not fit.has_residuals:
-        note = f"{cost}. The model returns a cost and no residuals, so there are no standard errors."
+        note = f"{cost}. The model returns a plain cost with no errordef, so there are no standard errors."
         if fit.profiles or fit.posterior:
             note += " Intervals and samples treat the cost as −2 log(likelihood)."
         return [note]

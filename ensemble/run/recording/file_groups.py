@@ -26,9 +26,9 @@ from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tabl
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
-STATE_VERSION = 10
+STATE_VERSION = 11
 # Of the problem; left out if not used.
-OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range"
+OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range", "errordef"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole
 _SEARCH_TABLES = "legs", "starts", "trace", "history", "landscape"
 _POINT_COLUMNS = ("legs", "start"), ("starts", "x0"), *((name, "x") for name in _SEARCH_TABLES)
@@ -94,6 +94,7 @@ def declarations(objective: Objective) -> dict[str, dict[str, Any]]:
         "sigma": any(map(noise_of, problem.groups)) and [noise_text(group) for group in problem.groups],
         "each": problem.info.sets and problem.info.sets.each,
         "together": problem.together,
+        "errordef": problem.errordef,
         "start_range": {p.name: p.start_range for p in parameters if p.start_range and not p.fixed},
     }
     shape |= {key: optional[key] for key in OPTIONAL_SETTINGS if optional[key]}

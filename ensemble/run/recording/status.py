@@ -97,6 +97,7 @@ class Status:
             "no_better_than_constant": best is not None
             and coordinator.method.minimises
             and is_worthless(objective, best.r, best.predicted),
+            "prior_cost": float(objective.prior_cost(best.u[None])[0]) if best and objective.priors.size else 0.0,
             "cost_scale": state.catalogue.scale(best.cost) if best else math.nan,
             "model_noise": properties.noise_in_residuals,
             "stochastic": properties.stochastic,

@@ -41,7 +41,8 @@ class Check(Design):
         if not gaussian.leaves_box(self._u) and self._is_parabola(np.array(costs)):
             return
         self._found = {"x": np.empty((0, self._fit.x.size)), "solved": np.empty(0, bool)}
-        if space.n > refitting.MOST_PARAMETERS or space.integer.any() or objective.definition.likelihood:
+        is_gaussian = objective.least_squares and not objective.definition.likelihood
+        if space.n > refitting.MOST_PARAMETERS or space.integer.any() or not is_gaussian:
             return
         u, solved = yield from self._refit(objective)
         self._found = {"x": space.natural(u), "solved": solved}

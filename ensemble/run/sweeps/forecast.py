@@ -22,6 +22,7 @@ from ensemble.results.stored_problem import stored_parameters
 from ensemble.results.text.checks import findings_of
 from ensemble.results.text.number_format import listed
 from ensemble.run import study
+from ensemble.run.sampling import sampling
 from ensemble.run.sweeps import designs
 from ensemble.run.sweeps.checking import Check
 from ensemble.run.sweeps.quantities import quantities_of
@@ -55,7 +56,7 @@ class Forecasting:
         if not (fit.minima or fit.inversion) or fit.is_sweep:
             raise InputError(f"There is no fit in {fit.path or 'the result'} to forecast from.")
         if not fit.has_covariance and fit.posterior is None:
-            cure = "Resume it until it has" if fit.has_residuals else "For a plain cost, sample the posterior first"
+            cure = "Resume it until it has" if fit.scale.is_statistical else "Give its errordef, or sample it first"
             raise InputError(f"The fit has no errors to forecast with. {cure}.")
         self._fit = fit
         self._level = check_number("level", level, 0, 1)
@@ -164,7 +165,7 @@ class Forecasting:
     def _sampled(self, why: str) -> _Estimate | None:
         """The last resort. If it cannot be had, the forecasts get a warning."""
         stages = self._stages
-        plan = partial(study.sampling, draws=self._draws, chains=_CHAINS, temperatures=1, thin=None)
+        plan = partial(sampling, draws=self._draws, chains=_CHAINS)
         running = stages.timeout, stages.retries, stages.progress
         try:
             problem = None if self._objective is None else self._objective.problem
@@ -173,7 +174,9 @@ class Forecasting:
             self._warnings.append(f"{why}, so this interval may be too narrow. It cannot be sampled: {error}".strip())
             return None
         count = request.method.usual_evaluations(self._space.n)
-        fit = stages.sample(request, f"{why}, so the posterior is sampled. That takes up to {count:,} model runs.")
+        fit = stages.sample(
+            request, f"{why}, so the posterior is sampled. That usually takes about {count:,} model runs."
+        )
         return self._from_posterior(fit, self._run("draws", self._posterior_points(fit)))
 
     def _posterior_points(self, fit: Fit) -> Array:
@@ -184,6 +187,8 @@ class Forecasting:
         assert fit.posterior is not None
         if unmixed := [name for name, r_hat in fit.posterior.r_hat.items() if r_hat > _MIXED]:
             self._warnings.append(f"The posterior's chains do not agree on {listed(unmixed)}. Sample more draws.")
+        elif fit.posterior.method in ("importance", "smc") and not fit.posterior.converged:
+            self._warnings.append("The sample of the posterior has not converged, so this interval may be too narrow.")
         return _Estimate("posterior" if fit.ensemble is None else "ensemble", spread_of_draws(f, self._level), f)
 
     def _assembled(self, found: _Estimate, at_rivals: Array, columns: Array, moving: Array) -> dict[str, Forecast]:

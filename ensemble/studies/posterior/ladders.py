@@ -1,4 +1,4 @@
-"""Samples of the posterior: independent ladders of chains, advanced in rounds.
+"""Sampling by parallel tempering: independent ladders of chains, advanced in rounds.
 
 `parallel_tempering.py` has the mathematics.
 """
@@ -12,8 +12,9 @@ from ensemble.engine.leg import Leg
 from ensemble.engine.strategy import Plan, SearchContext, Strategy
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
-from ensemble.studies.parallel_tempering import WALK_SCALE, Density, ParallelTempering
-from ensemble.studies.study import Study, StudySettings
+from ensemble.studies.posterior.parallel_tempering import WALK_SCALE, ParallelTempering
+from ensemble.studies.posterior.target import BATCH_NUMBERS, SampleSettings, in_file
+from ensemble.studies.study import Study
 
 _LEAST_DRAWS = 4  # that R̂ can split in two
 _RIDGE = 1e-9  # keeps a matrix of correlations positive definite
@@ -21,32 +22,26 @@ _RIDGE = 1e-9  # keeps a matrix of correlations positive definite
 _ROUND = 500  # steps of a ladder in one leg
 _LEAST_WARM_UP = 300  # steps
 _WARM_UP_PER_PARAMETER = 150
-_BATCH_NUMBERS = 20_000  # in the output of a vectorised model; up to so many, Python's overhead is the greater part
 _UNKNOWN_SCALE = 0.01  # of the span, for a parameter that has no error
 _BOX_PARTS = 3  # A scale is at most one of so many parts of the box.
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampleSettings(StudySettings):
-    residuals: int  # zero if their σ is known
-    minima: Array  # those that the data cannot rule out, from the best
-    draws: int
-    ladders: int
+class LadderSettings(SampleSettings):
     rungs: int
     thin: int
 
 
-class Sampling(Study[SampleSettings]):
+class LadderSampling(Study[LadderSettings]):
     name = "sample"
-    tolerance = (
-        4.0  # A chain that keeps the noisy cost of its state is exact, and only sticks longer (pseudo-marginal).
-    )
+    # A chain that keeps the noisy cost of its state is exact, and only sticks longer (pseudo-marginal).
+    tolerance = 4.0
 
     def strategy(self, search: SearchContext) -> Strategy:
         """Ladders of a vectorised model share an array, unless its output is long."""
-        ladders = self.settings.ladders
+        ladders = self.settings.chains
         size = self.settings.rungs * (search.properties.output_size or 1)
-        batch = max(_BATCH_NUMBERS // size, 1) if search.objective.vectorized else 1
+        batch = max(BATCH_NUMBERS // size, 1) if search.objective.vectorized else 1
         batches = np.split(np.arange(ladders), np.arange(batch, ladders, batch))
         groups = [self._group(search, numbers) for numbers in batches]
         return SampleStrategy(groups, [[] for _ in groups], list(range(len(groups))), self._steps)
@@ -56,7 +51,7 @@ class Sampling(Study[SampleSettings]):
         return False
 
     def usual_evaluations(self, n: int) -> int:
-        return self.settings.ladders * self.settings.rungs * self._steps
+        return self.settings.chains * self.settings.rungs * self._steps
 
     @property
     def _warm_up(self) -> int:
@@ -88,7 +83,7 @@ class Sampling(Study[SampleSettings]):
         return ParallelTempering(
             u=space.reflect(homes + (root @ search.rng.standard_normal((k, space.n, 1)))[:, :, 0]),
             cost=np.full(k, np.inf),
-            density=Density(settings.least, settings.unit, settings.residuals),
+            density=settings.density,
             temperature=temperature,
             rungs=settings.rungs,
             minima=settings.minima,
@@ -142,16 +137,11 @@ class SampleStrategy(Strategy):
         if count < _LEAST_DRAWS:
             return {}
         first = self.groups[0]
-        space = search.objective.space
         draws = np.concatenate([np.concatenate(blocks)[:count] for blocks in self.draws], axis=1).swapaxes(0, 1)
         # A pair is offered a swap at every other step.
         rates = np.concatenate([2 * group.swaps / (group.clock - group.warm_up) for group in self.groups])
-        posterior = {
-            "x": space.natural(space.clip(np.ascontiguousarray(draws[:, :, :-1]))),
-            "cost": np.ascontiguousarray(draws[:, :, -1]),
+        ladder = {
             "temperature": first.temperature[: first.rungs],
             "swap_rate": rates.reshape(-1, first.rungs).mean(axis=0)[:-1],
-            "least": first.density.least,
-            "seed": search.key[0],
         }
-        return {"posterior": posterior}
+        return {"posterior": in_file(search, draws[:, :, :-1], draws[:, :, -1]) | ladder}

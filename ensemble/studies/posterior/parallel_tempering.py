@@ -19,10 +19,10 @@ from dataclasses import field
 import numpy as np
 
 from ensemble.engine.protocol import Chains, StepContext, Steps
-from ensemble.numerics.evaluation import feasible_costs
 from ensemble.numerics.linear_algebra import times
 from ensemble.numerics.tempering import swap
 from ensemble.records import Array, record
+from ensemble.studies.posterior.target import Density, costs_at, log_volume
 
 # The textbook optimum for a random walk on a Gaussian: steps of 2.4σ/√n, of which 44% are accepted if n = 1.
 WALK_SCALE = 2.4
@@ -38,23 +38,6 @@ _WALK_GAIN = 0.1
 _MOST_KEPT = 1000  # states of the warm-up, about, to keep the record small
 _MOVES_TO_TRUST = 10.0  # for each parameter: a window with so many counts as much as the old covariance
 _RUN_OFF = 1e12  # a growth in variance that shows a hot chain to have run off along an open side
-
-
-@record("sample.density")
-class Density:
-    """How a cost S becomes −log p: (S − S₀)/2·unit, or (m/2)·log(S/S₀) where the σ of m residuals is unknown.
-
-    The second is the first, integrated over σ with a flat prior on its logarithm. A temperature divides S − S₀ in
-    both, which keeps a hot chain's density proper wherever the cold one's is.
-    """
-
-    least: float  # S₀
-    unit: float
-    residuals: int  # m; zero if σ is known
-
-    def energy(self, cost: Array, temperature: Array) -> Array:
-        rise = (cost - self.least) / temperature
-        return self.residuals / 2 * np.log1p(rise / self.least) if self.residuals else rise / (2 * self.unit)
 
 
 @record("sample.parallel-tempering")
@@ -157,14 +140,14 @@ class ParallelTempering(Chains):
         rounding = np.abs(u - nearest) * space.slope(space.natural(nearest)) < 0.5 if space.integer.any() else False
         inside = np.flatnonzero(((nearest == u) | (space.integer & rounding)).all(axis=1))
         if inside.size:
-            cost[inside] = yield from feasible_costs(context, nearest[inside], inside)
-        return context.objective.likelihood.reported(cost)
+            cost[inside] = yield from costs_at(context, u[inside], inside)
+        return cost
 
     def _try(self, context: StepContext, u: Array, log_hastings: Array | float = 0.0) -> Steps[Array]:
         """The Metropolis–Hastings rule. Returns which chains have moved."""
         cost = yield from self._costs(context, u)
         new, old = self.density.energy(np.array([cost, self.cost]), self.temperature)
-        log_hastings = log_hastings + _log_volume_ratio(context, u - self.u)
+        log_hastings = log_hastings + log_volume(context.objective, u - self.u)
         moved = new - old < log_hastings + context.rng.standard_exponential(len(u))
         self.u[moved] = u[moved]
         self.cost[moved] = cost[moved]
@@ -196,12 +179,3 @@ class ParallelTempering(Chains):
         sound = np.abs(blend).max(axis=(1, 2)) < _RUN_OFF
         self.root[sound] = self.root[sound] @ np.linalg.cholesky(blend[sound])
         self.mean[sound] = mean[sound]
-
-
-def _log_volume_ratio(context: StepContext, step: Array) -> Array | float:
-    """A density of a value x is x times as great in log x. That belongs to the prior, so it is not tempered."""
-    if not (names := set(context.objective.info.densities_of_value)):
-        return 0.0
-    space = context.space
-    is_of_value = np.array([space.names[j] in names for j in space.free])
-    return np.asarray(np.log(10) * step[:, space.log & is_of_value].sum(axis=1))

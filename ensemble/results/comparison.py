@@ -70,7 +70,7 @@ class Comparison(dict[str, Row]):
         return blocks.as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return f'<div class="tex2jax_ignore mathjax_ignore">{blocks.as_html(self._blocks())}</div>'
+        return blocks.in_notebook(self._blocks())
 
     def _blocks(self) -> list[Block]:
         rows = [["fit", "parameters", "cost", "AIC", "BIC", "log evidence", "weight"]]
@@ -95,6 +95,7 @@ class _Entry(NamedTuple):
     error: float | None  # of the evidence
     lacks: dict[str, str]  # why it would have none, by criterion
     doubts: list[str]
+    sigmas: int  # that its evidence integrates out, with a prior that is only a convention
 
 
 def compare(fits: Iterable[tuple[str, Fit]], by: str | None) -> Comparison:
@@ -105,6 +106,11 @@ def compare(fits: Iterable[tuple[str, Fit]], by: str | None) -> Comparison:
     for name, fit in fits:
         entries[name] = _entry(name, fit)
         first = first or (name, fit)
+        if (fit.has_residuals, bool(fit.data)) != (first[1].has_residuals, bool(first[1].data)):
+            raise InputError(
+                f"There is no telling whether '{first[0]}' and '{name}' have the same data and constants. Give both as "
+                "predictions of observations, or both as residuals, or both as a cost."
+            )
         if difference := _other_data(first[1], fit):
             raise InputError(f"'{first[0]}' and '{name}' are not fits of the same data: {difference}.")
     if first is None or len(entries) < 2:
@@ -116,12 +122,17 @@ def compare(fits: Iterable[tuple[str, Fit]], by: str | None) -> Comparison:
         raise InputError(f"The fits cannot be ranked by {CRITERIA[chosen]}. {_lacking(entries, chosen)}")
     ranked = sorted(enumerate(entries.items()), key=lambda item: -item[1][1].logs[chosen])
     comparison = Comparison()
-    for i, (name, (cost, parameters, logs, error, _, _)) in ranked:
+    for i, (name, (cost, parameters, logs, error, *_)) in ranked:
         evidence = (None, None) if math.isnan(logs["evidence"]) else (logs["evidence"], error)
         shares = (float(weights[key][i]) for key in (chosen, "aic", "bic"))
         comparison[name] = Row(cost, parameters, -2 * logs["aic"], -2 * logs["bic"], *evidence, *shares)
     comparison.by = chosen
     comparison.warnings = [f"Of '{name}': {doubt}" for name, entry in entries.items() for doubt in entry.doubts]
+    if chosen == "evidence" and len({entry.sigmas for entry in entries.values()}) > 1:
+        comparison.warnings.append(
+            "The fits differ in how many σ they estimate. The evidence charges each for a prior six decades wide. To "
+            "say what you knew of σ, make it a parameter with bounds."
+        )
     comparison._notes = _notes(entries, weights, chosen, first[1])  # noqa: SLF001
     return comparison
 
@@ -150,13 +161,11 @@ def _entry(name: str, fit: Fit) -> _Entry:
     if not (fit.converged or doubts):
         doubts = [f"It ended as '{fit.reason}', and may be short of its best fit."]
     error = None if posterior is None else posterior.log_evidence_error
-    return _Entry(fit.cost, whole.parameters, logs, error, lacks, doubts)
+    return _Entry(fit.cost, whole.parameters, logs, error, lacks, doubts, whole.parameters - fit.fitted)
 
 
 def _other_data(one: Fit, other: Fit) -> str:
     """The rows may be in any order, and their σ and x may differ: those belong to the model."""
-    if (one.has_residuals, bool(one.data)) != (other.has_residuals, bool(other.data)):
-        return "one has data or residuals in its file, and the other has none to check them against"
     these, those = _measured(one), _measured(other)
     if len(these) != len(those):
         return f"one has {len(these):,} observations, and the other {len(those):,}"

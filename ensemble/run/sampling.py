@@ -16,7 +16,7 @@ from ensemble.errors import InputError, check_choice, check_count
 from ensemble.problem.likelihoods.noise import UnknownNoise
 from ensemble.problem.objective import Objective
 from ensemble.problem.problem import with_definition
-from ensemble.records import Array
+from ensemble.records import Array, join
 from ensemble.results.fit import Fit
 from ensemble.results.likelihood import whole_likelihood
 from ensemble.results.text.number_format import listed
@@ -25,7 +25,7 @@ from ensemble.studies.forecasting import principal_axes
 from ensemble.studies.posterior.batches import BatchSampling, BatchSettings
 from ensemble.studies.posterior.ladders import LadderSampling, LadderSettings
 from ensemble.studies.posterior.prior import PriorDensity
-from ensemble.studies.posterior.target import MOST_ENERGY, SampleSettings
+from ensemble.studies.posterior.target import SampleSettings
 from ensemble.studies.study import Study
 
 METHODS = "auto", "smc", "tempering"
@@ -37,7 +37,8 @@ SIGMA_DECADES = 6  # of the prior of an unknown σ. It is a convention, which ca
 _TEMPERATURES = 3
 _RIVAL_LEVEL = 0.9999  # Other minima within this confidence region might hold some of the posterior.
 _MOST_RIVALS = 7
-_MOST_ENDS = 200  # of the search's descents, which the survey chooses from
+_MOST_ENDS = 100  # of the search's minima, and of its descents, which the survey chooses from
+_MOST_ENERGY = 200.0  # No prior has room enough to make up for more.
 
 
 def sampling(
@@ -128,16 +129,18 @@ def _with_stated_prior(fit: Fit, objective: Objective) -> tuple[Objective, dict[
 
 
 def _ends(fit: Fit, settings: SampleSettings) -> tuple[Array, Array]:
-    """The minima, and the ends of the descents, which show the copies, ridges and plateaus that those do not list."""
-    tables = fit.contents.groups["minima"], fit.starts
-    has_ended = [np.ones(len(fit.minima), bool), np.isin(fit.starts["status"], ("converged", "degenerate"))]
-    x, cost = (
-        np.concatenate([table[key][rows] for table, rows in zip(tables, has_ended, strict=True)])
-        for key in ("x", "cost")
-    )
-    with np.errstate(all="ignore"):
-        (rows,) = np.nonzero(dataclasses.replace(settings.density, least=fit.cost).energy(cost) < MOST_ENERGY)
-    return x[rows[:_MOST_ENDS]], cost[rows[:_MOST_ENDS]]
+    """Some minima, and some ends of descents, which show the copies, ridges and plateaus that those do not list."""
+    density = dataclasses.replace(settings.density, least=fit.cost)
+    parts = []
+    for table in fit.contents.groups["minima"], fit.starts:
+        with np.errstate(all="ignore"):
+            rows = np.argsort(table["cost"], kind="stable")[
+                : np.count_nonzero(density.energy(table["cost"]) < _MOST_ENERGY)
+            ]
+        rows = rows[:_MOST_ENDS] if "hits" in table else rows[:: 1 + rows.size // _MOST_ENDS]
+        parts.append({key: table[key][rows] for key in ("x", "cost")})
+    ends = join(parts)
+    return ends["x"], ends["cost"]
 
 
 def _evidence_scale(fit: Fit, objective: Objective, settings: SampleSettings, prior: PriorDensity) -> tuple[float, str]:

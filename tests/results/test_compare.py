@@ -84,7 +84,7 @@ def test_fits_of_other_data_are_refused_but_not_of_the_same_in_another_order():
     others = {
         "29": en.fit("a*x", X[1:], Y[1:], seed=1),
         "30 of their 30 values differ": en.fit("a*x", X, np.log(Y), seed=1),
-        "none to check": en.solve(en.Problem([en.Parameter("a")], residuals=lambda p: p[0] * X - Y), seed=1),
+        "no telling": en.solve(en.Problem([en.Parameter("a")], residuals=lambda p: p[0] * X - Y), seed=1),
         "robust loss": en.fit("a*x", X, Y, loss="l1", seed=1),
     }
     for why, other in others.items():

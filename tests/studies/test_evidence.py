@@ -174,6 +174,25 @@ def test_a_peak_that_is_not_there_roams_its_whole_prior():
     )
 
 
+def test_a_ridge_that_only_wide_bounds_end_is_found_and_one_that_none_end_is_refused():
+    x = np.linspace(0, 5, 20)
+    y = 2 * x / (3 + x) + 0.1 * NOISE[:20]
+    fit = en.fit("v*x/(k + x)", x, y, sigma=0.1, bounds={"v": (0, 1e6), "k": (0, 1e6)}, seed=1)
+
+    def over_v(log_k):
+        term = x / (np.exp(log_k) + x) / 0.1
+        squares = np.sum((y / 0.1) ** 2) - (term @ y / 0.1) ** 2 / (term @ term)
+        return (
+            np.exp(log_k - squares / 2) * np.sqrt(2 * np.pi / (term @ term)) / (0.1 * np.sqrt(2 * np.pi)) ** 20 / 1e12
+        )
+
+    result = en.sample(fit)
+    assert is_covered(result.posterior, np.log(integrate.quad(over_v, -3, np.log(1e6), points=[1], epsabs=0)[0]))
+    assert "depends on the bounds" in result.warnings[-1]
+    result = en.sample(en.fit("v*x/(k + x)", x, y + 0.1 * NOISE[:20], seed=1))
+    assert not result.posterior.converged and "has run off" in result.warnings[-1]
+
+
 def test_where_the_model_fails_there_is_no_weight():
     def half(u):
         return np.where(u > 0.5, np.nan, u)

@@ -20,7 +20,7 @@ from ensemble.numerics.evaluation import one_chain
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
 from ensemble.studies.posterior import smc
-from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE
+from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE, RUN_OFF
 from ensemble.studies.posterior.importance import Importance
 from ensemble.studies.posterior.mixture import resampled
 from ensemble.studies.posterior.prior import PriorDensity
@@ -31,7 +31,6 @@ from ensemble.studies.study import Study
 
 _STREAMS = 0  # begins the key of each of its streams. That of a leg has only one number.
 _USUAL_RUNS = 2  # for each effective draw
-_RUN_OFF = 1e9  # standard errors, which hardly one draw of a Cauchy distribution in a billion reaches
 # The rest are tuned.
 _DRAWS_FOR_ONE = 2  # The weights must be worth one independent draw for so many that are kept.
 _LEG = 16  # points, unless the model is vectorised
@@ -104,11 +103,12 @@ class Batches(Strategy):
     points: Array = field(default_factory=lambda: np.empty(0))
     costs: Array = field(default_factory=lambda: np.empty(0))  # NaN until they are in
     ready: list[int] = field(default_factory=list)  # the first rows of the legs that have yet to be planned
+    has_run_off: bool = False
     streams: int = 0  # of random numbers, so far
 
     @property
     def exhausted(self) -> bool:
-        return self.sampler is not None and self.sampler.done
+        return self.has_run_off or (self.sampler is not None and self.sampler.done)
 
     def plan(self, search: SearchContext) -> Plan | None:
         if self.sampler is None:
@@ -154,7 +154,7 @@ class Batches(Strategy):
                 return {}
             sample, images = _unfolded(target, sample, search.rng)
             group = in_file(search, sample.u.reshape(*shape, -1), sample.cost.reshape(shape))
-            converged = sampler.converged and not _has_run_off(target, sample.u)
+            converged = sampler.converged and not self.has_run_off
             group |= {"method": sampler.name, "converged": converged, "mirror_images": images}
             if isinstance(sampler, Importance):
                 group["pareto_k"] = sampler.pareto_k
@@ -195,14 +195,15 @@ class Batches(Strategy):
     def _propose(self, search: SearchContext) -> None:
         """The next batch that has any point to run the model at."""
         target = self._target(search)
-        while True:
+        self.has_run_off = self.sampler is not None and _has_run_off(target, self.sampler, self._rng(search))
+        while not self.has_run_off:
             sampler = self.sampler = self._successor(search.method)
             self.points = self.points[:0] if sampler.done else sampler.propose(target, self._rng(search))
             self.costs = np.full(len(self.points), np.nan)
             if sampler.done or len(self.points):
-                break
+                self.ready = list(range(0, len(self.points), _leg_size(search)))
+                return
             sampler.take(target, self.costs, self._rng(search))
-        self.ready = list(range(0, len(self.points), _leg_size(search)))
 
 
 def _leg_size(search: SearchContext) -> int:
@@ -210,10 +211,12 @@ def _leg_size(search: SearchContext) -> int:
     return int(np.clip(most, _LEG, _LEG**2)) if search.objective.vectorized else _LEG
 
 
-def _has_run_off(target: Target, u: Array) -> bool:
-    """Along an open side, where only the range of floating point has stopped it."""
+def _has_run_off(target: Target, sampler: Importance | Smc, rng: np.random.Generator) -> bool:
+    """Along an open side, where only the range of floating point would stop it."""
     assert target.copies is not None
-    is_far = np.abs(u - target.copies.centre) > _RUN_OFF * target.copies.errors
+    if target.prior.is_proper or (sample := sampler.sample(target, FEWEST_EFFECTIVE, rng)) is None:
+        return False
+    is_far = np.abs(sample.u - target.copies.centre) > RUN_OFF * target.copies.errors
     return bool(is_far[:, target.prior.improper].any())
 
 

@@ -51,8 +51,7 @@ class Component:
     def gaussian(cls, mean: Array, root: Array, order: Array | None = None) -> "Component":
         """root·rootᵀ is the covariance."""
         order = np.arange(mean.size) if order is None else order
-        lower = np.linalg.qr(root[order].T).R.T
-        return cls(mean, np.zeros(mean.size), order, lower * np.sign(lower.diagonal()), np.ones(mean.size))
+        return cls(mean, np.zeros(mean.size), order, _lower_root(root[order]), np.ones(mean.size))
 
     @property
     def log_volume(self) -> float:
@@ -95,17 +94,17 @@ class Component:
         total = counts.sum() + n + 2
         plain = replace(self, mean=counts @ _on_scale(u, self.knees) / counts.sum())
         z = plain.whitened(u) * np.sqrt(counts)[:, None]
-        growth = np.linalg.cholesky((z.T @ z + (n + 2) * np.eye(n)) / total)
+        growth = _lower_root(np.hstack([z.T, np.sqrt(n + 2) * np.eye(n)])) / np.sqrt(total)
         plain.root = self.root @ growth
 
         first, _, own = _terms(n)
         values = _values(plain.whitened(u)) * np.sqrt(counts)[:, None]
         ridge = np.ones(first.size)
         ridge[own] = (n + 2) * (self.scales / growth.diagonal()) ** 2
-        factor: Any = np.linalg.qr(np.vstack([values, np.diag(np.sqrt(ridge))]), mode="r")
+        factor = _lower_root(np.hstack([values.T, np.diag(np.sqrt(ridge))])).T
         rest = factor[own, own] ** 2 / np.maximum(total - own, total / own)  # the variance that all the terms leave
         is_kept = (factor[:, own] ** 2 > _SIGNIFICANT**2 * rest) & (np.arange(first.size)[:, None] < own)
-        if not np.delete(is_kept, own, axis=0)[1:].any():
+        if not (np.delete(is_kept, own, axis=0)[1:].any() and np.isfinite(factor).all() and factor.diagonal().all()):
             return replace(plain, scales=np.ones(n), bend=None)
         scales = np.sqrt(np.sum((factor[:, own] * ~is_kept) ** 2, axis=0) / total)
         return replace(plain, scales=scales, bend=solve_triangular(factor, factor[:, own] * is_kept))
@@ -116,6 +115,12 @@ class Component:
 
         z = dtrsm(1.0, self.root, (_on_scale(u, self.knees) - self.mean)[:, self.order].T, lower=True).T
         return np.asarray(np.clip(z, -_FARTHEST, _FARTHEST))
+
+
+def _lower_root(root: Array) -> Array:
+    """The Cholesky factor of root·rootᵀ, which is never formed, since that would lose half the digits."""
+    upper: Any = np.linalg.qr(root.T, mode="r")
+    return np.asarray(upper.T * np.copysign(1, upper.diagonal()))
 
 
 def _values(z: Array) -> Array:

@@ -21,6 +21,7 @@ from ensemble.records import Array
 HIGHEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400
 HEAVY_TAIL = 0.7  # of the Pareto k
+RUN_OFF = 1e7  # standard errors, which hardly any sample of even a Cauchy distribution reaches
 
 _UNSEEN = 0.1  # tuned: the rms miss in the log integral, on long ridges and on models with a term too many
 _EDGE = 1e-12  # of a rank, whose normal score is then finite

@@ -56,6 +56,10 @@ class PriorDensity:
     def is_proper(self) -> bool:
         return not self.improper.any()
 
+    def log_room(self, errors: Array) -> Array:
+        """For each coordinate: by how much it is wider than a Gaussian with that error."""
+        return np.asarray(np.log(np.ptp(self.reach, axis=0) / (np.sqrt(2 * np.pi) * errors)).clip(0))
+
     def log_density(self, u: Array) -> Array:
         """But for its normalisation, and for any constraint that only a model run can test."""
         is_allowed = ((self.low <= u) & (u <= self.high) & np.isfinite(u)).all(axis=1)

@@ -5,6 +5,7 @@ unit. The box adds the precision 12/width² of a uniform density, which counts o
 estimate of the minimum's weight is then exp(−E)·det(root), for its energy E and the root of its covariance.
 
 Most of the search's ends lie in the basin of a lower one. They are told by their distance, and cost no model runs.
+An end is passed over if it would have no weight even with the whole of the prior to itself.
 """
 
 import itertools
@@ -101,7 +102,8 @@ class Survey(Chains):
         across = np.where(columns[:, None] == np.arange(space.n), np.where(is_lower, space.high, space.low), centre)
         cost = (yield from costs_at(context, across, one_chain(len(across)))) if len(across) else np.empty(0)
         energy = self.density.energy(np.append(self.end_costs, cost))
-        order = np.argsort(energy, kind="stable")[: np.count_nonzero(energy < MOST_ENERGY)]
+        most = np.nan_to_num(target.prior.log_room(errors), posinf=0).sum() - np.log(MATTERS)
+        order = np.argsort(energy, kind="stable")[: np.count_nonzero(energy < max(most, MOST_ENERGY))]
         return target.labelled(np.vstack([self.ends, across])[order]), energy[order]
 
     def _known_rows(self) -> Array | None:

@@ -14,7 +14,7 @@ from ensemble.studies.posterior.copies import Copies
 from ensemble.studies.posterior.prior import PriorDensity
 from ensemble.studies.study import StudySettings
 
-# A minimum with more energy has no weight, even if three parameters that the best one fixes to 1% are free in it.
+# With more energy, a place has no weight, even if three parameters that the best fit fixes to 1% are free there.
 MOST_ENERGY = 20.0
 MATTERS = 0.01  # of the posterior's weight
 BATCH_NUMBERS = (

@@ -37,7 +37,7 @@ def may_vanish(context: StepContext, target: Target, centre: Array, errors: Arra
 
     effects = np.linalg.norm(outputs[:, 1:] - outputs[:, :1], axis=2)
     are_freed = effects[:-1] < _FREED * effects[-1]
-    room = np.log(np.ptp(target.prior.reach, axis=0) / (np.sqrt(2 * np.pi) * errors)).clip(0)
+    room = target.prior.log_room(errors)
     for j, freed, u, rows in zip(weak, are_freed, np.split(points, len(bases)), outputs, strict=False):
         if freed.any():
             others = np.arange(len(moves)) != j + 1

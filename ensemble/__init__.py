@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ensemble.api import (
         compare,
         fit,
+        fit_each,
         forecast,
         load,
         merge,
@@ -51,6 +52,7 @@ _HOMES = {
     "api": (
         "compare",
         "fit",
+        "fit_each",
         "forecast",
         "load",
         "merge",
@@ -87,8 +89,9 @@ _HOMES = {
 __all__ = [
     "Annealing", "AskTell", "Auto", "Descent", "Hybrid", "InputError", "Marquardt", "Multistart", "NelderMead",
     "Observations", "Parameter", "Preference", "Prior", "Problem", "Program", "RandomSearch", "Regularized", "Result",
-    "RunError", "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "compare", "curve_fit", "fit", "forecast",
-    "load", "merge", "pest", "petab", "plot", "profile", "sample", "sensitivity", "solve", "sweep", "worker",
+    "RunError", "Smoother", "Stop", "Subspaces", "TwoStage", "__version__", "compare", "curve_fit", "fit", "fit_each",
+    "forecast", "load", "merge", "pest", "petab", "plot", "profile", "sample", "sensitivity", "solve", "sweep",
+    "worker",
 ]  # fmt: skip
 
 

@@ -1,11 +1,11 @@
-"""`solve`, `fit`, `load`, `merge`, `sweep` and `sensitivity`; for fits, `profile`, `sample`, `forecast`, `compare`."""
+"""The public functions."""
 
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -29,7 +29,9 @@ from ensemble.run.request import Request, Witness
 
 if TYPE_CHECKING:
     from ensemble.results.comparison import Comparison
+    from ensemble.results.each import Fits
 
+T = TypeVar("T")
 Source = Result | str | os.PathLike[str]  # a result, or its file
 
 _DEFAULT_STOP = Stop()
@@ -101,7 +103,20 @@ def carry_out(
     ranks_per_worker: int | None,
     lead: Callable[..., Result] = session.lead,
 ) -> Result:
-    """Runs the request that `prepare` makes. Under MPI, an error in `prepare` on any rank is raised on all."""
+    """Runs the request that `prepare` makes. Its result has its problem at hand."""
+    request, result = on_backend(prepare, backend, workers, ranks_per_worker, lead)
+    fit_of(result).problem = request.problem
+    return result
+
+
+def on_backend(
+    prepare: Callable[[], Request],
+    backend: Any,
+    workers: int | None,
+    ranks_per_worker: int | None,
+    lead: Callable[..., T],
+) -> tuple[Request, T]:
+    """The request, and what `lead` makes of it. Under MPI, an error in `prepare` on any rank is raised on all."""
     comm = choice.communicator(backend)
 
     def checked() -> tuple[Request, Any]:
@@ -109,9 +124,7 @@ def carry_out(
 
     with choice.team(comm, ranks_per_worker) as team:
         request, opener = checked() if comm is None else agree(comm, checked)
-        result = session.execute(request, opener, team, lead)
-    fit_of(result).problem = request.problem
-    return result
+        return request, session.execute(request, opener, team, lead)
 
 
 def fit(
@@ -177,9 +190,70 @@ _OF_FIT = [
 ]
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """The result in a file, also while its run is going."""
-    return as_result(path, "path")
+@checks_keywords
+def fit_each(
+    model: str | Callable[..., Any],
+    x: Any,
+    y: Any = None,
+    *,
+    dim: str | None = None,
+    by: ArrayLike | str | None = None,
+    p0: ArrayLike | None = None,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    sigma: Any = None,
+    absolute_sigma: bool | None = None,
+    loss: str | float | None = None,
+    loss_scale: float = 1.0,
+    tie: Mapping[str, str] | None = None,
+    derived: Mapping[str, str] | None = None,
+    log: Sequence[str] = (),
+    time_unit: str | None = None,
+    origin: Any = None,
+    time_zone: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    backend: Any = "serial",
+    workers: int | None = None,
+    seed: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> "Fits":
+    """Fits one curve to each of many data sets, with no start. A set that cannot be fitted fails alone.
+
+    Args:
+        x: Shared by the sets, or shaped as `y`. For a DataArray, it may be the name of a coordinate, or None.
+        y: Shaped (..., m), with NaN for a gap. It may be an array of NumPy, Dask, HDF5 or Zarr, a DataArray, or a data
+            frame. Or a list or a dict of sets of any lengths.
+        dim: The dimension of a DataArray along which each set lies.
+        by: For a long table, a label for each row, or the name of that column.
+        sigma: The standard deviations: one for all, for each x, for each set, or for each value.
+
+    The other arguments are those of `fit` and `solve`.
+    """
+    from ensemble.batch import arguments, loop
+
+    def prepare() -> Request:
+        reading = Clock(time_unit, origin, time_zone), missing
+        given = Arguments(model, x, y, start, bounds, p0, sigma, None, by, (), tie, (), log, None, *reading)
+        settings = {"absolute_sigma": absolute_sigma, "loss": loss, "loss_scale": loss_scale}
+        method = loop.FitEach(*arguments.read(given, dim, settings, derived))
+        return Request(method.problem, method, seed, _DEFAULT_STOP, output, resume, overwrite, None, 0, progress, None)
+
+    request, fits = on_backend(prepare, backend, workers, None, loop.lead)
+    return fits.labelled_like(request.method.source.like)  # type: ignore[no-any-return]
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The result in a file, also while its run is going. For a file of `fit_each`, it is what that returns."""
+    if not isinstance(path, str | os.PathLike):
+        return as_result(path, "path")
+    from ensemble.results.each import Fits
+    from ensemble.store import files
+
+    contents = files.read(path, with_state=False)
+    return (Fits if "fits" in contents.groups else Result)(contents, files.resolved(path))
 
 
 @checks_keywords

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -34,18 +34,20 @@ class WorkerId(NamedTuple):
 
 @dataclass
 class Task:
-    """Legs to advance for about `seconds`, or one call of the model."""
+    """Legs to advance for about `seconds`, or one call of the model, or an errand."""
 
     legs: list[Leg] = field(default_factory=list)
     seconds: float = 1.0
     call: Call | None = None
     watch_from: float | None = None  # If given, the call waits for this time of day, and its side effects are noted.
+    errand: Any = None  # what the job's `user_function` is to be called with
 
 
 @dataclass
 class Reply:
     legs: list[Leg] = field(default_factory=list)  # those that it had time for: finished, or paused
     output: Output | None = None
+    answer: Any = None  # to an errand
     seconds: float = 0.0
     error: BaseException | None = None
     worker: str = ""  # its name
@@ -114,6 +116,8 @@ class Worker:
                 reply.output, reply.side_effects = self._observed(task.call)
             elif task.call is not None:
                 reply.output = self._call(task.call)
+            elif task.errand is not None and self.job.user_function is not None:
+                reply.answer = self.job.user_function(task.errand)
             for leg in task.legs:
                 reply.legs.append(self._advance(clone(leg), began + task.seconds))
                 if time.monotonic() >= began + task.seconds:

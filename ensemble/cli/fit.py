@@ -14,8 +14,12 @@ from ensemble.errors import InputError
 from ensemble.problem.registered import LOSSES
 
 if TYPE_CHECKING:
+    from ensemble.batch.fitter import Fitter
+    from ensemble.batch.sources import Source
     from ensemble.formats.campaign.reading import Campaign
     from ensemble.formats.tables.data import Data
+    from ensemble.problem.formula import Formula
+    from ensemble.problem.parameter import Parameter
 
 _NUMERAL = r"[-+−]?[0-9.,]+([eE][-+]?[0-9]+)?"
 
@@ -30,6 +34,7 @@ def fit(
     ] = None,
     sigma_x: Annotated[list[str] | None, Option(metavar="[NAME=]COLUMN|NUMBER", help="The errors in x.")] = None,
     by: Annotated[str | None, Option(metavar="COLUMN", help="The labels of several data sets.")] = None,
+    separately: Annotated[bool, Option("--separately", help="Fit each of those by itself.")] = False,
     each: Annotated[list[str] | None, Option(metavar="NAME", help="A parameter that each set has for itself.")] = None,
     tie: Annotated[list[str] | None, Option(metavar="NAME=FORMULA", help="Such as 'a2 = a1/2'.")] = None,
     derive: Annotated[list[str] | None, Option(metavar="NAME=FORMULA", help="Such as 'fwhm = 2.355*s'.")] = None,
@@ -65,10 +70,10 @@ def fit(
     ensemble fit curve.txt "I = s/(1 + (q*L)^2)" --columns q,I,dI --sigma dI -p L=1:1000:log
     ensemble fit logger.xlsx "'Water level (m)' = h0 + a*exp(-date/tau)" --time-unit hours
     ensemble fit run1.csv run2.csv "y = a*exp(-x/tau)" --each a --sigma estimate
+    ensemble fit plate.csv "signal = a*exp(-t/tau) + c" --by well --separately
     """
 
-    def read() -> "Campaign":
-        from ensemble.formats.campaign.reading import Campaign
+    def read_rows() -> tuple["Data", "Formula", list["Parameter"]]:
         from ensemble.formats.tables.columns import Columns
         from ensemble.formats.tables.hints import Hints
         from ensemble.formats.tables.reader import read_table
@@ -98,6 +103,19 @@ def fit(
             keys = {key: value for key, value in vars(hints).items() if value is not None and key != "names"}
             sections = [DataSection(file=str(path), columns=renamed, **keys, **of_rows) for path in data]
             selected = read_groups(Path(), sections, select, names, as_sets=True)
+        return selected, parsed, given
+
+    def read_sets() -> tuple["Source", "Fitter", str]:
+        from ensemble.batch.table import read_table
+
+        selected, parsed, given = read_rows()
+        settings = _assigned(tie, "--tie"), _loss(loss), _assigned(derive, "--derive")
+        return *read_table(selected, by or "file", parsed, given, *settings), selected.notes
+
+    def read() -> "Campaign":
+        from ensemble.formats.campaign.reading import Campaign
+
+        selected, parsed, given = read_rows()
         own = [name.strip() for text in each or [] for name in text.split(",")]
         settings = {"loss": _loss(loss), "constraints": constraint, "derived": _assigned(derive, "--derive")}
         return Campaign(*selected.fit(parsed, given, own, _assigned(tie, "--tie"), **settings))
@@ -105,7 +123,14 @@ def fit(
     for path in data[1:]:
         if options.output is not None and options.output.resolve() == path.resolve():
             raise InputError(f"--output {options.output} is an input file.")
-    carry_out(read, data[0], options)
+    if separately:
+        from ensemble.cli.separately import fit_separately
+
+        fit_separately(
+            read_sets, data[0], options, {"each": each, "constraint": constraint, "sigma_x": sigma_x} | per_row
+        )
+    else:
+        carry_out(read, data[0], options)
 
 
 def _assigned(texts: list[str] | None, option: str) -> dict[str, str]:

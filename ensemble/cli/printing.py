@@ -9,6 +9,7 @@ from ensemble.text.plain import printable
 
 if TYPE_CHECKING:
     from ensemble.results.comparison import Comparison
+    from ensemble.results.each import Fits
     from ensemble.results.fit import Fit
     from ensemble.results.forecasts import Forecast
     from ensemble.results.result import Result
@@ -48,6 +49,30 @@ def print_several(paths: list[Path], as_json: bool) -> None:
         )
     else:
         print(blocks.as_text(campaign.side_by_side(fits)))
+
+
+def print_fits(fits: "Fits", path: Path | None, as_json: bool) -> None:
+    """As JSON, each figure is a list, with an entry for each set."""
+    from ensemble.results.each import table_of
+
+    table = table_of(fits)
+    if not as_json:
+        saved = "" if path is None else f" Results: {printable(str(path))}"
+        print(f"{fits.summary()}\n\n{_effort(table.contents.attributes, '')}.{saved}")
+        return
+    fields = {
+        "sets": {name: places.tolist() for name, places in table.places(slice(None)).items()},
+        "parameters": dict(zip(table.names, map(_listed, table.x.T), strict=True)),
+        "errors": dict(zip(table.names, map(_listed, table.errors.T), strict=True)),
+        "cost": _listed(table.cost),
+        "doubtful": (table.doubt > 0).tolist(),
+        "reasons": table.reasons[table.doubt].tolist(),
+    }
+    print(
+        json.dumps(
+            fields | {"warnings": table.warnings, "seed": fits.seed, "output": path and str(path)}, allow_nan=False
+        )
+    )
 
 
 def print_comparison(comparison: "Comparison", as_json: bool) -> None:

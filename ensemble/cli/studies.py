@@ -76,11 +76,11 @@ def _carry_out(
 ) -> None:
     from ensemble import api
     from ensemble.engine.stopping import Stop
-    from ensemble.results.result import fit_of
+    from ensemble.results.result import as_result, fit_of
     from ensemble.run import study
 
     def prepare() -> "Request":
-        fit = fit_of(api.load(file))
+        fit = fit_of(as_result(file, "the run"))
         changes = json.loads(fit.settings.get("changes", "{}"))  # by -p and --fix
         request = study.request(
             fit,

@@ -111,14 +111,14 @@ def forecast(
     ensemble forecast run.h5 campaign.toml --of more-pumping.toml
     """
     from ensemble import api
-    from ensemble.results.result import fit_of
+    from ensemble.results.result import as_result, fit_of
 
     for option in ("evaluations", "seconds"):
         if getattr(options, option) is not None:
             raise InputError(f"A forecast has no --{option}. If it is stopped, --resume takes it up.")
 
     def given() -> tuple[Any, Any, Any]:
-        result = api.load(file)
+        result = as_result(file, "the run")
         changes = json.loads(fit_of(result).settings.get("changes", "{}"))  # by -p and --fix
         return (
             result,

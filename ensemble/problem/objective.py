@@ -360,8 +360,8 @@ class Objective:
         columns = output.swapaxes(1, 2)
         inputs = self.likelihood.inputs
         own = np.broadcast_to(np.arange(p.shape[1])[:, None] == inputs, (*p.shape, inputs.size))
-        input_slopes = self._in_coordinates(p, own.astype(float)) if inputs.size else own
-        columns = self.likelihood.slopes(self._in_coordinates(p, columns), input_slopes)
+        input_slopes = self.space.in_coordinates(p, own.astype(float)) if inputs.size else own
+        columns = self.likelihood.slopes(self.space.in_coordinates(p, columns), input_slopes)
         if self.priors.size:
             slopes = np.broadcast_to(self.priors.slopes, (len(p), *self.priors.slopes.shape))
             columns = np.concatenate([columns, slopes], axis=2)
@@ -369,20 +369,10 @@ class Objective:
 
     def gradient(self, u: Array, p: Array, output: Array) -> Array:
         """∂S/∂u, as (k, n), from the model's own gradient, which leaves the priors out."""
-        gradient = self._in_coordinates(p, output[:, :, None])[:, :, 0]
+        gradient = self.space.in_coordinates(p, output[:, :, None])[:, :, 0]
         if self.priors.size:
             gradient = gradient + 2 * self.errordef * self.priors.residuals(u) @ self.priors.slopes.T
         return gradient
-
-    def _in_coordinates(self, p: Array, slopes: Array) -> Array:
-        """From slopes in all the parameters, (k, parameters, m), to slopes in the search coordinates."""
-        space = self.space
-        if space.ties:
-            slopes = slopes.copy()
-            space.ties.carry(p, slopes)
-        if space.n < slopes.shape[1]:
-            slopes = slopes[:, space.free]
-        return slopes * space.slope(p)[:, :, None] if space.log.any() else slopes
 
 
 def _after_elimination(

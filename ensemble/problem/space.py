@@ -176,6 +176,15 @@ class Space:
         """dp/du for the free parameters."""
         return np.where(self.log, np.log(10) * p[..., self.free], 1.0)
 
+    def in_coordinates(self, p: Array, slopes: Array) -> Array:
+        """From slopes in all the parameters, (k, parameters, m), to slopes in the search coordinates."""
+        if self.ties:
+            slopes = slopes.copy()
+            self.ties.carry(p, slopes)
+        if self.n < slopes.shape[1]:
+            slopes = slopes[:, self.free]
+        return slopes * self.slope(p)[:, :, None] if self.log.any() else slopes
+
     def clip(self, u: Array) -> Array:
         """The nearest points in the box."""
         low, high = self.walls(u)

@@ -209,8 +209,7 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        """The classes keep MathJax from reading what lies between dollar signs."""
-        return f'<div class="tex2jax_ignore mathjax_ignore">{blocks.as_html(short_summary(self._fit))}</div>'
+        return blocks.in_notebook(short_summary(self._fit))
 
 
 def fit_of(result: Result) -> Fit:
@@ -226,7 +225,10 @@ def as_result(given: Any, what: str) -> Result:
         raise InputError(f"{what} must be a Result or the path of one, not {type(given).__name__}.")
     from ensemble.store import files
 
-    return Result(files.read(given, with_state=False), files.resolved(given))
+    contents = files.read(given, with_state=False)
+    if "fits" in contents.groups:
+        raise InputError(f"{given} holds separate fits of many data sets. Here {what} must be of one fit.")
+    return Result(contents, files.resolved(given))
 
 
 def as_results(given: Any, what: str) -> Iterator[tuple[str, Result]]:

@@ -15,6 +15,7 @@ _TERMINAL_DELAY = 0.5
 _TERMINAL_INTERVAL = 0.2
 _LOG_INTERVAL = 5.0  # It grows to half the time so far,
 _LONGEST_LOG_INTERVAL = 600.0  # up to this.
+_BAR = 20  # characters
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,10 @@ class Display:
 
 def clock_part(seconds: float, left: float | None) -> str:
     return clock_time(seconds) + ("" if left is None else f" ({clock_time(left)} left)")
+
+
+def bar_part(share: float) -> str:
+    return f"[{'#' * int(share * _BAR):.<{_BAR}}] {int(100 * share)}%"
 
 
 def evaluations_part(done: int, failed: int, wanted: int = 0) -> str:

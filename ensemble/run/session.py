@@ -6,7 +6,7 @@ import math
 import secrets
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ensemble.backends import choice, threads
 from ensemble.backends.base import Backend
@@ -32,10 +32,10 @@ if TYPE_CHECKING:
     from ensemble.backends.mpi.team import Team
     from ensemble.store.files import Writer
 
+T = TypeVar("T")
 
-def execute(
-    request: Request, open_backend: Callable[[Job], Backend], team: "Team | None", lead: Callable[..., Result]
-) -> Result:
+
+def execute(request: Request, open_backend: Callable[[Job], Backend], team: "Team | None", lead: Callable[..., T]) -> T:
     """With several MPI ranks, every one calls this and gets the result, and the first alone calls `lead`."""
     job = Job(request.objective, request.method.user_function, request.timeout, request.retries)
     job.recorded = request.output is not None
@@ -85,7 +85,7 @@ def opened(request: Request) -> Iterator[tuple["Writer | None", Contents | None]
 
 
 def _has_worked(recorded: Contents) -> bool:
-    if math.isfinite(recorded.groups["best"]["cost"]):
+    if math.isfinite(recorded.groups["best"]["cost"]) or "lessons" in recorded.groups:
         return True
     return "runs" in recorded.groups and bulk.first_row_with_number(recorded.groups["runs"]["outputs"]) is not None
 

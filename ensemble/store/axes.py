@@ -40,8 +40,15 @@ _ROWS = {
     "landscape": "landscape_row",
     "activity": "activity_row",
     "profiles": "profiles_row",
+    "fits": "set",
 }
-_BY_PARAMETER = {"x", "x0", "start", "weights"}  # the columns that have a value for each parameter in every row
+_BY_PARAMETER = {
+    "x",
+    "x0",
+    "start",
+    "weights",
+    "errors",
+}  # the columns that have a value for each parameter in every row
 
 # The datasets that are no columns of a table.
 _ARRAYS = {

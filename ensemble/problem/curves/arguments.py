@@ -36,7 +36,7 @@ def curve_problem(given: Arguments, **settings: Any) -> Problem:
     if isinstance(given.model, str) and not (given.by is None and given.each):
         _take_columns(given, Formula(given.model))
     if given.by is None and (given.each or isinstance(given.y, Mapping)):
-        _join_sets(given)
+        join_sets(given)
     given.x = rows.as_grids(given.x)
     _read_times(given)
     build = _of_formula if isinstance(given.model, str) else _of_function
@@ -188,7 +188,7 @@ def _table_size(x: Any, wanted: Sequence[str]) -> int:
     return int(sizes[0])
 
 
-def _join_sets(given: Arguments) -> None:
+def join_sets(given: Arguments) -> None:
     """y holds a data set in each item. So may x and the standard deviations, unless the sets share them."""
     y = given.y
     keys = list(y.keys()) if rows.is_table(y) else list(range(len(y))) if rows.is_array(y) else []

@@ -33,7 +33,7 @@ _CALLERS = 6  # frames from the warning of rows left out, up to the user's call 
 class CompleteRows:
     def __init__(self, given: Arguments, size: int, columns: dict[str, Array], tolerated: Sequence[str]) -> None:
         """A wild value does no harm in the `tolerated` columns."""
-        codes, is_settled = _codes(given.missing)
+        codes, is_settled = codes_of(given.missing)
         self._is_settled = is_settled
         columns = {name: without_codes(column, codes) for name, column in columns.items()}
         self.with_gaps = {name for name, column in columns.items() if np.isnan(column).any()}
@@ -96,12 +96,12 @@ class CompleteRows:
             count = "1 row" if gaps.size == 1 else f"{gaps.size:,} rows"
             first = "at" if gaps.size == 1 else "the first at"
             gap = "NaN or masked" if given.sigma is None else "NaN or masked, or an infinite sigma"
-            gap = f"a missing-value code, {gap}" if _codes(given.missing)[0] else gap
+            gap = f"a missing-value code, {gap}" if codes_of(given.missing)[0] else gap
             given.notes.append(f"Left out {count} with a value that is {gap}, {first} index {gaps[0]}.")
             warnings.warn(given.notes[-1], stacklevel=_CALLERS)
 
 
-def _codes(missing: Any) -> tuple[list[float], bool]:
+def codes_of(missing: Any) -> tuple[list[float], bool]:
     """The numbers that stand for a missing value, and whether the user has said that there are no others."""
     items = [] if missing is None else list(missing) if isinstance(missing, list | tuple | set) else [missing]
     codes = [item for item in items if not (isinstance(item, str) and item == NO_CODES)]

@@ -33,7 +33,7 @@ def columns_of(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tuple
     """
     named = [name for name in x if name in wanted] if isinstance(x, dict) else []
     if named and all(hasattr(x[name], "coords") for name in named):
-        x = sys.modules["xarray"].Dataset(dict(zip(named, _aligned(x[name] for name in named), strict=True)))
+        x = sys.modules["xarray"].Dataset(dict(zip(named, aligned(x[name] for name in named), strict=True)))
     if hasattr(x, "data_vars") or (hasattr(x, "coords") and "x2" not in wanted):  # Else its rows are the variables.
         return _on_one_grid(x, wanted, beside)
     if isinstance(x, np.ndarray) and x.dtype.names:
@@ -59,7 +59,7 @@ def check_same_order(arguments: dict[str, Any]) -> None:
             )
 
 
-def _aligned(variables: Iterable[Any]) -> Any:
+def aligned(variables: Iterable[Any]) -> Any:
     try:
         return sys.modules["xarray"].align(*variables, join="exact")
     except ValueError:
@@ -75,7 +75,7 @@ def _on_one_grid(x: Any, wanted: Collection[str], beside: dict[str, Any]) -> tup
     if "y" in labelled and grid <= set(labelled["y"].dims):
         grid = set(labelled["y"].dims)
     labelled = {key: value for key, value in labelled.items() if set(value.dims) <= grid}  # Others go by position.
-    spread = sys.modules["xarray"].broadcast(*_aligned([*labelled.values(), *used.values()]))
+    spread = sys.modules["xarray"].broadcast(*aligned([*labelled.values(), *used.values()]))
     arrays = [one.data for one in spread]
     return dict(zip(used, arrays[len(labelled) :], strict=True)), beside | dict(zip(labelled, arrays, strict=False))
 

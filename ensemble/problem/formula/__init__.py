@@ -114,6 +114,12 @@ class Formula:
         """The right side, as a function of arrays for all its names."""
         return Evaluator(self._graph, [self._right], dict.fromkeys(self.names, 0), {}).first_at
 
+    def with_slopes(self, names: Sequence[str]) -> Callable[[Mapping[str, Array]], list[Any]] | None:
+        """As `of_arrays`, followed by its slope in each of some names. None if those have no closed form."""
+        slopes = [slope for slope in map(self._slope, names) if slope is not None]
+        evaluator = Evaluator(self._graph, [self._right, *slopes], dict.fromkeys(self.names, 0), {})
+        return evaluator.at if len(slopes) == len(names) else None
+
     def places_among(self, known: Sequence[str]) -> dict[str, int]:
         """The index of each name of the right side. Letter case counts only where it must."""
         places = {name.lower(): i for i, name in reversed(list(enumerate(known)))}

@@ -139,7 +139,11 @@ class Evaluator:
 
     def first_at(self, named: Mapping[str, Array]) -> Array:
         """The value of the first root, given an array for each parameter by name."""
-        return np.asarray(self._evaluate({i: named[self._names[i]] for i in self._inputs})[0])
+        return np.asarray(self.at(named)[0])
+
+    def at(self, named: Mapping[str, Array]) -> list[Any]:
+        """Likewise, the value of each root."""
+        return self._evaluate({i: named[self._names[i]] for i in self._inputs})
 
     def _evaluate(self, inputs: dict[int, Array]) -> list[Any]:
         values = self._known | inputs

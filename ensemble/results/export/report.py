@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
@@ -63,10 +64,18 @@ _WIDE_DPI = 130
 
 def write_report(fit: Fit, destination: Destination) -> None:
     fit = discreet(fit)
-    kind = "Ensemble runs" if fit.is_sweep else "Ensemble fit"
-    title = escaped(f"{kind}: {fit.path.name}" if fit.path else kind)
     text = [*(summary.short_summary(fit) if fit.is_sweep else _of_a_fit(fit)), *full_summary.tables(fit, FEWEST_STATES)]
-    pictures = [block for plot, caption in _plots(fit) for block in _picture(fit, plot, caption)]
+    pictures = [block for plot, caption in _plots(fit) for block in picture(fit, plot, caption)]
+    body = f"""{as_html(text)}
+<h2>Plots</h2>
+<div class="plots">{as_html(pictures)}</div>
+{as_html(how_to_repeat(fit))}"""
+    write_page(destination, "Ensemble runs" if fit.is_sweep else "Ensemble fit", fit.path, body)
+
+
+def write_page(destination: Destination, kind: str, path: Path | None, body: str) -> None:
+    """`path` is that of the results file."""
+    title = escaped(f"{kind}: {path.name}" if path else kind)
     page = f"""{_SIGNATURE}<html lang="en">
 <head>
 <meta charset="utf-8">
@@ -78,10 +87,7 @@ def write_report(fit: Fit, destination: Destination) -> None:
 </head>
 <body>
 <h1>{title}</h1>
-{as_html(text)}
-<h2>Plots</h2>
-<div class="plots">{as_html(pictures)}</div>
-{as_html(how_to_repeat(fit))}
+{body}
 </body>
 </html>
 """
@@ -89,11 +95,11 @@ def write_report(fit: Fit, destination: Destination) -> None:
 
 
 def _of_a_fit(fit: Fit) -> list[Block]:
-    pictures = [block for plot, caption in _OF_THE_FIT for block in _picture(fit, plot, caption)]
+    pictures = [block for plot, caption in _OF_THE_FIT for block in picture(fit, plot, caption)]
     blocks = [*opening(fit), *pictures, Heading("Parameters"), *summary.body(fit)]
     if fit.forecasts:
-        picture = _picture(fit, sweeps.forecasts, "The forecasts, and their intervals.")
-        blocks += [Heading("Forecasts"), *forecast_table(fit.forecasts), *picture]
+        drawn = picture(fit, sweeps.forecasts, "The forecasts, and their intervals.")
+        blocks += [Heading("Forecasts"), *forecast_table(fit.forecasts), *drawn]
     return blocks
 
 
@@ -124,7 +130,7 @@ def _plots(fit: Fit) -> list[tuple[Plot, str]]:
     ]
 
 
-def _picture(fit: Fit, plot: Plot, caption: str) -> list[Block]:
+def picture(fit: Any, plot: Callable[..., Any], caption: str) -> list[Block]:
     """Values near the ends of floating point can defeat an axis. That loses one plot, not the report."""
     image = io.BytesIO()
     with matplotlib.style.context(_STYLE), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):

@@ -81,6 +81,11 @@ def as_html(blocks: list[Block]) -> str:
     return "\n".join(map(_element, blocks))
 
 
+def in_notebook(blocks: list[Block]) -> str:
+    """The classes keep MathJax from reading what lies between dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{as_html(blocks)}</div>'
+
+
 def _element(block: Block) -> str:
     if isinstance(block, Heading):
         return f"<h2>{escaped(block.text)}</h2>"

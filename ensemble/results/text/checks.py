@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from ensemble.results.text.combinations import combination_text
 from ensemble.results.text.inversion import inversion_warnings
 from ensemble.results.text.number_format import MOST_NAMED, listed
 from ensemble.store.contents import UNFINISHED
-from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE, HIGHEST_R_HAT
+from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE, HIGHEST_R_HAT, RUN_OFF
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."
@@ -60,6 +61,7 @@ _TOO_LOW_SCORE = -3.7
 _TOO_HIGH_SCORE = 3.1
 
 _MOSTLY_FAILED = 0.5  # of the evaluations
+_FAR_FROM_FIT, _NEAR_SHARE = 10.0, 0.05  # standard errors, within which less than this share of a posterior lies
 _SWING = 1.0  # of the data's range; tuned: an RMSE above it is no fit to the eye
 
 _UNCLOSED_ENDS = {
@@ -114,9 +116,10 @@ def bound_sides(fit: Fit) -> Array:
     """For each parameter: −1 on its lower bound, 1 on its upper, else 0."""
     size = np.abs(fit.x)
     # The caps keep a huge error from putting a parameter on a bound that is far from it.
-    errors = np.minimum(np.nan_to_num(fit.standard_errors), fit.declared["high"] - fit.declared["low"])
+    width = fit.declared["high"] - fit.declared["low"]
+    errors = np.minimum(np.nan_to_num(fit.standard_errors), width)
     share_of_error = np.minimum(_BOUND_SHARE_OF_ERROR * errors, size)
-    tolerance = np.maximum(_BOUND_SHARE_OF_VALUE * size, share_of_error)
+    tolerance = np.maximum(np.minimum(_BOUND_SHARE_OF_VALUE * size, _BOUND_SHARE_OF_ERROR * width), share_of_error)
     on_upper = fit.declared["high"] - fit.x <= tolerance
     on_lower = fit.x - fit.declared["low"] <= tolerance
     return np.where(fit.declared["fixed"], 0, on_upper.astype(int) - on_lower.astype(int))
@@ -443,12 +446,23 @@ def _sampling(fit: Fit) -> Iterator[str]:
         return
     if fit.posterior is None:
         return
+    if open_ended := _far_from_fit(fit, fit.posterior.draws, RUN_OFF, np.max):
+        yield (
+            f"The data set no limit on {listed(open_ended)}, and the sample has run off. There is no posterior without "
+            "bounds or a prior, so fit again with those."
+        )
+        return
     if fit.posterior.method in ("importance", "smc") and not fit.posterior.converged:
         yield (
             "The sample has not converged, so it may leave out part of the posterior. Bound or fix the parameters that "
             "the data leave open, or sample with more draws."
         )
         return
+    if far := _far_from_fit(fit, fit.posterior.draws, _FAR_FROM_FIT, lambda apart: np.quantile(apart, _NEAR_SHARE)):
+        yield (
+            f"Nearly all the posterior of {listed(far)} lies far from the best fit, where the prior has more room. "
+            "So it depends on the bounds."
+        )
     varying = [name for name in _names(fit, fit.free) if name not in fit.integers or np.ptp(fit.posterior.draws[name])]
     unmixed = [name for name, r_hat in fit.posterior.r_hat.items() if name in varying and not r_hat <= HIGHEST_R_HAT]
     scarce = [name for name, ess in fit.posterior.ess.items() if name in varying and ess < FEWEST_EFFECTIVE]
@@ -462,6 +476,15 @@ def _sampling(fit: Fit) -> Iterator[str]:
         yield (
             f"There are fewer than {FEWEST_EFFECTIVE} effective samples of {listed(scarce)}. Sample with more draws."
         )
+
+
+def _far_from_fit(fit: Fit, draws: dict[str, Array], errors: float, typical: Callable[[Array], Any]) -> list[str]:
+    """The parameters whose draws lie typically so many errors away. For running off, they must lack a bound."""
+    is_open = np.isinf(fit.declared["high"] - fit.declared["low"]) | (errors < RUN_OFF)
+    names = _names(fit, fit.free[is_open[fit.free]]) if fit.ensemble is None else []
+    return [
+        name for name in names if typical(np.abs(draws[name] - fit.parameters[name])) > errors * fit.errors[name] > 0
+    ]
 
 
 @_check("study given up")

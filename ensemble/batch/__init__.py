@@ -8,6 +8,7 @@ curves.py      the model, at a row of parameters for each set
 misfit.py      squares, counts and robust losses
 descent.py     Levenberg–Marquardt for a whole stack
 appraisal.py   each fit's errors, and what is doubtful about it
+aliases.py     curves that oscillate faster than the data are sampled
 starts.py      the known shapes that suit a set best
 fitter.py      a stack: one start, more starts, and the full search
 pilot.py       the first sets, from which all the stacks learn

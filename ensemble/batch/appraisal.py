@@ -6,8 +6,9 @@
 
 A wrong minimum of a clear signal leaves a pattern, or too much scatter. That of a faint one need not. But other minima
 can be nearly as low only where the model bends within the reach of the noise. That is Bates and Watts's intrinsic
-curvature. For a peak that stands t errors above the noise, the bending is about 3/t. Any term that is as faint
-counts as much, since a broad one may bend little and still have been fitted to the noise.
+curvature. For a peak that stands t errors above the noise, the bending is about 3.6/t. Any term that is as faint
+counts as much, since a broad one may bend little and still have been fitted to the noise. So does a parameter that may
+as well be infinite, such as the time of a decay that is nearly flat.
 
 If the model is poor, every set has a pattern. So each score is measured from those of the pilot, where they are worse
 than noise.
@@ -18,10 +19,11 @@ from enum import IntEnum
 
 import numpy as np
 
+from ensemble.batch.aliases import is_aliased
 from ensemble.batch.descent import EXACT, Descent, Ends, parts, sum_of_squares
 from ensemble.batch.stack import Weighed
 from ensemble.diagnostics.residuals import noise_variance
-from ensemble.numerics.linear_algebra import nonzero, with_diagonal
+from ensemble.numerics.linear_algebra import nonzero, times, with_diagonal
 from ensemble.records import Array, ByChain, Table, join, record
 
 _RIDGE = 1e-14  # on a unit diagonal,
@@ -29,7 +31,8 @@ _UNDETERMINED = 1e12  # and the variance beyond which it is that which limits a 
 _SIGMA_OVER_MEDIAN = 1.4826  # for a Gaussian's deviations
 _NEARLY_EXACT = 1e4  # times the cost that is rounding
 _ERRORS = 2.0  # of the step that shows the bending
-_BENDING_OF_A_PEAK = 3.0  # measured, times its height in errors
+_BENDING_OF_A_PEAK = 3.6  # measured, times its size in errors
+_FADED = 0.5  # of that step, which is all that the curve feels of it if the step doubles a decay's time
 # Each pair is tuned: a fit gets more starts beyond the first, and is in doubt beyond the second.
 _SCORES = 2.5, 4.5  # Chance passes them once in 160 sets, and once in 300,000.
 _BENDING = 0.33, 0.75
@@ -50,6 +53,7 @@ class Doubt(IntEnum):
     SCATTER = 9
     RIVAL = 10
     FAINT = 11
+    ALIASED = 12
 
 
 WORDS = {
@@ -65,6 +69,7 @@ WORDS = {
     Doubt.SCATTER: "the residuals are too large",
     Doubt.RIVAL: "another minimum fits nearly as well",
     Doubt.FAINT: "the data barely determine the curve's shape",
+    Doubt.ALIASED: "the curve oscillates faster than x is sampled",
 }
 
 
@@ -75,6 +80,7 @@ class Usual:
     variance: float = 1.0  # of the residuals, in which the scatter is measured
     middle: tuple[float, float] = (0.0, 0.0)  # of the pattern and of the scatter
     spread: tuple[float, float] = (1.0, 1.0)
+    is_aliased: bool = False  # as when the bounds leave no slower curve
 
 
 @dataclass
@@ -90,6 +96,7 @@ class Appraised(ByChain):
     pattern: Array  # zero for an exact fit,
     mean_square: Array  # as is this
     bending: Array
+    is_aliased: Array
     has_rival: Array
 
     def scores(self, usual: Usual) -> Array:
@@ -104,7 +111,8 @@ class Appraised(ByChain):
         return np.where(np.isfinite(self.cost), np.nan_to_num(self.scores(usual)).max(axis=0), np.inf)
 
     def wants_more_starts(self, usual: Usual) -> Array:
-        return np.asarray(~self.converged | (self.badness(usual) > _SCORES[0]) | ~(self.bending < _BENDING[0]))
+        is_odd = (self.badness(usual) > _SCORES[0]) | (self.is_aliased > usual.is_aliased)
+        return np.asarray(~self.converged | is_odd | ~(self.bending < _BENDING[0]))
 
     def is_bad(self, usual: Usual) -> Array:
         """Whether it leaves more than noise."""
@@ -120,6 +128,7 @@ class Appraised(ByChain):
             Doubt.SCATTER: scatter,
             Doubt.RIVAL: self.has_rival,
             Doubt.FAINT: ~(self.bending < _BENDING[1]),
+            Doubt.ALIASED: self.is_aliased > usual.is_aliased,
         }
         return np.select(list(applies.values()), list(applies), Doubt.NONE).astype(np.int8)
 
@@ -132,7 +141,7 @@ def usual_of(fits: Appraised, is_absolute: bool) -> Usual:
     scores = fits.scores(Usual(variance))
     middle = np.median(scores, axis=1)
     spread = _SIGMA_OVER_MEDIAN * np.median(np.abs(scores - middle[:, None]), axis=1)
-    return Usual(variance, tuple(middle.clip(0).tolist()), tuple(spread.clip(1).tolist()))
+    return Usual(variance, tuple(middle.clip(0).tolist()), tuple(spread.clip(1).tolist()), bool(fits.is_aliased.all()))
 
 
 def appraise(descent: Descent, ends: Ends, sets: Weighed) -> Appraised:
@@ -147,17 +156,20 @@ def _of_part(descent: Descent, u: Array, sets: Weighed) -> Table:
     if (lost := np.flatnonzero(~np.isfinite(both.sum(axis=(1, 2))))).size:
         both[lost] = descent.curves.linearised(u[lost], sets.subset(lost), descent.traits, exactly=False)
     r = misfit.residuals(both[:, -1], sets)
+    aliased = is_aliased(descent.curves, descent.traits, u, sets, both[:, -1])
     freedom = sets.counts - u.shape[1]
     variance = misfit.variance(r, sets, freedom)
     weights = misfit.information_weights(both, sets)
     if weights is not None:
         both *= weights[..., None, :]
-    inverse = _inverse(both[:, :-1])
+    gram = np.nan_to_num(both[:, :-1] @ both[:, :-1].swapaxes(1, 2), posinf=0, neginf=0)
+    inverse = _inverse(gram)
+    covariance = inverse * variance[:, None, None]
     bending = _bending(descent, u, sets, both, weights, inverse, np.sqrt(variance))
     for term in descent.traits.terms:
-        height = np.max(np.abs(u[:, term]) / np.sqrt(inverse[:, term, term] * variance[:, None]), axis=1)
-        bending = np.maximum(bending, _BENDING_OF_A_PEAK / height)
-    errors = _errors(descent, u, inverse * variance[:, None, None])
+        size = _size_in_errors(u * (term & descent.traits.linear), term, gram, covariance)
+        bending = np.maximum(bending, _BENDING_OF_A_PEAK / size)
+    errors = _errors(descent, u, covariance)
 
     cost = misfit.cost(r)
     has_noise = np.vecdot(r, r) > _NEARLY_EXACT * EXACT * sum_of_squares(sets)
@@ -173,13 +185,19 @@ def _of_part(descent: Descent, u: Array, sets: Weighed) -> Table:
         "errors": errors,
         "unit": variance,
         "freedom": freedom,
+        "is_aliased": aliased,
     }
     return figures | {name: np.where(has_noise, sign, 0.0) for name, sign in signs.items()}
 
 
-def _inverse(J: Array) -> Array:
+def _size_in_errors(amplitudes: Array, term: Array, gram: Array, covariance: Array) -> Array:
+    """The length of a term's curve, over the error of that. Unlike an amplitude, it does not depend on x's origin."""
+    slopes = times(gram, amplitudes) * term  # of half its square
+    return np.asarray(np.vecdot(amplitudes, slopes) / np.sqrt(np.vecdot(slopes, times(covariance, slopes))))
+
+
+def _inverse(gram: Array) -> Array:
     """(JᵀJ)⁻¹, with NaN for the variance of a parameter that is not determined."""
-    gram = np.nan_to_num(J @ J.swapaxes(1, 2), posinf=0, neginf=0)
     norms = nonzero(np.sqrt(gram.diagonal(0, 1, 2)))
     scales = norms[:, :, None] * norms[:, None, :]
     inverse = np.linalg.inv(with_diagonal(gram / scales, _RIDGE))
@@ -208,15 +226,26 @@ def _bending(
     J = both[:, :-1]
     columns = np.flatnonzero(~descent.traits.linear)
     changes = np.empty((len(u), columns.size, J.shape[2]))
+    is_amplitude = descent.traits.linear & np.any(descent.traits.terms, axis=0)
+    moves = np.empty((len(u), columns.size))
     for i, j in enumerate(columns):
-        step = np.nan_to_num(inverse[:, j] * (_ERRORS * scatter / np.sqrt(inverse[:, j, j]))[:, None])
+        reach = np.copysign(_ERRORS * scatter / np.sqrt(inverse[:, j, j]), u[:, j])  # away from zero
+        step = np.nan_to_num(inverse[:, j] * reach[:, None])
         is_outside = (space.clip(u + step) != u + step).any(axis=1, keepdims=True)
-        changes[:, i] = descent.curves.values(space.clip(u + np.where(is_outside, -step, step)), sets, descent.traits)
+        moved = space.clip(u + np.where(is_outside, -step, step))
+        # An amplitude that goes so far does not follow in a straight line, as when x lies far from zero.
+        if (rows := np.flatnonzero((np.abs(moved - u) > np.abs(u))[:, is_amplitude].any(axis=1))).size:
+            moved[rows] = descent.projected(moved[rows], sets, rows)[0]
+        moves[:, i] = moved[:, j] - u[:, j]
+        changes[:, i] = descent.curves.values(moved, sets, descent.traits)
     if weights is not None:
         changes *= weights[..., None, :]
     changes -= both[:, -1:]
-    changes -= changes @ J.swapaxes(1, 2) @ inverse @ J
-    return np.asarray(np.sqrt(np.vecdot(changes, changes).max(axis=1, initial=0)) / scatter)
+    felt = changes @ J.swapaxes(1, 2) @ inverse
+    changes -= felt @ J
+    is_long = np.abs(moves) > np.where(space.log, np.log10(2), np.abs(u))[:, columns]
+    fades = is_long & (felt[:, np.arange(columns.size), columns] / moves < _FADED)
+    return np.where(fades.any(axis=1), np.inf, np.sqrt(np.vecdot(changes, changes).max(axis=1, initial=0)) / scatter)
 
 
 def _in_order(r: Array, sets: Weighed) -> Array:

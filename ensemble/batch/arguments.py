@@ -43,6 +43,7 @@ def read(given: Arguments, dim: str | None, settings: dict[str, Any], derived: A
     check_loss(settings["loss"])
     for what in "y", "sigma":
         check_bare(what, getattr(given, what))
+    rows.check_same_order({what: getattr(given, what) for what in ("x", "y", "sigma", "by")})
     if dim is not None and not hasattr(given.y, "coords"):
         raise InputError("dim names a dimension of a DataArray. The sets of any other y lie along its last axis.")
     if isinstance(given.y, Mapping) or (isinstance(given.y, list | tuple) and len(set(map(np.size, given.y))) > 1):
@@ -150,7 +151,7 @@ def _gridded(given: Arguments, formula: Formula | None, dim: str | None, **label
             "y is missing. It may be left out only for a long table, with by to name its column of labels."
         )
     if hasattr(y, "iloc") and y.ndim == 2:
-        is_by_column = np.shape(given.x) == (len(y),) and (y.shape[1] != len(y) or given.x is y.index)
+        is_by_column = _is_by_column(given.x, y)
         y = y.T if is_by_column else y
         name = str(y.index.name or "set")
         labels = {"dimensions": [name], "labels": {name: np.asarray(y.index)}, "like": y.iloc[:, :0]}
@@ -160,10 +161,28 @@ def _gridded(given: Arguments, formula: Formula | None, dim: str | None, **label
     if y.ndim < 2:
         raise InputError("y is one data set. Use fit for that, or give by, with a label for each row.")
     columns, form = _columns(given, formula, y.shape)
+    if columns and not any(np.shape(column)[-1:] == y.shape[-1:] for column in columns.values()):
+        shape = np.shape(next(iter(columns.values())))
+        raise InputError(f"x has the shape {shape}, but y has {y.shape}. Each set must lie along the last axis of y.")
     columns = {name: _beside(name, _as_numbers(given, column), y) for name, column in columns.items()}
     columns[_measured_name(formula, columns)] = y
+    if np.shape(given.sigma) == y.shape[:-1] == y.shape[-1:]:
+        raise InputError(
+            "y is square, so sigma may be for each x or for each set. Give it the shape (1, m), or else (m, 1)."
+        )
     sigma = None if given.sigma is None else _beside("sigma", _checked_sigma(given), y)
     return Gridded(tuple(y.shape[:-1]), y.shape[-1], columns, sigma, codes_of(given.missing)[0], **labels), form
+
+
+def _is_by_column(x: Any, frame: Any) -> bool:
+    if isinstance(x, str):
+        raise InputError(f"x is the text {x!r}. Beside a data frame, give its values, such as y.index or y.columns.")
+    if np.shape(x) != (len(frame),) or frame.shape[1] != len(frame):
+        return bool(np.shape(x) == (len(frame),))
+    is_index, is_columns = (np.array_equal(x, axis) for axis in frame.axes)
+    if is_index == is_columns:
+        raise InputError("y is square, so a set may be a row or a column. Give an array, with a set in each row.")
+    return is_index
 
 
 def _as_numbers(given: Arguments, column: Any) -> Any:
@@ -243,7 +262,8 @@ def _of_data_array(given: Arguments, formula: Formula | None, dim: str | None) -
     x = {name: aligned(name, x[name]) for name in x} if rows.is_table(x) else aligned("x", x)
     labels = {str(name): y[name].values for name in y.dims[:-1] if name in y.coords}
     like = sys.modules["xarray"].Dataset(coords={name: one for name, one in y.coords.items() if dim not in one.dims})
-    plain = replace(given, x=x, y=y.variable, sigma=aligned("sigma", given.sigma))
+    sigma = aligned("sigma", given.sigma)
+    plain = replace(given, x=x, y=y.variable, sigma=sigma[None] if getattr(given.sigma, "dims", 0) == (dim,) else sigma)
     return _gridded(
         plain, formula, dim, dimensions=list(map(str, y.dims[:-1])), labels=labels, like=(like, y.dims[:-1])
     )
@@ -258,8 +278,10 @@ def _as_long_table(given: Arguments) -> Arguments:
 def _grouped(given: Arguments, formula: Formula | None, dim: str | None) -> tuple[Source, Form]:
     by = column_or_values(given, "by", given.by)
     labels = np.asarray(by)
-    if labels.ndim != 1:
-        raise InputError("by must have a label for each row of a long table, or name its column.")
+    if labels.ndim != 1 or (rows.is_table(given.x) and isinstance(by, list) and set(by) <= set(given.x.keys())):
+        raise InputError(
+            "by must have a label for each row of a long table, or name one column. Join several into one."
+        )
     if (unlabelled := np.flatnonzero(by.isna() if hasattr(by, "isna") else labels != labels)).size:
         raise InputError(f"by has no label at index {unlabelled[0]}. Give it one, or leave that row out.")
     columns, form = _columns(given, formula, labels.shape)

@@ -31,7 +31,8 @@ class Traits:
     linear: Array  # flags the coordinates in which it is jointly affine
     sizes: Array  # the least that difference steps are a fraction of, for a value that is near zero
     broadcasts: bool
-    terms: list[Array] = field(default_factory=list)  # the amplitudes of each term that has nonlinear parameters
+    may_alias: bool = True
+    terms: list[Array] = field(default_factory=list)  # flags the coordinates of each term that has nonlinear ones
 
 
 class Curves:

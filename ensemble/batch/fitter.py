@@ -11,6 +11,7 @@ import numpy as np
 
 from ensemble.backends import choice
 from ensemble.batch import starts
+from ensemble.batch.aliases import is_aliased
 from ensemble.batch.appraisal import Appraised, Doubt, Usual, appraise
 from ensemble.batch.curves import Curves, Form, Traits
 from ensemble.batch.descent import Descent, Ends
@@ -144,7 +145,8 @@ class Fitter:
         """The fits that may not be the best get more starts, from the good ones, the library, and mixtures of those."""
         if descent.traits.linear.all():
             return fits
-        is_suspect = fits.wants_more_starts(usual)
+        # Residuals that are usual, but are not noise, do not show that a fit is the best.
+        is_suspect = fits.wants_more_starts(Usual(usual.variance, is_aliased=usual.is_aliased))
         for count in _MORE_STARTS:
             if not is_suspect.any():
                 break
@@ -220,7 +222,7 @@ class Fitter:
     def _best_of(self, descent: Descent, fits: Appraised, sets: Weighed, u: Array, known: Array) -> Appraised:
         """Of those fits, and of descents from the starts `u`, which are (sets, starts, n).
 
-        Of equal fits, such as aliases, it takes the one that is most like the `known` ones.
+        Of equal fits, it takes one that is no alias, and then that which is most like the `known` ones.
         """
         k, count, n = u.shape
         ends = descent(u.reshape(-1, n), sets, np.arange(k).repeat(count))
@@ -233,10 +235,9 @@ class Fitter:
         usual = np.median(known, axis=0)
         strangeness = np.sum(np.abs(u - usual) / nonzero(np.median(np.abs(known - usual), axis=0)), axis=2)
         is_end = is_level & converged
-        best = (
-            np.arange(k),
-            np.where(is_end.any(axis=1, keepdims=True), np.where(is_end, strangeness, np.inf), cost).argmin(axis=1),
-        )
+        aliased = np.zeros(cost.shape, bool)
+        aliased[is_end] = is_aliased(self.curves, descent.traits, u[is_end], sets.subset(is_end.nonzero()[0]))
+        best = np.arange(k), np.lexsort((np.where(is_end, strangeness, cost), aliased, ~is_end))[:, 0]
         better = appraise(descent, Ends(u[best], cost[best], converged[best]), sets)
         better.has_rival = (converged & ~is_level & (cost < least + _RIVAL * better.unit[:, None])).any(axis=1)
         better.has_rival |= fits.has_rival & is_level[:, 0]

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ensemble.batch import starts
+from ensemble.batch.aliases import may_alias
 from ensemble.batch.appraisal import Appraised, Doubt, Usual, usual_of
 from ensemble.batch.curves import Curves, Traits
 from ensemble.batch.fitter import FRUITLESS, Fitter, Lessons
@@ -120,6 +121,7 @@ def _traits(curves: Curves, known: Array, sets: Weighed, rng: np.random.Generato
         traits.linear[j] = (np.abs(first - 2 * middle + last).max(axis=1) <= _AGREE * largest).all()
         traits.linear[j] &= (curves.values(u + step * (np.arange(space.n) == j), tried, traits) != first).any()
     traits.terms = _terms(curves, u, _LEAST_SIZE * inward, tried, traits)
+    traits.may_alias = may_alias(curves, traits, u[0], sets.subset(np.argsort(-sets.counts)[:1]))
     return traits
 
 
@@ -130,13 +132,18 @@ def _terms(curves: Curves, u: Array, steps: Array, sets: Weighed, traits: Traits
     before, *after = (curves.linearised(u + move * steps, sets, traits)[:, linear] for move in moves)
     changed = [np.abs(one - before).max(axis=(0, 2)) > _CHANGED * np.abs(before).max(axis=(0, 2)) for one in after]
     patterns = np.reshape(changed, (len(after), linear.size)).T
-    return [linear[(patterns == pattern).all(axis=1)] for pattern in np.unique(patterns, axis=0) if pattern.any()]
+    terms = []
+    for pattern in filter(np.any, np.unique(patterns, axis=0)):
+        terms.append(np.zeros(u.shape[1], bool))
+        terms[-1][traits.linear] = (patterns == pattern).all(axis=1)
+        terms[-1][~traits.linear] = pattern
+    return terms
 
 
 def _library(fits: Appraised, usual: Usual, traits: Traits, searched: Array) -> Array:
     """Any first part of it is spread over all the good fits."""
     is_good = ~fits.wants_more_starts(usual)
-    is_good = is_good if is_good.mean() > 1 / 2 else fits.converged & ~fits.is_bad(usual) | is_good
+    is_good = is_good if is_good.mean() > 1 / 2 else fits.converged & ~fits.is_bad(usual) & ~fits.is_aliased | is_good
     shapes = np.vstack([searched, fits.u[is_good]])
     rows, _ = starts.spread_out(shapes, ~traits.linear, _SHAPES[not traits.broadcasts])
     return np.asarray(shapes[rows])

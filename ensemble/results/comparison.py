@@ -25,7 +25,7 @@ from ensemble.results.fit import Fit
 from ensemble.results.likelihood import whole_likelihood
 from ensemble.results.text import blocks, checks
 from ensemble.results.text.blocks import Block, Grid, Note
-from ensemble.results.text.number_format import listed
+from ensemble.text.plain import listed
 
 CRITERIA = {"evidence": "the evidence", "bic": "BIC", "aic": "AIC"}  # in the order in which they are preferred
 _SAME_DATA = 1e-12  # the rounding of values that were computed in two ways

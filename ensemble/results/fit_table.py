@@ -10,6 +10,8 @@ from ensemble.records import Array, length
 from ensemble.store.contents import Contents
 
 _NOT_FITTED = 1  # the doubt of a set that has no row yet
+_FIRST_AXIS = "axis 0"  # of an array with no names
+_AT_BOUND = 1e-12  # of its value: the rounding of a logarithm
 _UNLIKE_NOISE = 2.5  # standard deviations, in the pilot's typical set
 
 
@@ -62,6 +64,13 @@ class FitTable:
             "The residuals of most sets are larger than their noise allows, so the errors are too small. A set is "
             "doubted only where they are unusually large.": scatter > _UNLIKE_NOISE,
         }
+        parameters = self.contents.groups["parameters"]
+        is_at_bound = np.logical_or(*(np.isclose(self.x, parameters[end], _AT_BOUND, 0) for end in ("low", "high")))
+        for name, count, fixed in zip(self.names, is_at_bound.sum(axis=0), parameters["fixed"], strict=True):
+            where = f"{name} is on a bound in {count:,} of the sets"
+            applies[f"{where}, whose errors do not allow for that. Their fits may be better beyond it."] = (
+                count and not fixed
+            )
         return [text for text, holds in applies.items() if holds]
 
     def places(self, sets: slice) -> dict[str, Array]:
@@ -71,6 +80,8 @@ class FitTable:
 
     def name_of(self, number: int) -> str:
         places = self.places(slice(number, number + 1))
+        if self.dimensions[0] == _FIRST_AXIS:
+            return str([int(one[0]) for one in places.values()])
         return ", ".join(
             f"{name} {one[0]:g}" if one.dtype.kind == "f" else f"{name} {one[0]}" for name, one in places.items()
         )

@@ -227,7 +227,7 @@ def as_result(given: Any, what: str) -> Result:
 
     contents = files.read(given, with_state=False)
     if "fits" in contents.groups:
-        raise InputError(f"{given} holds separate fits of many data sets. Here {what} must be of one fit.")
+        raise InputError(f"{given} holds separate fits of many data sets, but this needs the result of one fit.")
     return Result(contents, files.resolved(given))
 
 

@@ -13,8 +13,7 @@ from ensemble.problem.parameter import Parameter, is_free
 from ensemble.records import Array
 from ensemble.results.export.tables import heading_of, is_own_column
 from ensemble.results.runs import Runs
-from ensemble.results.text.number_format import listed
-from ensemble.text.plain import as_seen, cell, excerpt
+from ensemble.text.plain import as_seen, cell, excerpt, listed
 
 
 class _Source(NamedTuple):

@@ -19,7 +19,6 @@ from ensemble.problem.problem import with_definition
 from ensemble.records import Array, join
 from ensemble.results.fit import Fit
 from ensemble.results.likelihood import whole_likelihood
-from ensemble.results.text.number_format import listed
 from ensemble.run.study import around_best
 from ensemble.studies.forecasting import principal_axes
 from ensemble.studies.posterior.batches import BatchSampling, BatchSettings
@@ -27,6 +26,7 @@ from ensemble.studies.posterior.ladders import LadderSampling, LadderSettings
 from ensemble.studies.posterior.prior import PriorDensity
 from ensemble.studies.posterior.target import SampleSettings
 from ensemble.studies.study import Study
+from ensemble.text.plain import listed
 
 METHODS = "auto", "smc", "tempering"
 MOST_SAMPLED = 200  # free parameters

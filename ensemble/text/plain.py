@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 # Soft hyphens, zero-width spaces and joiners, and marks of the direction of writing.
 INVISIBLE = re.compile("[\xad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
+MOST_NAMED = 8  # in one sentence
 _EXCERPT_LENGTH = 40  # characters; chosen to leave room for the rest of a message on its line
 
 
@@ -23,6 +25,16 @@ def as_seen(text: str) -> str:
 def excerpt(text: str) -> str:
     """Its beginning, in quotes, for a message."""
     return repr(text[:_EXCERPT_LENGTH])
+
+
+def listed(items: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    words = list(items)
+    if len(words) > MOST_NAMED:
+        named = words[: MOST_NAMED - 1]
+        words = [*named, f"{len(words) - len(named):,} others"]
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def cell(text: str) -> str:

@@ -121,6 +121,29 @@ def test_like_terms_and_signs_are_the_same_in_every_set():
     assert values(en.fit_each(waves, X, y, seed=1)) == pytest.approx(truth, abs=0.15)
 
 
+def test_frequencies_are_those_below_nyquist_s_unless_the_bounds_say_otherwise():
+    nyquist = np.pi / X[1]
+    truth, y = made(lambda x, w, phi: np.sin(w * x + phi), [(0.1 * nyquist, 0.95 * nyquist), (-3, 3)], 300, 0.1)
+    for bounds, expected in (None, truth[:, 0]), ({"w": (nyquist, 2 * nyquist)}, 2 * nyquist - truth[:, 0]):
+        fits = en.fit_each("a*sin(w*x + phi)", X, y, bounds=bounds, seed=1)
+        assert fits.parameters["w"] == pytest.approx(expected, abs=0.05) and not fits.doubtful.any()
+
+
+def test_a_flat_decay_is_doubtful_but_a_far_origin_is_not():
+    _, y = decays(60)
+    y[:20] = 1 + 0.05 * np.random.default_rng(0).standard_normal((20, X.size))
+    fits = en.fit_each(DECAY, X, y, seed=1)
+    assert fits.doubtful[:20].sum() >= 18 and not fits.doubtful[20:].any()
+    assert not en.fit_each(DECAY, X + 40, y[20:], seed=1).doubtful.any()
+
+
+def test_fits_on_a_bound_are_counted():
+    y = decays(40)[1]
+    beyond = np.count_nonzero(en.fit_each(DECAY, X, y, seed=1).parameters["tau"] > 3)
+    fits = en.fit_each(DECAY, X, y, bounds={"tau": (0.1, 3)}, log=["tau"], seed=1)
+    assert f"tau is on a bound in {beyond} of the sets" in fits.warnings[-1]
+
+
 def test_hopeless_sets_fail_alone_and_say_why():
     _, y = lines(60)
     sigma = np.full(y.shape, 0.05)
@@ -205,6 +228,10 @@ def test_dates_and_a_left_side_are_read_as_fit_reads_them():
     [
         ({"y": np.ones(48)}, "one data set"),
         ({"y": np.ones((5, 47))}, r"x has the shape \(48,\), but y has \(5, 47\)"),
+        ({"y": np.ones((48, 5))}, "along the last axis"),
+        ({"y": np.ones((48, 48)), "sigma": np.ones(48)}, "for each x or for each set"),
+        ({"y": pd.DataFrame(np.ones((48, 48)))}, "a row or a column"),
+        ({"y": pd.DataFrame(np.ones((2, 48))), "sigma": pd.Series([1, 2], [1, 0])}, "another order"),
         ({"y": np.full((5, 48), np.nan)}, "No data set has enough"),
         ({"y": np.ones((5, 48), complex)}, "complex"),
         ({"bounds": {"tua": (0, 1)}}, "Did you mean 'tau'"),
@@ -257,4 +284,4 @@ def test_the_report_has_maps_histograms_and_the_worst_fits(tmp_path):
     fits = en.fit_each(LINE, X, y.reshape(10, 12, -1), seed=1)
     fits.report(tmp_path / "fits.html")
     page = (tmp_path / "fits.html").read_text()
-    assert page.count("<figure") == 3 and "could not be drawn" not in page and "axis 0 1, axis 1 5" in page
+    assert page.count("<figure") == 3 and "could not be drawn" not in page and "[1, 5]" in page

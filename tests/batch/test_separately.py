@@ -77,3 +77,9 @@ def test_after_a_kill_the_finished_sets_are_kept_and_a_function_goes_on_to_the_s
     for words in ["cut.h5", "dask"], ["whole.h5"]:
         launch(sys.executable, "script.py", *words, cwd=tmp_path)
     assert fitted(tmp_path / "cut.h5") == fitted(tmp_path / "whole.h5")
+
+
+def test_a_set_with_no_complete_row_is_named(tmp_path):
+    (tmp_path / "plate.csv").write_text("well,t,y\nA1,1,2\nA1,2,4.1\nB3,1,\nB3,2,\nC2,1,3\nC2,2,5.9\n")
+    done = command("fit", "plate.csv", "y = a*t", "--by", "well", "--separately", cwd=tmp_path)
+    assert "no complete row, and are left out: B3." in done.stderr

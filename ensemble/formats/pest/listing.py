@@ -21,8 +21,7 @@ from ensemble.formats.pest.observations import Observation
 from ensemble.formats.programs.workspace import REI_TITLE
 from ensemble.records import Array
 from ensemble.store.replacing import write_output
-
-_MOST_NAMED = 5  # files, in a message
+from ensemble.text.plain import listed
 
 
 class ListedParameter(NamedTuple):
@@ -82,13 +81,13 @@ class Listing:
                 now.files[path.name] = hashlib.sha256(content).hexdigest()
         finally:
             now.save(output)
-        message = f"Wrote {_in_words([str(path) for path in paths if path not in kept])}."
+        message = f"Wrote {listed([str(path) for path in paths if path not in kept] or ['no other file'])}."
         if removed:
-            message += f" Removed the earlier run's {_in_words([path.name for path in removed])}."
+            message += f" Removed the earlier run's {listed([path.name for path in removed])}."
         if taken:
-            message += f" In the way: {_in_words([path.name for path in [*taken, *kept]])}. Move those, and --resume."
+            message += f" In the way: {listed([path.name for path in [*taken, *kept]])}. Move those, and --resume."
         elif others := sorted(set(output.parent.glob(f"{glob.escape(output.stem)}.[0-9]*.par.csv")) - set(paths)):
-            message += f" Not of this run, though named like it: {_in_words([path.name for path in others])}."
+            message += f" Not of this run, though named like it: {listed([path.name for path in others])}."
         return message
 
     def _listed(self, x: Array) -> Array:
@@ -108,12 +107,6 @@ class Listing:
         ]
         header = f" {'Name':<20} {'Group':<14} {'Measured':>24} {'Modelled':>24} {'Residual':>24} {'Weight':>24}"
         return "\n".join([REI_TITLE, "", "", header, *lines, ""]).encode()
-
-
-def _in_words(names: list[str]) -> str:
-    named = names if len(names) <= _MOST_NAMED else [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
-    *others, last = named or ["no other file"]
-    return f"{', '.join(others)} and {last}" if others else last
 
 
 def jacobian_file(groups: Groups, observations: list[str]) -> bytes:

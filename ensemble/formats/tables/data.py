@@ -18,6 +18,7 @@ from ensemble.problem.parameter import Parameter
 from ensemble.problem.problem import Problem, definition_of
 from ensemble.problem.sets import Sets
 from ensemble.records import Array
+from ensemble.text.plain import listed
 
 # Columns with a part other than a variable's. The space keeps them apart from any name in a formula.
 SIGMA_COLUMN = "sigma "
@@ -109,9 +110,10 @@ def read_data(
         raise _no_complete_row(table, used)
     _check_times(table, used)
     rows = slice(None) if complete.all() else complete  # A slice makes no copy.
+    emptied = _emptied_sets(values.get(LABEL_COLUMN), complete)
     columns = {name: values.pop(name)[rows] for name in used}
     numeric = [column for name, column in columns.items() if name not in words]
-    notes = _notes(table, used, complete) + _warning_of_total(table, numeric, complete)
+    notes = _notes(table, used, complete) + emptied + _warning_of_total(table, numeric, complete)
     data = Data(columns, None, [(table.source, table.lines[rows])], "\n".join(notes), int((~complete).sum()))
     if NO_CODES not in table.hints.missing:
         _check_codes(table, data, {name: j for name, j in used.items() if name not in words})
@@ -190,6 +192,11 @@ def _notes(table: Table, used: dict[str, int], complete: Array) -> list[str]:
         else:
             notes.append(f"Left out 1 row with {gap}, at line {first}.")
     return notes
+
+
+def _emptied_sets(labels: Array | None, complete: Array) -> list[str]:
+    lost = [] if labels is None or complete.all() else sorted(set(labels[~complete]) - {"", *labels[complete]})
+    return [f"Warning: these data sets have no complete row, and are left out: {listed(lost)}."] if lost else []
 
 
 def _warning_of_total(table: Table, columns: list[Array], complete: Array) -> list[str]:

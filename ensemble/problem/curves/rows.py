@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Collection, Iterable, Sequence
-from itertools import islice, pairwise
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -50,9 +50,11 @@ def check_same_order(arguments: dict[str, Any]) -> None:
     """Rows are paired by position. pandas would pair them by label, so the two must not disagree."""
     x = arguments["x"]
     parts = arguments | ({f"x[{name!r}]": x[name] for name in x} if isinstance(x, dict) else {})
-    indexes = [(what, part.index) for what, part in parts.items() if hasattr(getattr(part, "index", None), "equals")]
-    for (one, first), (other, second) in pairwise(indexes):
-        if len(first) == len(second) and not first.equals(second) and first.symmetric_difference(second).empty:
+    labelled = {what: part for what, part in parts.items() if hasattr(getattr(part, "index", None), "equals")}
+    indexes = [(what, index) for what, part in labelled.items() for index in part.axes]
+    for (one, first), (other, second) in combinations(indexes, 2):
+        may_pair = one != other and len(first) == len(second)
+        if may_pair and not first.equals(second) and set(first) == set(second):
             raise InputError(
                 f"{one} and {other} have the same index in another order. To pair their rows by label, sort both by "
                 "it. To pair them as they stand, give their .to_numpy()."

@@ -10,8 +10,8 @@ from ensemble.results import starts
 from ensemble.results.fit import Fit
 from ensemble.results.text.blocks import Block, Grid, Note
 from ensemble.results.text.checks import findings_of
-from ensemble.results.text.number_format import listed, number
-from ensemble.text.plain import clock_time
+from ensemble.results.text.number_format import number
+from ensemble.text.plain import clock_time, listed
 
 _MOST_PARAMETERS = 8  # beside each run
 _FATES = {

@@ -20,9 +20,9 @@ from ensemble.records import Array, Table, length, take
 from ensemble.results.fit import Fit
 from ensemble.results.text.combinations import combination_text
 from ensemble.results.text.inversion import inversion_warnings
-from ensemble.results.text.number_format import MOST_NAMED, listed
 from ensemble.store.contents import UNFINISHED
 from ensemble.studies.posterior.convergence import FEWEST_EFFECTIVE, HIGHEST_R_HAT, RUN_OFF
+from ensemble.text.plain import MOST_NAMED, listed
 
 _BETTERED = Finding(
     "bettered", Severity.DOUBT, "This is not the best fit, though the search had ended as confident of it."

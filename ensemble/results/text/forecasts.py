@@ -6,7 +6,8 @@ import numpy as np
 
 from ensemble.results.forecasts import Forecast
 from ensemble.results.text.blocks import Block, Grid, Note
-from ensemble.results.text.number_format import listed, value_and_error
+from ensemble.results.text.number_format import value_and_error
+from ensemble.text.plain import listed
 
 _MOST_OF_AN_ARRAY = 12  # rows, spread evenly over it
 _MOST_FORECASTS = 60

@@ -6,7 +6,8 @@ import numpy as np
 
 from ensemble.results.fit import Fit
 from ensemble.results.text.blocks import Block, Grid, Heading
-from ensemble.results.text.number_format import listed, number
+from ensemble.results.text.number_format import number
+from ensemble.text.plain import listed
 
 # All are tuned.
 _SURPRISING = 4.0  # standard deviations of the prior's prediction and the noise together

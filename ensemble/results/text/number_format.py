@@ -1,9 +1,7 @@
 """Numbers as text, with sensible digits, and lists of names."""
 
 import math
-from collections.abc import Iterable
 
-MOST_NAMED = 8  # in one sentence
 _ERROR_DIGITS = 3
 _FEWEST_DIGITS = 5  # of a value, however large its error
 _USUAL_DIGITS = 7  # of a value with no error
@@ -30,13 +28,3 @@ def told_apart(low: float, high: float) -> tuple[str, str]:
 def number(value: float, form: str = ".5g") -> str:
     """A dash stands for NaN."""
     return "-" if math.isnan(value) else format(value, form)
-
-
-def listed(items: Iterable[str]) -> str:
-    """Such as "a, b and c"."""
-    words = list(items)
-    if len(words) > MOST_NAMED:
-        named = words[: MOST_NAMED - 1]
-        words = [*named, f"{len(words) - len(named):,} others"]
-    *others, last = words
-    return f"{', '.join(others)} and {last}" if others else last

@@ -16,10 +16,11 @@ from ensemble.results.text.campaign import notes_on_starts
 from ensemble.results.text.forecasts import forecast_table
 from ensemble.results.text.inversion import inversion_notes
 from ensemble.results.text.large import extremes_table, groups_table
-from ensemble.results.text.number_format import listed, number, told_apart, value_and_error
+from ensemble.results.text.number_format import number, told_apart, value_and_error
 from ensemble.results.text.sweeps import sweep_summary
 from ensemble.results.text.verdict import opening
 from ensemble.store.contents import LIMITS, UNFINISHED
+from ensemble.text.plain import listed
 
 _STRONG_CORRELATION = 0.9  # derived: beyond it, holding one of the pair would more than halve the other's error
 _ROUNDS_TO_ONE = 0.999  # a correlation that needs more than three decimals

@@ -6,7 +6,8 @@ from ensemble.records import Array
 from ensemble.results.fit import Fit
 from ensemble.results.runs import Runs
 from ensemble.results.text.blocks import Block, Grid, Note
-from ensemble.results.text.number_format import listed, number
+from ensemble.results.text.number_format import number
+from ensemble.text.plain import listed
 
 _MOST_RUNS = 5  # that are listed
 _MOST_COLUMNS = 12  # of parameters, beside them

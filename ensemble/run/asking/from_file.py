@@ -8,9 +8,9 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.problem.curves.missing_codes import find_code
 from ensemble.problem.ties import Ties
-from ensemble.results.text.number_format import listed
 from ensemble.run import given_starts
 from ensemble.run.asking.session import Session
+from ensemble.text.plain import listed
 
 _COST = "cost"
 

@@ -9,7 +9,7 @@ from dataclasses import field
 import numpy as np
 
 from ensemble.records import Array, record
-from ensemble.results.text.number_format import listed
+from ensemble.text.plain import listed
 
 _MOST_DIGITS = 11  # With more, the shortest difference step still keeps three.
 _UNITS_PER_STEP = 5  # of the last place, as for a program

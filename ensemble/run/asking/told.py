@@ -9,7 +9,7 @@ from ensemble.errors import InputError
 from ensemble.problem.objective import MOST_RESIDUALS
 from ensemble.problem.parameter import Parameter
 from ensemble.records import Array
-from ensemble.results.text.number_format import listed
+from ensemble.text.plain import listed
 
 MOST_POINTS = 100_000  # in one call
 _ROUNDING = 1e-5  # the share by which a file may have moved a value that is fixed, tied or on a bound

@@ -17,11 +17,11 @@ from ensemble.methods.multistart.strategy import unseen_share
 from ensemble.records import Table, length, take
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, as_results, fit_of
-from ensemble.results.text.number_format import MOST_NAMED
 from ensemble.run.merging import gaps, parts, pooling
 from ensemble.run.merging.parts import Part
 from ensemble.store import files
 from ensemble.store.contents import Contents, empty_tables
+from ensemble.text.plain import MOST_NAMED
 
 _SUMMED = "failures", "given_up", "seconds", "work_seconds"
 _OF_ONE_RUN = (

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.records import Array, join, length
-from ensemble.results.text.number_format import listed
 from ensemble.run.merging.parts import Part
 from ensemble.run.merging.pooling import Pool
 from ensemble.store.contents import UNFINISHED
+from ensemble.text.plain import listed
 
 _MOST_LISTED = 200  # runs of neighbouring shards
 

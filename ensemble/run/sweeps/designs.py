@@ -17,10 +17,10 @@ from ensemble.problem.parameter import is_free
 from ensemble.records import Array, Table
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, as_result, fit_of
-from ensemble.results.text.number_format import listed
 from ensemble.run import given_starts
 from ensemble.run.request import Request
 from ensemble.studies import prior_draws, sensitivity
+from ensemble.text.plain import listed
 
 MOST_RUNS = 10_000_000
 MOST_COORDINATES = 100_000_000  # runs × parameters, which are held in memory

@@ -20,7 +20,6 @@ from ensemble.results.fit import Fit
 from ensemble.results.forecasts import FROM_THE_FIT, Forecast, named_forecasts
 from ensemble.results.stored_problem import stored_parameters
 from ensemble.results.text.checks import findings_of
-from ensemble.results.text.number_format import listed
 from ensemble.run import study
 from ensemble.run.sampling import sampling
 from ensemble.run.sweeps import designs
@@ -30,6 +29,7 @@ from ensemble.run.sweeps.rivals import rivals_of, seen_and_unseen
 from ensemble.run.sweeps.stages import Stages
 from ensemble.studies import forecasting
 from ensemble.studies.forecasting import Gaussian, Unseen
+from ensemble.text.plain import listed
 from ensemble.uncertainty.spread import Spread, spread_of_draws, warnings_on_draws
 
 MOST_DRAWS = 100_000

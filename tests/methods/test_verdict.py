@@ -42,6 +42,16 @@ def test_a_slide_toward_a_limit_ends_by_itself_unconfirmed(model):
 
 
 @pytest.mark.slow
+def test_a_phase_is_not_made_so_vast_that_its_rounding_fits_the_data():
+    x = np.arange(54) / 12
+    y = 300 + np.sin(2 * np.pi * x) + np.cumsum(np.random.default_rng(0).normal(0, 0.4, 54))
+    bases = (np.c_[x**0, x, np.sin(w * x), np.cos(w * x)] for w in 2 * np.pi / np.linspace(0.3, 3, 1000))
+    fit = en.fit("c + b*x + a*sin(2*pi*x/period + phase)", x, y, bounds={"period": (0.3, 3)}, seed=1)
+    assert fit.cost == pytest.approx(min(np.linalg.lstsq(basis, y)[1][0] for basis in bases), rel=1e-4)
+    assert fit.converged and abs(fit.parameters["phase"]) < 7
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("decimals", [4, 7])
 def test_a_slide_is_no_minimum_though_rounding_hides_how_loose_it_is(decimals):
     def rounded(x, V, K):

@@ -186,6 +186,8 @@ class Learning(Strategy):
         independent &= not starts.are_among(course.u, search.warm)[0]
         self.rule.note_rank(search.properties.rank)
         new_best = self.rule.note(cost, margin, proposal.is_fresh, independent, search.spent, status)
+        if status == DEGENERATE and not self.leading:  # Its rounding is added to its cost, but not to the best point's.
+            self.lowest_in_rounding = search.best.cost
         # Terms that have run off leave so much rounding that any cost would pass for the best, and for an exact fit.
         if cost <= self.rule.lowest + (0 if status == DEGENERATE else margin):
             self._diagnose_best(search, exact=cost <= descent.cost_noise[0])

@@ -1,7 +1,8 @@
 """An end that lies in the rounding of floating point is no minimum: see `diagnostics/smoothness.py`.
 
 (1 − exp(−x/τ))·τ/x is 1 for a vast τ, but as it is computed, it is a sawtooth in τ. Among so many teeth, some fit the
-data's noise, and better than any true minimum does.
+data's noise, and better than any true minimum does. And sin(ωx + φ) is a staircase in x, once φ is so vast that its
+last digit is a good part of a turn. No step is short enough to show that, but the slope in φ tells it.
 """
 
 import numpy as np
@@ -35,7 +36,9 @@ class RoundingTest(Refinement):
         root = axes.T / np.sqrt(strengths.clip(0) + RIDGE)[:, None] / nonzero(model.norms) * (model.norms > 0)
         front.at, _ = yield from front.problem.verified(context, front.at, front.chain)
         (u,), (r,) = front.at.u, front.at.r
-        found = yield from smoothness.roughness(context, u, r, iteration.J[0], root, float(model.length[0]))
-        if smoothness.is_decisive(context, r, found.draws):
+        draws: Array | None = (np.spacing(u) * ~context.linear / 2)[None] @ iteration.J[0]
+        if not smoothness.is_decisive(context, r, draws):
+            _, draws = yield from smoothness.roughness(context, u, r, iteration.J[0], root, float(model.length[0]))
+        if smoothness.is_decisive(context, r, draws):
             iteration.status[0] = IN_ROUNDING
         return np.zeros(1, bool)

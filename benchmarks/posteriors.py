@@ -74,7 +74,7 @@ class Posed:
         return en.Problem(box, residuals=model or self.counted, absolute_sigma=True)
 
 
-def made(predict, truth, bounds, sigma, terms=None, fitted=None):
+def made(predict, truth, bounds, sigma, terms=None):
     y = predict(np.array(truth, float))
     y += sigma * np.random.default_rng(0).standard_normal(y.size)
     low, high = np.array(bounds, float).T
@@ -82,7 +82,7 @@ def made(predict, truth, bounds, sigma, terms=None, fitted=None):
     def residuals(p):
         return (predict(p) - y) / sigma
 
-    best = least_squares(residuals, fitted or truth, bounds=(low, high)).x
+    best = least_squares(residuals, truth, bounds=(low, high)).x
     return Posed(residuals, low, high, best, None if terms is None else np.array(terms))
 
 
@@ -109,7 +109,7 @@ def wave():
     return made(lambda p: p[0] * np.exp(-p[1] * t) * np.sin(p[2] * t + p[3]) + p[4], [2, 0.5, 7, 2, 0.3], bounds, 0.2)
 
 
-def peaks(fitted=3):
+def peaks():
     x = np.linspace(0, 10, 120)
     truth = [0.5, 3, 2.5, 0.5, 2, 4.2, 0.6, 1.5, 7.5, 0.8]
 
@@ -117,9 +117,9 @@ def peaks(fitted=3):
         height, centre, width = p[1:].reshape(-1, 3).T
         return p[0] + np.exp(-0.5 * ((x[:, None] - centre) / width) ** 2) @ height
 
-    terms = [[2 + 3 * i, 1 + 3 * i, 3 + 3 * i] for i in range(fitted)]
-    bounds = [(0, 2)] + [(0, 5), (0, 10), (0.2, 2)] * fitted
-    return made(predict, truth, bounds, 0.1, terms, truth + [0.05, 9, 0.5] * (fitted - 3))
+    terms = [[2 + 3 * i, 1 + 3 * i, 3 + 3 * i] for i in range(3)]
+    bounds = [(0, 2)] + [(0, 5), (0, 10), (0.2, 2)] * 3
+    return made(predict, truth, bounds, 0.1, terms)
 
 
 def measured(name):
@@ -135,7 +135,6 @@ PROBLEMS = {
     "wave": wave,
     "decays": decays,
     "peaks": peaks,
-    "a peak too many": lambda: peaks(4),
 }
 
 

@@ -169,6 +169,17 @@ def test_a_model_that_fits_no_set_is_said_to_be_poor():
     assert "do not describe" in en.fit_each("a + b*x", X, y, seed=1).warnings[0].replace("does", "do")
 
 
+def test_a_poor_model_still_gets_its_best_fits():
+    def waves(x, a, phi, b, psi, c, chi):
+        return a * np.sin(0.7 * x + phi) + b * np.sin(2.1 * x + psi) + c * np.sin(4.2 * x + chi)
+
+    y = made(waves, [(0.5, 1), (-3, 3)] * 3, 1500)[1]
+    bases = (np.linalg.qr(np.c_[np.sin(w * X), np.cos(w * X)])[0] for w in np.linspace(0.5, 6, 1000))
+    least = np.sum(y**2, axis=1) - np.max([np.sum((y @ basis) ** 2, axis=1) for basis in bases], axis=0)
+    fits = en.fit_each("a*sin(w*x + phi)", X, y, bounds={"w": (0.5, 6)}, seed=1)
+    assert np.mean(fits.cost < 1.001 * least) > 0.995
+
+
 def test_each_set_may_have_its_own_x_and_length():
     x = np.random.default_rng(2).uniform(0, 10, (20, 30))
     _, y = decays(20, x=x)

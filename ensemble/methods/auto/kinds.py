@@ -15,6 +15,12 @@ def nonlinear_columns(search: SearchContext) -> Array:
     return (searched if some(searched) else ~linear | linear.all()).nonzero()[0]
 
 
+def has_one_minimum(search: SearchContext) -> bool:
+    """A sum of squares has, if the model is linear in every parameter."""
+    objective = search.objective
+    return bool(search.properties.linear.all()) and objective.likelihood.is_squares and objective.loss is None
+
+
 def is_open(search: SearchContext) -> bool:
     """Whether the size of some parameter must be searched for."""
     return some(~(search.objective.space.bounded | search.properties.linear))

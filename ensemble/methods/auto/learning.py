@@ -227,3 +227,4 @@ class Learning(Strategy):
             (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
         )
         rule.verified = search.subsample_is_conclusive and rule.searches == 1 and not (found or rule.degenerate)
+        rule.verified |= kinds.has_one_minimum(search) and rule.lowest_minimum <= rule.lowest

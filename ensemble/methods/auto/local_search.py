@@ -141,7 +141,9 @@ class LocalSearch(Chains):
         return objective.least_squares and objective.unpenalised and (objective.grouping is not None or has_steps)
 
     def _refine(self, context: StepContext) -> Steps[None]:
-        better = yield from refinements.bettered(context, self.u[0], float(self.cost[0]))
+        cost = float(self.cost[0])
+        is_best = cost - self.loose_above <= tuning.ROUNDING * abs(cost)
+        better = yield from refinements.bettered(context, self.u[0], cost, is_best)
         if better is not None:
             self._begin(context, better[None], None)
         self.refining = False

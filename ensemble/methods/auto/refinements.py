@@ -4,11 +4,14 @@
 that redraws the parameters of every set at once takes one model run, and each set keeps whichever suits it best.
 
 **Steps.** Where the model jumps, as in `where(x < k, a, b)`, the cost is a staircase in k, and its slope says nothing.
-So k is tried at other places on its axis: between each pair of the data nearby, and at some further off.
+So k is tried at other places on its axis: between each pair of the data nearby, and at some further off. A box that
+is given by its centre and width has edges that no one parameter moves alone, so at the best end they move in pairs too.
 
 **A formula for σ.** Its parameters mean nothing until the curve is near the data. So the curve is first fitted with
 fixed weights, and they are then tried at every size against its residuals, which takes no model runs.
 """
+
+from itertools import combinations, product
 
 import numpy as np
 
@@ -20,17 +23,22 @@ from ensemble.numerics.evaluation import Ask, one_chain
 from ensemble.numerics.variable_projection import basis_at, project, zeroed
 from ensemble.records import Array
 
+# Moves of two parameters that shift one edge by a unit: of a centre, a width or half a width, or the other edge.
+_EDGE_MOVES = np.array([*product((-1, -0.5, 0.5, 1), repeat=2)])
 _BATCH = 1_000_000  # numbers at once, to bound the memory
 
 
-def bettered(context: StepContext, u: Array, cost: float) -> Steps[Array | None]:
+def bettered(context: StepContext, u: Array, cost: float, is_best: bool) -> Steps[Array | None]:
     """A better start than the end `u`, or None."""
     objective = context.objective
     if objective.grouping is not None and (better := (yield from _by_set(context, u))) is not None:
         return better
     start = u
-    for j in np.flatnonzero(context.properties.stepped(objective)).tolist():
-        u, cost = yield from _along_steps(context, u, cost, j)
+    stepped = np.flatnonzero(context.properties.stepped(objective)).tolist()
+    for j in stepped:
+        u, cost = yield from _best_of(context, u, cost, [j], _places(context, u, j)[:, None])
+    for pair in map(list, combinations(stepped, 2)) if is_best and u is start else []:
+        u, cost = yield from _best_of(context, u, cost, pair, _places_of_edges(context, u[pair]))
     return None if u is start else u
 
 
@@ -94,14 +102,16 @@ def _by_set(context: StepContext, u: Array) -> Steps[Array | None]:
     return better
 
 
-def _along_steps(context: StepContext, u: Array, cost: float, j: int) -> Steps[tuple[Array, float]]:
-    space = context.space
-    values = _places(context, u, j)
-    values = values[(values >= space.low[j]) & (values <= space.high[j])]
-    if not values.size or context.remaining < values.size * screening.evaluations_per_candidate(context):
+def _best_of(
+    context: StepContext, u: Array, cost: float, columns: list[int], values: Array
+) -> Steps[tuple[Array, float]]:
+    """Of `u`, and of the points with a row of those values in some of its columns: as many as it can afford."""
+    candidates = np.tile(u, (len(values), 1))
+    candidates[:, columns] = values
+    candidates = candidates[(context.space.clip(candidates) == candidates).all(axis=1)]
+    candidates = candidates[: max(context.remaining, 0) // screening.evaluations_per_candidate(context)]
+    if not len(candidates):
         return u, cost
-    candidates = np.tile(u, (values.size, 1))
-    candidates[:, j] = values
     solved, costs = yield from screening.costs(context, candidates)
     best = int(costs.argmin())
     return (solved[best], float(costs[best])) if costs[best] < cost - tuning.ROUNDING * abs(cost) else (u, cost)
@@ -111,9 +121,16 @@ def _places(context: StepContext, u: Array, j: int) -> Array:
     """In the middles of gaps between the data. There are none unless the value lies on an axis."""
     near = np.arange(1, tuning.NEAR_GAPS + 1)
     offsets = np.concatenate([near, tuning.NEAR_GAPS * 2 ** np.arange(1, tuning.FAR_GAPS + 1)])
-    offsets = np.concatenate([-offsets, offsets])
+    offsets = np.outer(offsets, [-1, 1]).ravel()
     axis = context.space.scales.axis_around(u[j])
     data = np.unique([] if axis is None else axis)
     gaps = np.searchsorted(data, u[j]) - 1 + offsets
     gaps = gaps[(gaps >= 0) & (gaps < data.size - 1)]
     return np.asarray(data[gaps] / 2 + data[gaps + 1] / 2)
+
+
+def _places_of_edges(context: StepContext, values: Array) -> Array:
+    """For two parameters, of which one at least must lie on an axis."""
+    axes = [axis for axis in map(context.space.scales.axis_around, values) if axis is not None and np.ptp(axis)]
+    gaps = [np.median(np.diff(np.unique(axis))) * count for axis in axes[:1] for count in tuning.EDGE_GAPS]
+    return np.asarray(values + np.multiply.outer(gaps, _EDGE_MOVES).reshape(-1, 2))

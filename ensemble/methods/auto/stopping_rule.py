@@ -18,6 +18,7 @@ A best fit is **suspect** if a parameter of the wrong size might explain it. The
 made some searches for sizes.
 
 A fit that was the undoubted best of a sample of the rows needs no more evidence, if it leaves only noise in them all.
+Nor does the minimum of a linear model.
 
 The chance that one more start ends in a minimum not yet seen, however poor, is another matter. It is estimated as the
 share of fresh starts that ended where no other did (Good and Turing). It is kept in the file, and decides nothing.
@@ -48,7 +49,7 @@ class StoppingRule:
     degenerate: bool = False  # the lowest end is, and no true minimum is as low
     codes: tuple[str, ...] = (findings.FEW_RESIDUALS.code,)  # of the findings on the best fit
     suspect: bool = False
-    verified: bool = False  # it was the undoubted best of a sample of the rows, and leaves only noise in all of them
+    verified: bool = False  # it needs no more evidence
 
     def shows(self, *any_of: findings.Finding) -> bool:
         return any(finding.code in self.codes for finding in any_of)

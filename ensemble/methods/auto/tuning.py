@@ -170,3 +170,4 @@ SET_CANDIDATES = 24  # for the parameters of each data set
 NOISE_STRIDE = 0.5  # decades, for a parameter of σ
 NEAR_GAPS = 8  # between the data, on each side of a step, which are all tried
 FAR_GAPS = 12  # beyond those, each twice as far as the last
+EDGE_GAPS = 1, 2, 4  # by which one edge of a box is moved

@@ -97,6 +97,7 @@ class Constrained(Wrapper):
         elif self._end_round(first, g, context.objective, cost):
             ending = DEGENERATE if self.inner.status[0] == DEGENERATE else CONVERGED
             self.status[:] = ending if feasible else ABANDONED
+            self.signature = self.inner.signature.copy()
             self.cost_noise[:] = self._cost_noise(context, first, cost)
         else:
             self.penalty.held = context.properties.noisy and np.asarray(self.penalty.shift) > 0

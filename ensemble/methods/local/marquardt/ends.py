@@ -27,12 +27,14 @@ def describe(
 
 
 def _in_cost_units(context: StepContext, at: Points) -> Array:
-    """Residuals whose squared changes are changes in the cost."""
+    """Residuals whose squared changes are changes in the cost. Those of a penalty depend on the way there."""
     likelihood = context.objective.likelihood
+    constraints = context.objective.constraints
+    kept = slice(None if constraints is None else -constraints.size)
     if likelihood.is_squares:
-        return at.r
+        return at.r[:, kept]
     spread = [likelihood.spread(cost) for cost in at.cost]
-    return np.asarray(likelihood.residuals(at.r) * np.sqrt(spread)[:, None])
+    return np.asarray(likelihood.residuals(at.r)[:, kept] * np.sqrt(spread)[:, None])
 
 
 def _relative_uncertainty(context: StepContext, model: Quadratic, at: Points, linear: Array) -> Array:

@@ -29,7 +29,7 @@ from ensemble.methods.local.marquardt.front import TRIAL_TAKEN, Front, Iteration
 from ensemble.methods.local.marquardt.geodesic import Geodesic
 from ensemble.methods.local.marquardt.jacobians import Differences
 from ensemble.methods.local.marquardt.problems import Direct
-from ensemble.methods.local.marquardt.restarts import LongerDifferences, Revival
+from ensemble.methods.local.marquardt.restarts import LongerDifferences, LostSteps, Revival
 from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.numerics.points import Points
 from ensemble.numerics.quadratic import Quadratic
@@ -42,7 +42,7 @@ _SHORTER_TRIALS = 0.25, 0.1, 0.04  # the rough chances that the first, the secon
 
 
 def usual_refinements() -> list[Refinement]:
-    return [Geodesic(), LongerDifferences(), Revival()]
+    return [Geodesic(), LongerDifferences(), LostSteps(), Revival()]
 
 
 @record("marquardt.descents")

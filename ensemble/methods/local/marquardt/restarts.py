@@ -11,6 +11,7 @@ from ensemble.numerics.evaluation import StepContext, Steps
 from ensemble.problem.space import Space
 from ensemble.records import Array, record, some
 
+_LOST = 1e5  # times the size that a difference step had: with one so much too short, a column has hardly a digit
 _MOST_REVIVALS = 5  # tuned: the places tried for a term whose amplitude is zero
 _PLACES = 256  # among which those are chosen
 _REVIVED = 1e-6  # the share of the cost that such a term must gain, to be more than rounding
@@ -55,6 +56,24 @@ class LongerDifferences(Refinement):
         cost = float(at.cost[0])
         has_grown = cost < np.inf and (yield from noise.measure_noise(context, at.u[0], at.r[0], cost, chain[0], size))
         return np.asarray((iteration.status != FAILED) & has_grown)
+
+
+@record("marquardt.lost-steps")
+class LostSteps(Refinement):
+    """A first difference step follows from the value alone. If that is zero to rounding, the step is lost in it."""
+
+    def after_tests(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[Array] | None:
+        if not some(iteration.status) or context.objective.has_jacobian:
+            return None
+        is_lost = front.jacobian.sizes(context.space, iteration.model.at.u) > _LOST * iteration.model.size
+        is_lost[:, front.problem.linear] = False
+        goes_on = (iteration.status == CONVERGED) & is_lost.any(axis=1)
+        return _at_once(goes_on) if some(goes_on) else None
+
+
+def _at_once(flags: Array) -> Steps[Array]:
+    yield from ()
+    return flags
 
 
 @record("marquardt.revival")

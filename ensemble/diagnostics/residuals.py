@@ -31,16 +31,20 @@ def assess(objective: Objective, r: Array, predicted: Array | None, exact: bool 
     found = [FEATURELESS] * is_featureless(objective, r, predicted)
     if exact:
         return found
-    data = objective.data_residuals(r)
-    axes = objective.scales.axes
-    if len(axes) == 1 and axes[0].size == data.size:
-        data = data[axes[0].argsort(kind="stable")]
+    data = in_order(objective, r)
     return (
         found
         + [FEW_RESIDUALS] * (data.size < _LEAST_TESTED)
         + [PATTERNED] * is_patterned(data)
         + [BUMP] * has_bump(data)
     )
+
+
+def in_order(objective: Objective, r: Array) -> Array:
+    """Those of the data, by x if there is just one."""
+    data = objective.data_residuals(r)
+    axes = objective.scales.axes
+    return data[axes[0].argsort(kind="stable")] if len(axes) == 1 and axes[0].size == data.size else data
 
 
 def is_featureless(objective: Objective, r: Array, predicted: Array | None) -> bool:
@@ -92,4 +96,9 @@ def has_bump(r: Array) -> bool:
 
 def is_patterned(r: Array) -> bool:
     """Whether neighbouring residuals are more alike than noise would be."""
-    return bool(r[1:] @ r[:-1] * np.sqrt(r.size) > _PATTERNED * (r @ r))
+    return bool(autocorrelation(r) * np.sqrt(r.size) > _PATTERNED)
+
+
+def autocorrelation(r: Array) -> float:
+    squares = float(r @ r)
+    return float(r[1:] @ r[:-1]) / squares if 0 < squares < np.inf else 0.0

@@ -13,7 +13,7 @@ from ensemble.engine.leg import Leg
 from ensemble.engine.past import Past
 from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
-from ensemble.methods.auto import kinds, tuning
+from ensemble.methods.auto import kinds, odds, tuning
 from ensemble.methods.auto.components import Component, ComponentDetection, components_from_bounds
 from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
 from ensemble.methods.auto.local_search import LocalSearch
@@ -66,13 +66,35 @@ class Learning(Strategy):
     def miss_probability(self, search: SearchContext) -> float:
         if self.leading:
             return 1.0
-        is_rugged = not search.objective.least_squares or kinds.is_over_decades(search)
-        is_rugged |= kinds.is_unscaled(search) and not self.rule.explained
-        rugged_minima = search.catalogue.distinct if is_rugged else None
-        return self.rule.miss_probability(search.objective.breadth, search.spent, rugged_minima)
+        return min(self.chance_of_better(search), self._patience_left(search))
 
     def doubt(self, search: SearchContext) -> findings.Finding | None:
-        return self.rule.doubt()
+        doubt = self.rule.doubt()
+        is_by_odds = self.chance_of_better(search) < self._patience_left(search)
+        return None if is_by_odds and doubt is findings.SELDOM_FOUND else doubt
+
+    def signs(self, search: SearchContext) -> odds.Signs | None:
+        """None where they have not been calibrated, or cannot yet tell."""
+        rule = self.rule
+        if self._is_rugged(search) or rule.searches < odds.LEAST_SEARCHES or rule.awaits_sizes:
+            return None
+        if rule.doubt() not in (None, findings.SELDOM_FOUND):
+            return None
+        catalogue = search.catalogue
+        return odds.signs_of(rule, search.objective.breadth, search.spent, catalogue.costs, catalogue.distinct)
+
+    def chance_of_better(self, search: SearchContext) -> float:
+        signs = self.signs(search)
+        return 1.0 if signs is None else odds.chance_of_better(signs)
+
+    def _patience_left(self, search: SearchContext) -> float:
+        rugged_minima = search.catalogue.distinct if self._is_rugged(search) else None
+        return self.rule.miss_probability(search.objective.breadth, search.spent, rugged_minima)
+
+    def _is_rugged(self, search: SearchContext) -> bool:
+        """Whether most starts may agree on a false minimum."""
+        is_unscaled = kinds.is_unscaled(search) and not self.rule.explained
+        return not search.objective.least_squares or kinds.is_over_decades(search) or is_unscaled
 
     def figures(self, search: SearchContext) -> dict[str, float]:
         return {"unseen": self.rule.unseen_probability()}
@@ -218,6 +240,7 @@ class Learning(Strategy):
         if not exact and has_idle_parameter(search.objective, search.properties, best.u):
             found.append(findings.IDLE_PARAMETER)
         rule.codes = tuple(finding.code for finding in found)
+        rule.autocorrelation = 0.0 if exact else residuals.autocorrelation(residuals.in_order(search.objective, best.r))
         is_open = kinds.is_open(search)
         # In a closed box, a dead term among many is common, and seldom a matter of size.
         is_dead = rule.degenerate and (is_open or (~search.properties.linear).sum() < tuning.SEVERAL_SHAPES)

@@ -1,6 +1,7 @@
-"""How sure the search may be of its best minimum. The rule is empirical: `benchmarks/stopping.py` counts its errors.
+"""The evidence for the best minimum, and the longest wait for more. `benchmarks/stopping.py` counts the errors.
 
-The miss probability falls a hundredfold each time that the search's **patience** passes with no better minimum:
+Most searches end sooner, once `odds.py` finds from that evidence that a better minimum is unlikely. For the others, the
+miss probability falls a hundredfold each time that the search's **patience** passes with no better minimum:
 
     miss probability = 0.01^(evaluations since the best was found / patience)
 
@@ -48,6 +49,7 @@ class StoppingRule:
     lowest_minimum: float = np.inf  # of the ends that are true minima
     degenerate: bool = False  # the lowest end is, and no true minimum is as low
     codes: tuple[str, ...] = (findings.FEW_RESIDUALS.code,)  # of the findings on the best fit
+    autocorrelation: float = 0.0  # of its residuals
     suspect: bool = False
     verified: bool = False  # it needs no more evidence
 
@@ -67,6 +69,10 @@ class StoppingRule:
     @property
     def is_confirmed(self) -> bool:
         return self.verified or (self.repeats >= tuning.LEAST_REPEATS and self.searches >= tuning.LEAST_SEARCHES)
+
+    @property
+    def awaits_sizes(self) -> bool:
+        return self.suspect and self.size_searches < tuning.SIZE_SEARCHES
 
     def note_rank(self, rank: int) -> None:
         """If the model has more to it than was known, the ends that agreed may have been on a plateau."""
@@ -107,7 +113,7 @@ class StoppingRule:
         """`rugged_minima` is the number of minima seen, where most starts may agree on a false one; else None."""
         if self.verified:
             return 0.0
-        if self.suspect and self.size_searches < tuning.SIZE_SEARCHES:
+        if self.awaits_sizes:
             return 1.0
         patience: float = tuning.LONG_PATIENCE if self.degenerate or self.explained else tuning.PATIENCE_IF_FOUND_ONCE
         if self.is_confirmed and not self.shows(findings.FEATURELESS):

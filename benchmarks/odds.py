@@ -1,0 +1,92 @@
+"""The weights of `ensemble/methods/auto/odds.py`: a logistic regression of "the best so far is false" on its signs.
+
+    python odds.py inverse,field,nist,everyday,other,practice,drawn,unseen,measured,invented --nist FOLDER --seeds 9
+
+The runs go on as if those odds were never small. Each moment counts by the share of its run's evaluations that it has
+added. The fits of `units.py` are added, without bounds. The problems are then left out an eighth at a time, to count the
+runs that the others' weights would have stopped at a false minimum.
+"""
+
+import argparse
+import os
+from unittest import mock
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import seeds
+import suites
+import units
+from stopping import boxed
+
+from ensemble.methods.auto import odds
+from ensemble.methods.auto.learning import Learning
+
+FOLDS = 8
+RIDGE = 0.1
+NEWTON_STEPS = 25
+
+
+def watched(run):
+    """`run` returns the cost that counts as the best fit. For each moment: the signs, its weight, and if it is false."""
+    moments = {}
+
+    def note(strategy, search):
+        if (signs := strategy.signs(search)) is not None:
+            moments[search.spent] = *signs, strategy.rule.lowest
+        return 1.0
+
+    with mock.patch.object(Learning, "chance_of_better", note):
+        target = run(lambda: [*moments.values()][-1][-1] if moments else 0.0)
+    table = np.reshape([*moments.values()], (-1, len(odds.WEIGHTS) + 1))
+    spent = np.log([*moments])
+    return table[:, :-1], np.diff(spent, prepend=spent[:1]), table[:, -1] > target
+
+
+def in_a_box(case, seed):
+    return watched(lambda lowest: boxed(case, seed) and case.target)
+
+
+def without_bounds(name, nist, seed):
+    rng = np.random.default_rng([seed, *name.encode()])
+    form = str(rng.choice(units.UNITS)), str(rng.choice(["formula", "function"]))
+
+    def run(lowest):
+        row = units.attempt((seed, nist, name, *form, False, seed))
+        return 1.001 * lowest() / (1 if row.get("right", True) else row["ratio"])
+
+    return watched(run)
+
+
+def regression(runs):
+    X, weights, is_false = map(np.concatenate, zip(*runs, strict=True))
+    ridge = np.diag(RIDGE * np.sign(np.arange(X.shape[1])))
+    b = np.zeros(X.shape[1])
+    for _ in range(NEWTON_STEPS):
+        p = 1 / (1 + np.exp(-X @ b))
+        b += np.linalg.solve(X.T * weights * p * (1 - p) @ X + ridge, X.T @ (weights * (is_false - p)) - ridge @ b)
+    return b
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("suites")
+    suites.add_option(parser)
+    seeds.add_options(parser)
+    args = parser.parse_args()
+    problems = [[in_a_box(case, seed) for seed in seeds.chosen(args)] for case in suites.load(args.suites, args.nist)]
+    for curve in units.curves(0, args.nist):
+        problems.append([without_bounds(curve.name, args.nist, seed) for seed in seeds.chosen(args)])
+    print(odds.Signs(*regression([run for runs in problems for run in runs]).round(2).tolist()))
+
+    stops = []
+    for fold in range(FOLDS):
+        weights = regression([run for i, runs in enumerate(problems) if i % FOLDS != fold for run in runs])
+        with mock.patch.object(odds, "WEIGHTS", weights):
+            for signs, _, is_false in (run for runs in problems[fold::FOLDS] for run in runs):
+                stops += is_false[np.array([odds.chance_of_better(row) <= 0.01 for row in signs], bool)][:1].tolist()
+    print(f"on problems that were left out, {sum(stops)} of {len(stops)} stops are at a false minimum")
+
+
+if __name__ == "__main__":
+    main()

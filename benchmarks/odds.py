@@ -3,8 +3,8 @@
     python odds.py inverse,field,nist,everyday,other,practice,drawn,unseen,measured,invented --nist FOLDER --seeds 9
 
 The runs go on as if those odds were never small. Each moment counts by the share of its run's evaluations that it has
-added. The fits of `units.py` are added, without bounds. The problems are then left out an eighth at a time, to count the
-runs that the others' weights would have stopped at a false minimum.
+added. The fits of `units.py` are added, without bounds. The problems are then left out an eighth at a time, to count
+the runs that the others' weights would have stopped at a false minimum.
 """
 
 import argparse
@@ -28,7 +28,7 @@ NEWTON_STEPS = 25
 
 
 def watched(run):
-    """`run` returns the cost that counts as the best fit. For each moment: the signs, its weight, and if it is false."""
+    """For each moment: the signs, its weight, and whether its best is above the cost that `run` returns."""
     moments = {}
 
     def note(strategy, search):

@@ -78,7 +78,7 @@ def test_the_same_bits_on_any_number_of_workers_and_for_a_quick_model(tmp_path, 
 
 def test_more_workers_finish_sooner():
     for workers, least in (8, 6), (64, 15):
-        result, clock = solve("sum", workers, stop=en.Stop())
+        result, clock = solve("sum", workers, stop=en.Stop(confidence=0.9999))
         assert result.evaluations / clock.rounds > least
 
 

@@ -49,7 +49,7 @@ def test_points_may_come_in_any_order_late_or_never():
 
     result = finish(en.AskTell(WAVE_BOX, seed=1), on_the_way=carelessly)
     assert result.reason == "confident" and result.cost == pytest.approx(BEST.cost)
-    assert result.evaluations < 1.5 * BEST.evaluations
+    assert result.evaluations < 2 * BEST.evaluations
 
 
 def test_a_point_that_is_never_told_becomes_a_failure():

@@ -9,7 +9,7 @@ afresh or changes a minimum that the **population** holds. The loop is:
 3. Make the candidates.                                                                proposals/
 4. On a worker, screen them and descend. Give up if it is too slow to gain.            local_search.py
 5. The new minimum replaces its parent if it is better, or joins the rest.             population.py
-6. Stop when the best has stood for long enough, given how often it was found.         stopping_rule.py
+6. Stop when a better minimum is unlikely, or has been waited for long enough.         odds.py, stopping_rule.py
 
 Read `strategy.py` first, which plans steps 1 to 3, and then `learning.py`, which takes steps 5 and 6. Plans are made
 from a **snapshot** of what is known, so that workers can run local searches ahead of their turn: see `snapshot.py`.

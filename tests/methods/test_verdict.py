@@ -151,3 +151,36 @@ def test_a_model_that_is_noisy_or_fails_at_random_keeps_its_errors(seed):
 def test_a_simplex_leaves_a_corner_by_a_ridge():
     problem = en.Problem(box(2, -9, 9, start=-9), cost=lambda p: 1 + 10 * abs(p[0] - p[1]) + abs(sum(p) - 2))
     assert en.solve(problem, "nelder-mead", seed=0).x == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_a_linear_model_ends_after_one_descent_even_if_a_coefficient_is_zero_to_rounding():
+    x, y = ((one - one.mean()) / one.std() for one in (X, X + NOISE))
+    fit = en.fit(lambda x, a, b: a + b * x, x, y, seed=1)
+    assert fit.reason == "confident" and len(fit.starts["cost"]) == 1 and fit.evaluations < 100
+    assert fit.x == pytest.approx(np.polyfit(x, y, 1)[::-1], abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_box_that_is_given_by_its_centre_and_width_gets_its_best_edges(seed):
+    x = np.linspace(0, 30, 151)
+    y = 5 / (1 + ((x - 17) / 3) ** 4) + np.random.default_rng(5).normal(0, 0.4, x.size)
+    total = np.r_[0, np.cumsum(y)]
+    least = y @ y - max((total[j] - total[i]) ** 2 / (j - i) for j in range(152) for i in range(j))
+    assert en.fit("h*(abs(x - mid) < span/2)", x, y, seed=seed).cost == pytest.approx(least)
+
+
+def test_swapped_terms_are_no_rival_under_a_constraint():
+    x = np.geomspace(0.01, 100, 50)
+    y = 0.2 + 0.5 * np.exp(-x / 0.3) + 0.3 * np.exp(-x / 9) + 0.005 * NOISE[:50]
+    model = "floor + a*exp(-x/s) + b*exp(-x/t)"
+    fit = en.fit(model, x, y, constraints=["a + b + floor == 1"], seed=1, stop=en.Stop(confidence=0.9999))
+    ends = fit.starts["x"][fit.starts["minimum"] == 0]
+    assert not fit.rivals and len({bool(row[2] < row[4]) for row in ends}) == 2
+
+
+def test_more_confidence_takes_longer_and_residuals_with_a_pattern_do_too():
+    def runs(y, confidence):
+        bounds = {"k": (0.01, 10)}
+        return en.fit("a*exp(-k*x)", X, y, bounds=bounds, seed=1, stop=en.Stop(confidence=confidence)).evaluations
+
+    assert runs(DECAY, 0.99) < min(runs(DECAY, 0.9999), runs(DECAY + 0.1 * np.sin(X), 0.99))

@@ -159,7 +159,7 @@ def test_a_report_holds_no_comment_no_folder_and_no_text_of_an_exception(tmp_pat
         [parameters]
         a = {{ low = 0, high = 4 }}
     """
-    model = "def f(p, x):\n    assert p[0] < 3, 'password SECRET'\n    return p[0] * x"
+    model = "def f(p, x):\n    assert 1.5 < p[0] < 3, 'password SECRET'\n    return p[0] * x"
     write(site, c_toml=campaign, model_py=model, **{"d#1_csv": "x,y\n1,2\n2,4.1\n3,5.9\n"})
     command("run", site / "c.toml", "--backend", "serial", f"--output={site}/run.h5", "--seed", 1, cwd=site)
     result = en.load(site / "run.h5")

@@ -101,7 +101,7 @@ def test_bulky_outputs_do_not_pile_up_in_a_step(monkeypatch):
     for name, bytes_a_second in ("kept", np.inf), ("bulky", 0):
         monkeypatch.setattr(model_runs, "_MOST_BYTES_A_SECOND", bytes_a_second)
         most_alive.clear()
-        result = en.solve(problem, backend="serial", seed=1)
+        result = en.solve(problem, backend="serial", seed=1, stop=en.Stop(evaluations=300, confidence=None))
         found[name] = result.cost, result.evaluations, max(most_alive)
     assert found["bulky"][:2] == found["kept"][:2]
     assert found["bulky"][2] < found["kept"][2] / 2

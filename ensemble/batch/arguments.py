@@ -205,9 +205,8 @@ def _checked_sigma(given: Arguments) -> Any:
 def _array(what: str, values: Any) -> Any:
     """One that is read by slices stays as it is."""
     check_bare(what, values)
-    if hasattr(values, "isna"):
-        is_gap = np.asarray(values.isna())
-        values = np.where(is_gap, np.nan, values.to_numpy(object)).tolist() if is_gap.any() else values.to_numpy()
+    values = rows.without_na(values)
+    values = values.to_numpy() if hasattr(values, "isna") else values
     kind = getattr(getattr(values, "dtype", None), "kind", "O")
     if kind == "c" or (kind == "O" and np.iscomplexobj(number_array(what, values, True))):
         raise InputError(f"Separate fits take real data, and {what} is complex. {_BY_FIT}")

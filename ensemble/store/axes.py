@@ -42,13 +42,8 @@ _ROWS = {
     "profiles": "profiles_row",
     "fits": "set",
 }
-_BY_PARAMETER = {
-    "x",
-    "x0",
-    "start",
-    "weights",
-    "errors",
-}  # the columns that have a value for each parameter in every row
+# The columns that have a value for each parameter in every row.
+_BY_PARAMETER = {"x", "x0", "start", "weights", "errors"}
 
 # The datasets that are no columns of a table.
 _ARRAYS = {

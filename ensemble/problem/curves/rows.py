@@ -96,11 +96,17 @@ def as_grids(x: Any) -> Any:
         ) from None
 
 
+def without_na(values: Any) -> Any:
+    """pandas has a missing value of its own. What holds one comes back as lists, with NaN in its place."""
+    if hasattr(values, "isna") and np.any(is_gap := np.asarray(values.isna())):
+        return np.where(is_gap, np.nan, values.to_numpy(object)).tolist()
+    return values
+
+
 def with_gaps(what: str, values: Any, may_be_complex: bool = False, infinite_is_gap: bool = False) -> Array:
     """An array in which NaN stands for all that is masked or missing."""
     check_bare(what, values)
-    if hasattr(values, "isna") and np.any(values.isna()):  # pandas has a missing value of its own
-        values = np.where(values.isna(), np.nan, values.to_numpy(object)).tolist()
+    values = without_na(values)
     array = number_array(what, values, may_be_complex)
     array[mask_of(values) | (infinite_is_gap & (array == np.inf))] = np.nan
     for i in np.flatnonzero(np.isinf(array)):

@@ -135,12 +135,12 @@ class Importance:
         self.most_worth = max(self.most_worth, self.worth)
         self.pareto_k = pareto_k(log_weights)
         self.is_light = self.pareto_k < HEAVY_TAIL or normalised(log_weights).max(initial=0) < _LIGHT / self.wanted
-        can_fit = not self.converged and all(np.isfinite(half.cost).any() for half in self.halves)
-        for half, other in self.halves, self.halves[::-1]:
-            mixture = half.mixtures[-1]
-            half.mixtures.append(
-                mixture.improved(other.to_fit(target), half.to_fit(target), rng) if can_fit else mixture
-            )
+        mixtures = [half.mixtures[-1] for half in self.halves]
+        if not self.converged and all(np.isfinite(half.cost).any() for half in self.halves):
+            first, second = (half.to_fit(target) for half in self.halves)
+            mixtures = [mixtures[0].improved(second, first, rng), mixtures[1].improved(first, second, rng)]
+        for half, mixture in zip(self.halves, mixtures, strict=True):
+            half.mixtures.append(mixture)
 
     def sample(self, target: Target, count: int, rng: np.random.Generator) -> Sample | None:
         if not self.worth:

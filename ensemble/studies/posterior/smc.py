@@ -199,9 +199,9 @@ class Smc:
             island.states.append(np.column_stack([island.u, island.cost]))
 
     def _go_on(self, target: Target, rng: np.random.Generator) -> None:
-        for island, other in self.islands, self.islands[::-1]:
-            island.mixture = island.mixture.improved(island.fit_to(), other.fit_to(), rng)
-        for island in self.islands:
+        points = [island.fit_to() for island in self.islands]
+        for island, own, others in zip(self.islands, points, points[::-1], strict=True):
+            island.mixture = island.mixture.improved(own, others, rng)
             island.states = []
             island.fresh = []
             island.renewed = 0.0

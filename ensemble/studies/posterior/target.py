@@ -17,9 +17,8 @@ from ensemble.studies.study import StudySettings
 # With more energy, a place has no weight, even if three parameters that the best fit fixes to 1% are free there.
 MOST_ENERGY = 20.0
 MATTERS = 0.01  # of the posterior's weight
-BATCH_NUMBERS = (
-    20_000  # tuned: in the output of a vectorised model; up to so many, Python's overhead is the greater part
-)
+# Tuned: in the output of a vectorised model. Up to so many, Python's overhead is the greater part.
+BATCH_NUMBERS = 20_000
 
 
 @record("sample.density")

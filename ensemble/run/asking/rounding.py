@@ -44,10 +44,13 @@ class Rounding:
         is_moved = _is_moved(asked, told)
         for j in np.flatnonzero(is_moved.any(axis=0)).tolist():
             new = np.column_stack([asked[is_moved[:, j], j], told[is_moved[:, j], j]])
-            earlier = self.examples.get(j, np.empty((0, 2)))
-            self.examples[j] = pairs = np.vstack([earlier[:_MOST_EXAMPLES], new[:_MOST_EXAMPLES]])
+            pairs = np.vstack([self.examples.get(j, np.empty((0, 2))), new[:_MOST_EXAMPLES]])
+            thought = self.digits.get(j), self.decimals.get(j)
             if len(pairs) >= _HABIT:
                 self._explain(j, *pairs.T)
+            # What has once changed its mind is kept, or it might change back and forth for ever.
+            if len(pairs) <= _MOST_EXAMPLES or thought != (self.digits.get(j), self.decimals.get(j)):
+                self.examples[j] = pairs
         return before != (self.digits, self.decimals)
 
     def allows(self, asked: Array, told: Array) -> bool:

@@ -90,6 +90,8 @@ def evaluate_around(
     context: StepContext, u: Array, r: Array | None, chain: Array, points: Array
 ) -> Steps[tuple[Array, Array]]:
     """The residuals at `u`, and at `points` around it. If `r` is None, the first are evaluated in the same batch."""
+    if context.around is not None:
+        return (yield from context.around(context, u, r, chain, points))
     if r is not None:
         return r, (yield from evaluate(context, points, chain))
     rows = yield from evaluate(context, np.concatenate([u[:, None, :], points], axis=1), chain)

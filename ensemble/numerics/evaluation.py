@@ -137,6 +137,7 @@ class StepContext:
     Attributes:
         space: The box. It has `n`, `low`, `high`, `clip`, `reflect` and `span`.
         window: If it is not None, the `misfit` is that of only so many leading residuals.
+        around: If it is not None, it takes the place of `differences.evaluate_around`.
         user_function: A function that the user gave to the method, such as an annealing move.
         trace: Rows for the file's /trace, made by `trace_rows`.
         speculative: Likely requests, each with its chance. None if there is no worker to spare for them.
@@ -155,6 +156,7 @@ class StepContext:
         self.properties = properties
         self.user_function = user_function
         self.window: int | None = None
+        self.around: Callable[..., Steps[tuple[Array, Array]]] | None = None
         self.trace: list[Table] = []
         self.speculative: list[tuple[float, Ask]] | None = None
         self._make_rng = make_rng
@@ -193,6 +195,9 @@ class StepContext:
     def within(self, space: Space) -> "StepContext":
         """A view with other coordinates. Whoever uses it must translate its requests."""
         return self._view(objective=self.objective.within(space), space=space, speculative=None)
+
+    def differencing_by(self, around: Callable[..., Steps[tuple[Array, Array]]] | None) -> "StepContext":
+        return self._view(around=around)
 
     def drawing_from(self, make_rng: Callable[[], np.random.Generator]) -> "StepContext":
         """A view with other random numbers."""

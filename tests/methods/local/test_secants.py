@@ -7,6 +7,7 @@ from stepping import marquardt, stepper_for
 
 from ensemble.methods.local.marquardt import broyden, second_order
 from ensemble.methods.local.marquardt.loop import usual_refinements
+from ensemble.methods.local.marquardt.sharing import Sharing
 
 T = np.arange(1, 21) / 5
 
@@ -66,3 +67,24 @@ def test_the_brake_keeps_a_weak_parameter_from_crossing_the_box():
 
     assert first_step(floor=0)[1] > 5
     assert 1 < first_step(floor=0, brake=10)[1] <= 2
+
+
+@pytest.mark.parametrize("shape", [lambda z: np.exp(-z * z), lambda z: 1 / (1 + z * z)])
+def test_peaks_that_lie_apart_share_their_difference_runs_and_end_where_scipy_does(shape):
+    x = np.linspace(0, 400, 1200)
+    truth = np.column_stack([np.linspace(2, 5, 10), np.linspace(20, 380, 10), np.full(10, 1.5)]).ravel()
+
+    def peaks(p):
+        height, centre, width = np.reshape(p, (-1, 3)).T
+        return shape((x[:, None] - centre) / width) @ height
+
+    y = peaks(truth) + 0.05 * np.random.default_rng(0).standard_normal(x.size)
+    start = truth + np.tile([-1, 1.6, 1.5], 10)
+    expected = optimize.least_squares(lambda p: peaks(p) - y, start, ftol=1e-14, xtol=1e-14).x
+    spent = []
+    for more in [], [Sharing()]:
+        stepper = stepper_for([(0, 400)] * 30, residuals=lambda p: peaks(p) - y)
+        end = stepper.finish(marquardt([start], refinements=more + usual_refinements()))
+        assert end.u[0] == pytest.approx(expected, abs=1e-4)
+        spent.append(stepper.evaluations)
+    assert spent[1] < 0.8 * spent[0]

@@ -16,6 +16,7 @@ A descent may also be given refinements:
     geodesic.py      bends a poor step back into its valley
     broyden.py       takes further steps on a Jacobian that is corrected, not made again
     second_order.py  adds the curvature of large residuals
+    sharing.py       lets parameters that act on different rows share a difference run
     restarts.py      goes on from a stall in noise, from a dead term, or round the box of an angle
     rounding.py      refuses an end that lies in the rounding of floating point
 

@@ -68,6 +68,12 @@ def better_of(old: Points, new: Points, flags: Array) -> Points:
     return new.with_chosen(~flags, old.chosen(~flags)) if some(flags) else old
 
 
+def at_once(flags: Array) -> Steps[Array]:
+    """For a refinement that has its answer with no model run."""
+    yield from ()
+    return flags
+
+
 class Iteration:
     """What has come of one, so far. Its arrays have a row for each chain of the front.
 
@@ -90,6 +96,10 @@ class Iteration:
 @record("marquardt.refinement")
 class Refinement:
     """Something more that is done in each iteration. A descent is given those that it is to have."""
+
+    def viewed(self, context: StepContext) -> StepContext:
+        """In which the Jacobian and the step are found."""
+        return context
 
     def model_for_step(self, context: StepContext, model: Quadratic) -> Quadratic:
         return model

@@ -156,6 +156,8 @@ class MarquardtDescents(Descents):
         self._move_on(front, iteration.status)
 
     def _by_derivatives(self, context: StepContext, front: Front) -> Steps[Iteration]:
+        for refinement in self.refinements:
+            context = refinement.viewed(context)
         size = front.jacobian.sizes(context.space, front.at.u)
         front.at, J = yield from front.problem.jacobian(context, front.at, front.chain, front.jacobian, size)
         iteration = Iteration(J, front.model(context, J, size), context.remaining)

@@ -5,7 +5,7 @@ import numpy as np
 from ensemble.diagnostics import descent as diagnostics
 from ensemble.engine.descents import ABANDONED, CONVERGED, FAILED
 from ensemble.methods.local.marquardt.damping import LANDING
-from ensemble.methods.local.marquardt.front import Front, Iteration, Refinement, better_of
+from ensemble.methods.local.marquardt.front import Front, Iteration, Refinement, at_once, better_of
 from ensemble.numerics import draws, noise
 from ensemble.numerics.evaluation import StepContext, Steps
 from ensemble.problem.space import Space
@@ -68,12 +68,7 @@ class LostSteps(Refinement):
         is_lost = front.jacobian.sizes(context.space, iteration.model.at.u) > _LOST * iteration.model.size
         is_lost[:, front.problem.linear] = False
         goes_on = (iteration.status == CONVERGED) & is_lost.any(axis=1)
-        return _at_once(goes_on) if some(goes_on) else None
-
-
-def _at_once(flags: Array) -> Steps[Array]:
-    yield from ()
-    return flags
+        return at_once(goes_on) if some(goes_on) else None
 
 
 @record("marquardt.revival")

@@ -16,8 +16,18 @@ from ensemble.methods.auto import (
     strategy,
     tuning,
 )
+from ensemble.methods.auto.finders.pursuit import frequencies, positions
 from ensemble.methods.auto.proposals import PROPOSALS, fresh
-from ensemble.methods.local.marquardt import broyden, damping, geodesic, projection, restarts, second_order, termination
+from ensemble.methods.local.marquardt import (
+    broyden,
+    damping,
+    geodesic,
+    projection,
+    restarts,
+    second_order,
+    sharing,
+    termination,
+)
 
 
 def proposal(name):
@@ -50,7 +60,10 @@ def no_components(*arguments):
 NEEDED = "start", "uniform", "converge"  # The first two have no stand-in, and the third only lists the runners-up.
 bases = screening.bases
 PARTS = {name: partial(proposal, name) for name in PROPOSALS if name not in NEEDED} | {
-    "building a sum first": setting(strategy, looks_like_a_sum=nothing),
+    "building a sum first": setting(proposals, looks_like_a_sum=nothing),
+    "matched filter": setting(positions, _LEAST_PEAKS=np.inf, _ONLY_SLIDES=np.inf),
+    "periodogram": setting(frequencies, _UNLIKE=-1, _UNLIKE_BY_CHANCE=-1),
+    "shared differences": setting(sharing, _APART=-1),
     "layers from bounds": lambda: [
         patch.object(one, "components_from_bounds", no_components) for one in (strategy, learning)
     ],

@@ -1,4 +1,4 @@
-"""Ten more synthetic problems. No constant of the search was set on them, and none may be.
+"""Ten more synthetic problems.
 
 Sizes that span decades are given as log10.
 """

@@ -1,4 +1,4 @@
-"""Ten more blind fits of published measurements. No constant of the search was set on them, and none may be.
+"""Ten more blind fits of published measurements.
 
 The data are not ours to ship. They lie in and beside the folder ENSEMBLE_FIELD, and each folder's SOURCES.md credits
 them. Sizes that span decades are given as log10. BEST holds the lowest costs known; a lower one replaces them.

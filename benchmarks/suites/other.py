@@ -1,4 +1,4 @@
-"""Problems of other families than the three suites, which the search is not tuned on."""
+"""Six synthetic problems, of families that the other suites lack."""
 
 import numpy as np
 

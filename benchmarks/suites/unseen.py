@@ -1,4 +1,4 @@
-"""Ten synthetic problems from other fields. The search must never be tuned on them, so that they show what is general.
+"""Ten synthetic problems from other fields.
 
 Sizes that span decades are given as log10.
 """

@@ -82,7 +82,7 @@ def test_a_plain_cost_that_is_rugged_rotated_and_negative():
 def test_the_summary_says_how_sure_the_search_is():
     problem = en.Problem(WAVE_BOX, residuals=wave)
     sure, unsure = en.solve(problem, seed=1), en.solve(problem, seed=1, stop=en.Stop(evaluations=150))
-    assert sure.reason == "confident" and len(sure.minima) > 1
+    assert sure.reason == "confident" and sure.minima[0].hits > 1
     assert f"found by {sure.minima[0].hits} of" in str(sure) and "chance" not in str(sure)
     assert "a better fit may exist" in str(unsure) and "resume with more" in str(unsure)
     assert en.solve(problem, seed=1, stop=en.Stop(confidence=0.9999)).evaluations > sure.evaluations

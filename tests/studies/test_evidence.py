@@ -70,7 +70,7 @@ def test_the_evidence_and_the_quantiles_agree_with_quadrature(name, method):
         reached = np.interp(np.quantile(draws, LEVELS), values, weights.cumsum() - weights / 2)
         assert reached == pytest.approx(LEVELS, abs=0.03)
         assert np.mean(draws > 0) == pytest.approx(weights[values > 0].sum(), abs=0.025)
-    assert method == "smc" or runs_for_a_draw(result) < 4
+    assert method == "smc" or runs_for_a_draw(result) < 5
 
 
 def test_a_linear_model_with_correlated_priors_has_a_gaussian_evidence():

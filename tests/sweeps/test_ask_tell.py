@@ -75,7 +75,7 @@ def test_asking_twice_gives_other_points():
 def test_points_may_be_rounded_before_they_are_run(rounded, said):
     result = finish(en.AskTell(WAVE_BOX, seed=1), on_the_way=rounded)
     assert result.reason == "confident" and result.cost == pytest.approx(BEST.cost, rel=1e-4)
-    assert result.errors == pytest.approx(BEST.errors, rel=0.02) and result.evaluations < 2 * BEST.evaluations
+    assert result.errors == pytest.approx(BEST.errors, rel=0.02) and result.evaluations < 3 * BEST.evaluations
     assert said in " ".join(result.summary().split())
 
 

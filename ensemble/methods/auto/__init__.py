@@ -16,7 +16,8 @@ from a **snapshot** of what is known, so that workers can run local searches ahe
 Four things adapt the search to the model:
 
 - A model that is a sum of like terms, such as peaks, has **components**, which proposals can move one at a time.
-  `components.py` finds them, and `finders/pursuit.py` places them where they gain most.
+  `components.py` finds them, and `finders/pursuit/` places them where they gain most. For peaks and waves, it reads
+  that from the residuals.
 - A model that oscillates has rows of minima along its periods or thicknesses. `finders/aliases.py` searches those.
 - A plain cost has no residuals to descend on or to take apart. Its main proposal is `finders/cma_es.py`.
 - Without bounds, or on a plateau, the very size of a parameter is unknown. `finders/coordinate_search.py` finds it.

@@ -7,19 +7,22 @@ that give the same columns for the same values form a family, whose members can 
 A model that is no such sum may still repeat, as layers do. That is guessed from bounds that repeat.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ensemble.engine.protocol import Chains, StepContext, Steps
+from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
 from ensemble.methods.auto import tuning
-from ensemble.numerics import draws
+from ensemble.numerics import differences, draws
 from ensemble.numerics.evaluation import one_chain
 from ensemble.numerics.variable_projection import NOISE_MARGIN, basis_at, zeroed
 from ensemble.problem.space import Space
 from ensemble.records import Array, record
 
 _CHANGED = 1e-7  # of a column's largest entry: well above a smooth model's rounding
+_PARALLEL = 1e-5  # the share by which two differences may miss being so
+_FEW_TERMS = 3  # With no more, the whole basis is about as quick to run at each point.
 
 
 @record("auto.component")
@@ -27,6 +30,7 @@ class Component:
     shape: Array  # the columns of its nonlinear parameters
     amplitudes: Array  # those of its linear ones; none, if it was guessed from the bounds
     family: int | None = None  # shared by terms that can take each other's places
+    is_rugged: bool = False  # A short step makes its term a different one, as it does a narrow peak or a quick wave.
 
 
 @record("auto.component-detection")
@@ -39,8 +43,8 @@ class ComponentDetection(Chains):
 
     @staticmethod
     def evaluations(linear: Array) -> int:
-        """A point and its basis, for the start and for each nonlinear parameter, and once more for the families."""
-        return int((linear.sum() + 1) * ((~linear).sum() + 2))
+        """At most: a point, its basis and two more runs, for the start, each nonlinear parameter, and the families."""
+        return int((linear.sum() + 3) * ((~linear).sum() + 2))
 
     def evaluations_needed(self, context: StepContext) -> int:
         return self.evaluations(context.properties.linear)
@@ -49,19 +53,46 @@ class ComponentDetection(Chains):
         properties = context.properties
         linear = np.flatnonzero(properties.linear)
         nonlinear = np.flatnonzero(~properties.linear)
-        u = np.repeat(zeroed(context, self.u, linear), nonlinear.size + 1, axis=0)
-        toward = draws.uniform(context.objective, context.rng, 1)[0, nonlinear]
-        u[np.arange(1, len(u)), nonlinear] += tuning.DETECTION_STEP * (toward - u[0, nonlinear])
-        _, basis = yield from basis_at(context, u, None, one_chain(len(u)), linear)
+        u = zeroed(context, self.u, linear)
+        steps = tuning.DETECTION_STEP * context.space.span(u)
+        moved = differences.shifted(u, differences.inward(context.space, u, steps), nonlinear)[0]
+        _, (basis,) = yield from basis_at(context, u, None, one_chain(1), linear)
+        heights = np.abs(basis).max(axis=1)
+        threshold = max(_CHANGED, NOISE_MARGIN * properties.difference_step**2) * heights
 
-        threshold = max(_CHANGED, NOISE_MARGIN * properties.difference_step**2) * np.abs(basis[0]).max(axis=1)
-        changed = np.abs(basis[1:] - basis[0]).max(axis=2) > threshold  # (nonlinear, linear)
-        patterns = dict.fromkeys(tuple(row) for row in changed if row.any())
-        components = [
-            Component(nonlinear[(changed == pattern).all(axis=1)], linear[np.array(pattern)]) for pattern in patterns
-        ]
+        changes = np.zeros((nonlinear.size, linear.size))
+        if linear.size > _FEW_TERMS:
+            changes = yield from _changes_of_sole_terms(context, np.vstack([u, moved]), linear)
+        if (rest := np.flatnonzero(~changes.any(axis=1))).size:
+            _, bases = yield from basis_at(context, moved[rest], None, one_chain(rest.size), linear)
+            changes[rest] = np.abs(bases - basis).max(axis=2)
+        changed = changes > threshold
+        is_rugged = (changes > tuning.RUGGED * heights).any(axis=1)
+        components = []
+        for pattern in dict.fromkeys(tuple(row) for row in changed if row.any()):
+            own = (changed == pattern).all(axis=1)
+            components.append(
+                Component(nonlinear[own], linear[np.array(pattern)], is_rugged=bool(is_rugged[own].any()))
+            )
         yield from _find_families(context, u[0], components, threshold)
         self.components = components
+
+
+def _changes_of_sole_terms(context: StepContext, u: Array, linear: Array) -> Steps[Array]:
+    """For each point after the first, the most that each column differs by, if just one does. Otherwise zeros.
+
+    The difference is then that term's amplitude times one vector. So two sets of amplitudes tell it by their ratio.
+    """
+    drawn = draws.uniform(context.objective, context.rng, 2)[:, linear]
+    points = np.array([u, u])
+    points[:, :, linear] = drawn[:, None]
+    r, _ = yield Ask(np.concatenate(points), one_chain(2 * len(u)))
+    first, second = (rows[1:] - rows[0] for rows in np.split(r, 2))
+    a, b = np.where(context.space.log[linear], 10.0**drawn, drawn)
+    ratios = np.vecdot(first, second) / np.vecdot(first, first)
+    is_parallel = np.linalg.norm(second - ratios[:, None] * first, axis=1) < _PARALLEL * np.linalg.norm(second, axis=1)
+    is_own = is_parallel[:, None] & np.isclose(ratios[:, None], b / a, rtol=_PARALLEL, atol=0)
+    return np.where(is_own, np.abs(first).max(axis=1, keepdims=True) / np.abs(a), 0.0)
 
 
 def _find_families(context: StepContext, u: Array, components: list[Component], threshold: Array) -> Steps[None]:
@@ -96,8 +127,23 @@ def _find_families(context: StepContext, u: Array, components: list[Component], 
 
 
 def families(components: list[Component]) -> list[list[Component]]:
+    """A term that is like no other is a family of one, whose shape has all the parameters that act on it alone."""
     numbers = dict.fromkeys(one.family for one in components if one.family is not None)
-    return [[one for one in components if one.family == number] for number in numbers]
+    found = [[one for one in components if one.family == number] for number in numbers]
+    taken = {j for family in found for one in family for j in one.amplitudes}
+    for one in components:
+        own = set(one.amplitudes)
+        if own and not own & taken and not any(own < set(other.amplitudes) for other in components):
+            shape = np.concatenate([other.shape for other in components if set(other.amplitudes) <= own])
+            found += [[replace(one, shape=shape)]] * (shape.size <= tuning.MOST_COLUMNS)
+    return found
+
+
+def shared_by(family: list[Component], components: list[Component]) -> Array:
+    """The parameters that act on all of its terms, as a common width does."""
+    own = {j for one in family for j in one.amplitudes}
+    shapes = [one.shape for one in components if len(family) > 1 and own <= set(one.amplitudes)]
+    return np.concatenate([np.empty(0, int), *shapes])
 
 
 def looks_like_a_sum(space: Space, linear: Array) -> bool:

@@ -43,7 +43,7 @@ class Learning(Strategy):
     size_searches_sent: int = 0  # to verify the present best
     from_start: tuple[Array, float, float] | None = None  # the minimum below the first start: `u`, cost, and its noise
     lowest_in_rounding: float = np.inf  # the best point's cost, when an end last proved to be low only by rounding
-    detecting_first: bool = False  # All plans wait while components are looked for, before any local search.
+    is_detecting: bool = False  # All plans wait while components are looked for.
     leading: tuple[int, ...] = ()  # the chains whose descents are below the best minimum, and have yet to end
 
     @property
@@ -69,9 +69,11 @@ class Learning(Strategy):
         return min(self.chance_of_better(search), self._patience_left(search))
 
     def doubt(self, search: SearchContext) -> findings.Finding | None:
-        doubt = self.rule.doubt()
-        is_by_odds = self.chance_of_better(search) < self._patience_left(search)
-        return None if is_by_odds and doubt is findings.SELDOM_FOUND else doubt
+        """Where there are odds, they judge a best minimum that has seldom been found again."""
+        if self.rule.is_confirmed or (signs := self.signs(search)) is None:
+            return self.rule.doubt()
+        is_likely = odds.chance_of_better(signs) < max(self._patience_left(search), tuning.DOUBTFUL)
+        return None if is_likely else findings.SELDOM_FOUND
 
     def signs(self, search: SearchContext) -> odds.Signs | None:
         """None where they have not been calibrated, or cannot yet tell."""
@@ -80,8 +82,7 @@ class Learning(Strategy):
             return None
         if rule.doubt() not in (None, findings.SELDOM_FOUND):
             return None
-        catalogue = search.catalogue
-        return odds.signs_of(rule, search.objective.breadth, search.spent, catalogue.costs, catalogue.distinct)
+        return odds.signs_of(rule, search.objective.breadth, search.spent, search.catalogue.costs)
 
     def chance_of_better(self, search: SearchContext) -> float:
         signs = self.signs(search)
@@ -111,17 +112,17 @@ class Learning(Strategy):
 
     def absorb(self, leg: Leg, search: SearchContext) -> None:
         if isinstance(leg.chains, ComponentDetection):
-            self.detecting_first = False
-            self.components = leg.chains.components or []
-            if len(self.components) < 2:
-                self.components = components_from_bounds(search.objective.space, search.properties.linear)
+            self.is_detecting = False
+            found = leg.chains.components or []
+            repeating = components_from_bounds(search.objective.space, search.properties.linear)
+            self.components = repeating if repeating and len(found) < 2 else found
         elif isinstance(leg.chains, LocalSearch):
             job = SearchJob(leg.chains, int(leg.numbers[0]), leg.note, leg.stream_key)
             self._move_on(leg, new_best=self._take_job(job, leg.evaluations, search))
 
     def pass_over(self, leg: Leg, search: SearchContext) -> int:
         if not isinstance(leg.chains, LocalSearch):
-            self.detecting_first = False
+            self.is_detecting = False
             return leg.budget
         statistics = self.operators[leg.note]
         evaluations = int(
@@ -151,7 +152,7 @@ class Learning(Strategy):
             lowest=self.rule.lowest,
             taken_at=self.returned,
             best_at=self.returned if new_best or self.snapshot is None else self.snapshot.best_at,
-            suspect=self.rule.suspect,
+            sizes_wanted=self.rule.sizes_wanted,
             credible=self.rule.repeats > 0 or self.rule.explained,
         )
         return self.snapshot
@@ -167,7 +168,7 @@ class Learning(Strategy):
         statistics.tries += 1
         statistics.under_way -= 1
         self.rule.size_searches += PROPOSALS[job.proposal].searches_sizes
-        self.operators.window_votes += job.local_search.window_vote
+        self.operators.votes += job.local_search.votes
         if job.local_search.lies_in_rounding:
             self.lowest_in_rounding = search.best.cost
         if np.isfinite(job.local_search.cost[0]):
@@ -207,7 +208,9 @@ class Learning(Strategy):
         independent = proposal.is_independent or population.is_witness(parent)
         independent &= not starts.are_among(course.u, search.warm)[0]
         self.rule.note_rank(search.properties.rank)
-        new_best = self.rule.note(cost, margin, proposal.is_fresh, independent, search.spent, status)
+        new_best = self.rule.note(
+            cost, margin, proposal.is_fresh, independent, search.spent, status, proposal.is_greedy
+        )
         if status == DEGENERATE and not self.leading:  # Its rounding is added to its cost, but not to the best point's.
             self.lowest_in_rounding = search.best.cost
         # Terms that have run off leave so much rounding that any cost would pass for the best, and for an exact fit.
@@ -246,8 +249,8 @@ class Learning(Strategy):
         is_dead = rule.degenerate and (is_open or (~search.properties.linear).sum() < tuning.SEVERAL_SHAPES)
         is_amiss = is_dead or rule.shows(findings.FEATURELESS, findings.IDLE_PARAMETER)
         # Between bounds on a log scale, every draw tries any size already.
-        rule.suspect = bool(
-            (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
-        )
+        is_suspect = (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
+        looks_right = not is_amiss and rule.autocorrelation <= 0
+        rule.sizes_wanted = is_suspect * (tuning.SIZE_SEARCHES_IF_FEW if looks_right else tuning.SIZE_SEARCHES)
         rule.verified = search.subsample_is_conclusive and rule.searches == 1 and not (found or rule.degenerate)
         rule.verified |= kinds.has_one_minimum(search) and rule.lowest_minimum <= rule.lowest

@@ -8,6 +8,7 @@ A descent may use a **growing window**: it fits only the leading residuals first
 short stretch, an oscillating model has far fewer false minima, and each fit starts the next inside the right basin.
 """
 
+from dataclasses import field
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from ensemble.engine.descents import IN_ROUNDING, STALLED, Descents
 from ensemble.engine.protocol import Chains, StepContext, Steps
 from ensemble.methods.auto import refinements, screening, tuning
-from ensemble.methods.auto.finders import Finder
+from ensemble.methods.auto.finders import Finder, Votes
 from ensemble.methods.local.assembly import assembled
 from ensemble.methods.local.default import gradient_descents, marquardt_tolerance
 from ensemble.methods.local.marquardt.broyden import Secant
@@ -27,6 +28,7 @@ from ensemble.methods.local.marquardt.projection import projected
 from ensemble.methods.local.marquardt.restarts import GoingRound
 from ensemble.methods.local.marquardt.rounding import RoundingTest
 from ensemble.methods.local.marquardt.second_order import SecondOrder
+from ensemble.methods.local.marquardt.sharing import Sharing
 from ensemble.methods.local.marquardt.termination import Pruning, Termination
 from ensemble.methods.local.stalls import simplex_after
 from ensemble.numerics.points import Points, cost_of
@@ -41,7 +43,7 @@ class LocalSearch(Chains):
 
     candidates: Array  # none are left if none was worth a descent
     finder: Finder | None = None  # finds them
-    window_vote: int = 0  # the finder's
+    votes: Votes = field(default_factory=Votes)  # the finder's
     windows: tuple[int, ...] = ()  # the numbers of leading residuals still to fit, before all of them
     columns: Array | None = None  # the only coordinates to descend in; `subspaces.py` sets them
     abandon_above: float = np.inf  # the descent is given up if it will not get below this cost,
@@ -95,7 +97,7 @@ class LocalSearch(Chains):
         self.u = finder.u
         if finder.done:
             self.candidates = finder.candidates
-            self.window_vote = finder.window_vote
+            self.votes = finder.votes
             self.finder = None
 
     def _choose_start(self, context: StepContext) -> Steps[None]:
@@ -176,6 +178,9 @@ class LocalSearch(Chains):
         more: list[Refinement] = [GoingRound()]
         if is_sloppy and objective.loss is None:
             more += [Secant()] if self.windows else [Secant(), SecondOrder()]
+            is_by_differences = not (objective.has_jacobian or objective.grouping or space.rounds)
+            if is_by_differences and objective.likelihood.is_squares and not self.windows:
+                more.insert(0, Sharing())
             if (space.bounded | space.log | linear).all():
                 step.floor = step.brake = tuning.BRAKE
         if self.windows:

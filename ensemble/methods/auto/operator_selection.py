@@ -20,6 +20,7 @@ from dataclasses import field
 import numpy as np
 
 from ensemble.methods.auto import tuning
+from ensemble.methods.auto.finders import Votes
 from ensemble.methods.auto.proposals import PROPOSALS
 from ensemble.records import record
 
@@ -58,7 +59,7 @@ class OperatorStatistics:
 class OperatorSelection:
     statistics: dict[str, OperatorStatistics] = field(default_factory=dict)  # by proposal
     fresh_costs: list[float] = field(default_factory=list)  # at the ends of the latest fresh starts
-    window_votes: int = 0  # the minima at which the leading residuals were smoother than the rest, less the others
+    votes: Votes = field(default_factory=Votes)
 
     def __getitem__(self, name: str) -> OperatorStatistics:
         return self.statistics.setdefault(name, OperatorStatistics())
@@ -76,9 +77,9 @@ class OperatorSelection:
         if not PROPOSALS[name].is_windowed:
             return quality
         poor = min(self[name].score, 1)
-        if self.window_votes > 0:
+        if self.votes.windows > 0:
             return float(quality * tuning.WINDOW_VOTE / poor**tuning.RANK_POWER)
-        return quality * poor**tuning.WINDOW_DOUBT / (tuning.WINDOW_VOTE if self.window_votes else 1)
+        return quality * poor**tuning.WINDOW_DOUBT / (tuning.WINDOW_VOTE if self.votes.windows else 1)
 
     def rank_fresh(self, name: str, cost: float) -> None:
         """The rank is the share of recent fresh starts that this one has beaten. Its square favours the very good."""

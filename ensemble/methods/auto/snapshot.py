@@ -27,7 +27,7 @@ class Snapshot:
     lowest: float = np.inf  # the cost of the best minimum
     taken_at: int = 0  # the number of the last local search that had come back
     best_at: int = 0  # the same, when the best minimum was found
-    suspect: bool = False  # it may owe its place to parameters of the wrong size
+    sizes_wanted: int = 0  # searches for sizes, if it may owe its place to parameters of the wrong size
     credible: bool = True  # it has been found again, or leaves only noise
 
     def is_stale(self, returned: int) -> bool:

@@ -11,8 +11,9 @@ residuals, which lengthens it too. It is longest for a minimum that was found on
 evaluations that the best took to find. Where most starts may agree on a false minimum, as on a plain cost, it grows
 with the number of minima seen.
 
-Once its patience is spent, the search ends. It is confident if the best has been found twice more. One more find will
-do, or residuals that are only noise, after many local searches. An end where a term is dead or running off counts for
+Once its patience is spent, the search ends. It is confident if the best has been found twice more. Otherwise the odds
+decide. Where there are none, one more find will do, or residuals that are only noise, after many local searches. An
+end where a term is dead or running off counts for
 nothing, however many descents share it. Nor is a nonlinear fit confident that is no better than a constant.
 
 A best fit is **suspect** if a parameter of the wrong size might explain it. The search then does not end before it has
@@ -50,7 +51,7 @@ class StoppingRule:
     degenerate: bool = False  # the lowest end is, and no true minimum is as low
     codes: tuple[str, ...] = (findings.FEW_RESIDUALS.code,)  # of the findings on the best fit
     autocorrelation: float = 0.0  # of its residuals
-    suspect: bool = False
+    sizes_wanted: int = 0  # searches for sizes, if it is suspect
     verified: bool = False  # it needs no more evidence
 
     def shows(self, *any_of: findings.Finding) -> bool:
@@ -72,7 +73,7 @@ class StoppingRule:
 
     @property
     def awaits_sizes(self) -> bool:
-        return self.suspect and self.size_searches < tuning.SIZE_SEARCHES
+        return self.size_searches < self.sizes_wanted
 
     def note_rank(self, rank: int) -> None:
         """If the model has more to it than was known, the ends that agreed may have been on a plateau."""
@@ -83,9 +84,19 @@ class StoppingRule:
             self.derived_hits = 0
 
     def note(
-        self, cost: float, margin: float, fresh: bool, independent: bool, spent: int, status: int = CONVERGED
+        self,
+        cost: float,
+        margin: float,
+        fresh: bool,
+        independent: bool,
+        spent: int,
+        status: int = CONVERGED,
+        greedy: bool = False,
     ) -> bool:
-        """Counts the end of a local search. Returns whether it is a new best minimum, by more than the `margin`."""
+        """Counts the end of a local search. Returns whether it is a new best minimum, by more than the `margin`.
+
+        A `greedy` fresh start that finds it again is worth no more than a derived one.
+        """
         new_best = cost < self.lowest - margin
         if new_best:
             self.found_at = spent
@@ -102,7 +113,9 @@ class StoppingRule:
         self.searches += 1
         if fresh:
             self.fresh += 1
-            self.fresh_hits += hit
+            is_weak = hit and greedy and not new_best
+            self.fresh_hits += hit and not is_weak
+            self.derived_hits += is_weak
             level = 0 if hit else self._level(cost)
             self.ends[level] = self.ends.get(level, 0) + 1
         elif hit and independent and not new_best:

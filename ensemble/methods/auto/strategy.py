@@ -8,7 +8,7 @@ from ensemble.engine.leg import NO_CHAIN, Purpose
 from ensemble.engine.stopping import UNLIMITED
 from ensemble.engine.strategy import Plan, SearchContext
 from ensemble.methods.auto import kinds, proposals, tuning
-from ensemble.methods.auto.components import ComponentDetection, components_from_bounds, families, looks_like_a_sum
+from ensemble.methods.auto.components import ComponentDetection, components_from_bounds, looks_like_a_sum
 from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
 from ensemble.methods.auto.learning import Learning
 from ensemble.methods.auto.local_search import LocalSearch
@@ -22,11 +22,10 @@ from ensemble.records import record
 @record("auto.strategy")
 class AutoStrategy(Learning):
     converging_at: int = 0  # how many proposals had been planned when a member was last sent to converge
-    detected_first: bool = False  # Components were looked for before any local search.
 
     def look_ahead(self, index: int) -> int:
         """Early on, each outcome changes the plans much, so few are made without it."""
-        if self.detecting_first:
+        if self.is_detecting:
             return 1
         return max(tuning.LEAST_LOOK_AHEAD, min(self.planned // tuning.LOOK_AHEAD_DIVISOR, tuning.MOST_LOOK_AHEAD))
 
@@ -50,25 +49,29 @@ class AutoStrategy(Learning):
         return Plan(job.local_search, np.array([job.chain]), budget, steps, note=job.proposal, key=job.key)
 
     def _plan_detection(self, search: SearchContext) -> Plan | None:
-        """Components are looked for once, when the run has proved long, or at once if the bounds suggest many."""
+        """Components are looked for once: beside the first local search, or before it if the bounds suggest many.
+
+        Where that may take longer than a local search, it waits until the run has spent as much.
+        """
         if self.components is not None:
             return None
+        space = search.objective.space
         linear = search.properties.linear
         needed = ComponentDetection.evaluations(linear)
-        affordable = search.spent > tuning.DETECT_AFTER * needed and search.unreserved >= needed
-        at_once = not self.planned and search.unreserved > tuning.DETECT_AFTER * needed
-        at_once = at_once and looks_like_a_sum(search.objective.space, linear)
-        if not (at_once or (self.population.members and affordable)):
-            return None
-        if search.objective.grouping is not None:  # What repeats is the data sets, which have their own refinement.
-            self.components = []
-            return None
-        if linear.sum() < 2 or (~linear).sum() < 2:  # It cannot be a sum of like terms.
-            self.components = components_from_bounds(search.objective.space, linear)
+        is_due = (
+            self.planned and needed <= search.spent + tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
+        )
+        if not (is_due or looks_like_a_sum(space, linear)) or search.unreserved < tuning.DETECTIONS_LEFT * needed:
             return None
         self.components = []
-        self.detected_first = self.detecting_first = at_once
-        detection = ComponentDetection(search.best.u[None], np.full(1, search.best.cost))
+        if search.objective.grouping is not None:  # What repeats is the data sets, which have their own refinement.
+            return None
+        if linear.all() or not linear.any():  # It has no terms to place.
+            self.components = components_from_bounds(space, linear)
+            return None
+        self.is_detecting = True
+        u = draws.uneven(space, search.rng, search.best.u)  # Terms that coincide there would pass for like ones.
+        detection = ComponentDetection(u[None], np.full(1, np.inf))
         return Plan(detection, np.full(1, NO_CHAIN), needed, key=first_key(0, Kind.DETECTION))
 
     def _converging_job(self, search: SearchContext, snapshot: Snapshot) -> SearchJob | None:
@@ -89,11 +92,14 @@ class AutoStrategy(Learning):
         earlier = max(self.planned - tuning.LEAST_LOOK_AHEAD, 0)
         nominal = earlier * tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
         search = replace(search, spent=nominal, key=(search.key[0], key, Purpose.PLANNING))
-        now = Situation(search, self.components or [], snapshot.population.members, snapshot.suspect)
+        now = Situation(search, self.components or [], snapshot.population.members, snapshot.sizes_wanted > 0)
+        now.guides = snapshot.operators.votes.guides
         proposal = self._choose_proposal(now, snapshot)
         now.begun = self.operators[proposal.name].begun
         local_search, chain = (self._afresh if proposal.is_fresh else self._from_parent)(proposal, now, snapshot)
         objective = search.objective
+        if self.planned == 1 and proposal is fresh.magnitude:  # The probe has screened some points already.
+            local_search.candidates = np.vstack([local_search.candidates, search.best.u])
         if objective.grouping and proposal.is_alike_in_sets:
             local_search.candidates = objective.space.clip(local_search.candidates[:, objective.leaders])
         if proposal is not fresh.start and _fits_roughly_first(search, proposal):
@@ -103,21 +109,21 @@ class AutoStrategy(Learning):
     def _choose_proposal(self, now: Situation, snapshot: Snapshot) -> Proposal:
         """While verifying, every other one is an unscreened start, until there have been enough.
 
-        If the best is suspect, the ones between search for sizes. A family of like terms gets a pursuit at once.
+        If the best is suspect, the ones between search for sizes. A sum gets a pursuit at once. Unscreened
+        starts are of no use for one of peaks or waves, since they put no term in its place.
         """
         search = now.search
-        terms = max(map(len, families(now.components)), default=0)
-        opening = proposals.opening(search, self.detected_first and terms >= tuning.SEVERAL_TERMS)
+        opening = proposals.opening(search, now.families)
         if self.planned <= len(opening):
             return opening[self.planned - 1]
-        if terms and now.members and not self.operators[by_component.pursuit.name].begun:
+        if now.families and now.members and not self.operators[by_component.pursuit.name].begun:
             return by_component.pursuit
-        if snapshot.is_quiet(self.planned):
+        if snapshot.is_quiet(self.planned) and (now.guides <= 0 or now.suspect):
             enough = tuning.UNSCREENED if search.objective.least_squares else tuning.UNSCREENED_ON_A_COST
             is_turn = self.planned % (2 if snapshot.credible else tuning.UNSCREENED_EVERY) == 1
             if is_turn and self.operators[fresh.unscreened.name].begun < enough:
                 return fresh.unscreened
-            if snapshot.suspect and self.size_searches_sent < tuning.SIZE_SEARCHES:
+            if self.size_searches_sent < snapshot.sizes_wanted:
                 self.size_searches_sent += 1
                 return derived.resize if self.size_searches_sent % 2 else fresh.sizes
         weights = proposals.weights(now)
@@ -130,7 +136,7 @@ class AutoStrategy(Learning):
         """With the number of its chain."""
         local_search = proposal.make(now)
         if not proposal.is_thorough:
-            local_search.abandon_above = local_search.loose_above = snapshot.lowest
+            local_search.abandon_above = local_search.loose_above = _highest_rival(now.search, snapshot)
         self.chains_begun += 1
         return local_search, self.chains_begun - 1
 
@@ -142,9 +148,18 @@ class AutoStrategy(Learning):
         if (present := self.population.find(now.parent.chain)) is not None:
             present.tries += 1
         local_search = proposal.make(now)
-        local_search.abandon_above = now.parent.cost
-        local_search.loose_above = snapshot.lowest
+        local_search.loose_above = _highest_rival(now.search, snapshot)
+        local_search.abandon_above = max(now.parent.cost, local_search.loose_above)
         return local_search, now.parent.chain
+
+
+def _highest_rival(search: SearchContext, snapshot: Snapshot) -> float:
+    """The cost up to which the data could hardly rule a minimum out. No such one is pruned, so that all are listed."""
+    objective = search.objective
+    if not objective.least_squares or objective.scored:
+        return snapshot.lowest
+    n = objective.space.n
+    return snapshot.lowest * (1 + min(tuning.RIVAL_VARIANCES / max(search.data_size - n, 1), 1))
 
 
 def _evaluations_to_find_start(search: SearchContext, local_search: LocalSearch) -> int:

@@ -1,7 +1,7 @@
 """The tuned constants of the default search. None is derived or cited. Each proposal's weights stand beside it.
 
-They were set by `benchmarks/race.py` on every suite but `unseen`, `measured` and `invented`, by `petab_race.py`, by
-`plain_costs.py`, and by `stopping.py`. The code reads them as `tuning.NAME` when it needs them, so a benchmark can vary
+They were set by `benchmarks/race.py` on every suite but `withheld`, by `petab_race.py`, by `plain_costs.py`, and by
+`stopping.py`. The code reads them as `tuning.NAME` when it needs them, so a benchmark can vary
 one by assigning to it. A pair is a range to draw from, unless its comment says otherwise.
 
 Effort is counted in iterations of the local method, so that it scales with the problem. An iteration is n + 3
@@ -45,8 +45,9 @@ UNSCREENED = 8  # starts that verify a fit
 UNSCREENED_ON_A_COST = 40
 UNSCREENED_EVERY = 10  # proposals, while the best is not yet credible; after that, every other one
 MOST_CONVERGED = 5  # runners-up
-SIZE_SEARCHES = 4  # that verify a best minimum which may owe its place to parameters of the wrong size
-DETECT_AFTER = 3  # components are looked for once the run has spent so many times what that takes
+SIZE_SEARCHES = 4  # that verify a best minimum which may owe its place to parameters of the wrong size,
+SIZE_SEARCHES_IF_FEW = 2  # and one whose residuals alternate as noise does, but are too few to tell
+DETECTIONS_LEFT = 3  # components are looked for only if the budget holds so many times what that takes
 SAME_COST = 1e-3  # costs that differ by less than this share are as good as each other
 EQUAL_TO_START = 1e-6  # of the cost: the minimum below the user's start is reported if it is so near the best
 
@@ -68,6 +69,7 @@ DAMPING = 3e-4  # bolder than a lone descent, along what the data determine,
 DAMPING_FLOOR = 30.0  # and warier of flinging a weak parameter across the box
 BRAKE = 10.0  # which is then the floor too
 FAR_DAMPING_POWER = 4  # of the narrowing: on a far axis, a valley's curvature is so much less
+RIVAL_VARIANCES = 10  # of the noise: a minimum that is so little above the best is converged
 PATIENCE = 8  # iterations at a descent's present pace, in which it must get below its rival
 SLOPPY_PATIENCE = 30  # With many nonlinear parameters, a descent often crosses a plateau.
 STALL_MATTERS = 0.1  # a stall within this share of the best cost is carried on
@@ -119,16 +121,21 @@ PLATEAU = 3e-3  # costs within this share of the lowest are on its plateau,
 PLATEAU_OF_RISE = 0.1  # but no more than this share of the way to the highest
 ROUNDING = 1e-9  # of a cost
 
-# Components (components.py) and matching pursuit (finders/pursuit.py)
+# Components (components.py) and matching pursuit (finders/pursuit/)
 
-DETECTION_STEP = 0.1  # of the way to a random point
+DETECTION_STEP = 0.04  # of the span
+RUGGED = 0.6  # of its height: a term that such a step changes by more is rugged
 SEVERAL_TERMS = 3  # A sum of so many is looked for at the outset,
 SEVERAL_SHAPES = 6  # if they have so many nonlinear parameters in all; with fewer, a random start does as well.
 SAME_COMPONENT = 0.01  # Components are the same if their values, or the directions of their columns, agree to this.
 DICTIONARY = Effort(2, 40, 32)  # iterations, for each root of the number of terms that are added
+PURSUIT_SURVEY = 12  # of its entries, which show whether there is a guide
+PURSUIT_SPARE = 0.4  # of the places: so many more terms are built
+PURSUIT_BLUR = 2.0  # variances of the noise, by which chance may favour one frequency over another
 PURSUIT_VARIANTS = 0.4  # of the dictionary's size, for all the terms
 PURSUIT_ENTRIES = 3  # the best, which are varied and then fitted,
-PURSUIT_DISTINCT = 0.7  # and whose columns have cosines below this
+PURSUIT_DISTINCT = 0.7  # if their columns have cosines below this,
+PURSUIT_RIVAL = 0.5  # and they gain this share as much as the very best
 PURSUIT_HOP_DECADES = -3, -1
 PURSUIT_OVERLAP = 0.2  # the cosine between two columns
 PURSUIT_ITERATIONS = 4  # in fitting one term,
@@ -160,6 +167,7 @@ DERIVED_HIT = 0.5  # of a fresh start's worth, as it is less independent
 LEAST_REPEATS = 2  # of the best minimum, which confirm it,
 LEAST_SEARCHES = 8  # out of at least so many local searches
 MANY_SEARCHES = 50  # after which less will do
+DOUBTFUL = 0.05  # the chance of a better minimum above which one that is not confirmed stays in doubt
 AS_LOW = 2e-3  # of the margin: a true minimum that is this near a degenerate end is as low
 LEVELS_PER_E_FOLD = 100  # In counting the minima that were seen once, costs within about 1% are one.
 

@@ -42,7 +42,7 @@ def test_a_known_minimum_is_not_offered_again():
 
 def test_a_smooth_model_has_no_aliases_and_takes_few_evaluations():
     aliases, evaluations = searched(lambda p, t: p[0] * np.log(3 + p[1] + t) + p[2] / (3 + p[3] + t), TRUTH, abs(T))
-    assert (len(aliases.candidates), evaluations, aliases.window_vote) == (0, 5, -1)
+    assert (len(aliases.candidates), evaluations, aliases.votes.windows) == (0, 5, -1)
 
 
 def test_points_where_the_model_fails_are_passed_over():
@@ -59,4 +59,4 @@ def test_it_keeps_to_its_budget(remaining):
 
 @pytest.mark.parametrize(("order", "smoother"), [(1, True), (-1, False)])
 def test_it_tells_whether_the_leading_residuals_turn_less(order, smoother):
-    assert searched(waves, TRUTH, np.linspace(0, 30, 100)[::order])[0].window_vote == (1 if smoother else -1)
+    assert searched(waves, TRUTH, np.linspace(0, 30, 100)[::order])[0].votes.windows == (1 if smoother else -1)

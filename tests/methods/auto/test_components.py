@@ -42,9 +42,16 @@ def test_known_noise_does_not_join_components():
     assert found == [([1, 2], [0]), ([4, 5], [3])]
 
 
-def test_detection_takes_the_evaluations_that_it_announces():
-    detected(model := Counted(two_peaks), 7, [0, 3, 6])
-    assert len(model.points) == ComponentDetection.evaluations(np.isin(np.arange(7), [0, 3, 6]))
+def test_detection_takes_no_more_evaluations_than_it_announces():
+    model = Counted(lambda p: p[0] * np.sin(p[4] * X) + p[1] * np.cos(p[4] * X) + (p[2] + p[3] * X) * np.exp(-p[5] * X))
+    assert detected(model, 6, [0, 1, 2, 3]) == [([4], [0, 1]), ([5], [2, 3])]
+    assert len(model.points) <= ComponentDetection.evaluations(np.arange(6) < 4)
+
+
+def test_many_terms_take_a_few_evaluations_each():
+    model = Counted(lambda p: np.exp(-np.outer(X, p[20:])) @ p[:20])
+    assert detected(model, 40, range(20)) == [([20 + j], [j]) for j in range(20)]
+    assert len(model.points) < 5 * 20
 
 
 def test_only_terms_that_can_take_each_others_places_are_a_family():

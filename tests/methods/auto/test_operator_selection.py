@@ -3,6 +3,7 @@ import pytest
 from searching import shares
 
 from ensemble.methods.auto import tuning
+from ensemble.methods.auto.finders import Votes
 from ensemble.methods.auto.operator_selection import OperatorSelection, OperatorStatistics
 
 EVEN = {"hop": 1.0, "redraw": 1.0}
@@ -85,7 +86,7 @@ def test_windows_that_fare_badly_are_seldom_tried():
 
 @pytest.mark.parametrize(("votes", "least", "most"), [(1, 0.85, 1), (0, 0.4, 0.6), (-1, 0, 0.15)])
 def test_windows_are_favoured_where_the_leading_residuals_are_smoother(votes, least, most):
-    selection = OperatorSelection(window_votes=votes)
+    selection = OperatorSelection(votes=Votes(windows=votes))
     rng = np.random.default_rng(0)
     chosen = shares(lambda: selection.choose({"growing_window": 1, "hop": 1}, 100, rng))
     assert least < chosen["growing_window"] < most

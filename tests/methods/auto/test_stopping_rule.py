@@ -103,7 +103,7 @@ def test_a_pattern_in_the_residuals_lengthens_the_wait_and_a_suspect_fit_waits_f
     rule = after(*[1] * 10)
     plain = wait(rule)
     rule.codes = (findings.PATTERNED.code,)
-    rule.suspect = True
+    rule.sizes_wanted = tuning.SIZE_SEARCHES
     assert rule.miss_probability(1, 10**6, None) == 1
     rule.size_searches = tuning.SIZE_SEARCHES
     assert wait(rule) == pytest.approx(tuning.PATTERNED_PATIENCE * plain)

@@ -25,7 +25,7 @@ import numpy as np
 
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.methods.auto import screening, tuning
-from ensemble.methods.auto.finders import Finder
+from ensemble.methods.auto.finders import Finder, Votes
 from ensemble.numerics import differences, draws
 from ensemble.numerics.evaluation import one_chain
 from ensemble.numerics.linear_algebra import nonzero
@@ -64,8 +64,8 @@ class Aliases(Finder):
         return self.u[:0] if self.found is None else self.found
 
     @property
-    def window_vote(self) -> int:
-        return self.vote
+    def votes(self) -> Votes:
+        return Votes(windows=self.vote)
 
     def most_evaluations(self, space: Space, linear: Array) -> int:
         return int(2 * self.columns.size + 1 + tuning.CHANGED * self.points * (1 + linear.sum()))

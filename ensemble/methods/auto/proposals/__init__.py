@@ -8,25 +8,33 @@
 To add one, write its function in one of those files, under `@proposal`.
 """
 
+from collections.abc import Sequence
+
 from ensemble.engine.strategy import SearchContext
-from ensemble.methods.auto import kinds
+from ensemble.methods.auto import kinds, tuning
+from ensemble.methods.auto.components import Component, looks_like_a_sum
 from ensemble.methods.auto.proposals import by_component, derived, fresh
 from ensemble.methods.auto.proposals.base import PROPOSALS, Proposal, Situation
 
 __all__ = ["PROPOSALS", "Proposal", "Situation", "by_component", "derived", "fresh", "opening", "weights"]
 
 
-def opening(search: SearchContext, is_sum: bool = False) -> list[Proposal]:
+def opening(search: SearchContext, families: Sequence[list[Component]] = ()) -> list[Proposal]:
     """The first proposals of every search: the user's starts, and then those that most often find the best."""
-    return [fresh.start] * len(search.starts) + _likeliest(search, is_sum)
+    likeliest = _likeliest(search)
+    is_rugged = any(one.is_rugged for family in families for one in family)
+    has_several = any(len(family) >= tuning.SEVERAL_TERMS for family in families)
+    if (is_rugged or has_several) and looks_like_a_sum(search.objective.space, search.properties.linear):
+        likeliest = [by_component.build] * tuning.LEAST_LOOK_AHEAD
+    elif is_rugged:
+        likeliest.insert(1, by_component.build)
+    return [fresh.start] * len(search.starts) + likeliest
 
 
-def _likeliest(search: SearchContext, is_sum: bool) -> list[Proposal]:
+def _likeliest(search: SearchContext) -> list[Proposal]:
     objective = search.objective
     if not objective.least_squares:
         return [fresh.middle, fresh.middle] if kinds.is_over_decades(search) else [fresh.uniform, fresh.cma_es]
-    if is_sum:
-        return [by_component.build, fresh.magnitude, by_component.build]
     if kinds.is_over_decades(search):
         return [fresh.middle, fresh.uniform]
     if not kinds.is_open(search):
@@ -39,7 +47,7 @@ def weights(now: Situation) -> dict[str, float]:
     """The proposals that can be made, by name, and their initial shares."""
     if not now.search.objective.least_squares:
         kind = "plain_cost"
-    elif now.components and now.components[0].amplitudes.size:
+    elif len(now.components) > 1 and now.components[0].amplitudes.size:
         kind = "sum_of_components"
     else:
         kind = "over_decades" if kinds.is_over_decades(now.search) else "residuals"

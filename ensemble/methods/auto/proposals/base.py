@@ -8,7 +8,7 @@ import numpy as np
 
 from ensemble.engine.strategy import SearchContext
 from ensemble.methods.auto import kinds, tuning
-from ensemble.methods.auto.components import Component
+from ensemble.methods.auto.components import Component, families
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.population import Member
 from ensemble.numerics import draws
@@ -32,6 +32,7 @@ class Situation:
     components: list[Component]
     members: list[Member]  # best first
     suspect: bool = False  # The best may owe its place to parameters of the wrong size.
+    guides: int = 0  # the votes on whether the terms are peaks or waves
     begun: int = 0  # how many local searches the proposal has begun before
     member: Member | None = None
 
@@ -39,6 +40,11 @@ class Situation:
     def parent(self) -> Member:
         assert self.member is not None
         return self.member
+
+    @property
+    def families(self) -> list[list[Component]]:
+        """Those that are worth a pursuit. A lone term is not, unless it has a guide."""
+        return [family for family in families(self.components) if len(family) > 1 or self.guides >= 0]
 
     @property
     def minima(self) -> Array:
@@ -56,6 +62,7 @@ class Proposal:
     applies: Callable[[Situation], bool] = lambda now: True
     is_fresh: bool = False  # It has no parent, and so gives independent evidence.
     is_independent: bool = False  # Though it has one, it takes no more from it than a user's bounds would give.
+    is_greedy: bool = False  # Though it has none, its tries are much alike, so they agree too readily.
     is_thorough: bool = False  # Its descent is never pruned.
     is_alike_in_sets: bool = False  # It gives every data set one start, since a good draw for each is unlikely.
     is_windowed: bool = False

@@ -3,12 +3,14 @@
 A false minimum of a sum usually has one term that does nothing useful, and another that does the work of two.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ensemble.engine.strategy import SearchContext
 from ensemble.methods.auto import tuning
-from ensemble.methods.auto.components import Component, families
-from ensemble.methods.auto.finders.pursuit import Pursuit
+from ensemble.methods.auto.components import Component, shared_by
+from ensemble.methods.auto.finders.pursuit import Pursuit, Stage
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.proposals.base import Situation, Weights, candidates_for, grown, proposal, with_columns
 from ensemble.methods.auto.proposals.derived import like_parent
@@ -16,7 +18,7 @@ from ensemble.numerics import draws
 from ensemble.records import Array
 
 
-@proposal(Weights(5.0, 6.0, 0.0, 1.5), applies=lambda now: bool(now.components))
+@proposal(Weights(5.0, 6.0, 0.0, 1.5), applies=lambda now: len(now.components) > 1)
 def redraw_component(now: Situation) -> LocalSearch:
     """A weak component is drawn again: one that the fit would hardly miss."""
     search = now.search
@@ -59,29 +61,60 @@ def restack(now: Situation) -> LocalSearch:
     return LocalSearch.among(space.clip(u))
 
 
-def _has_family(now: Situation) -> bool:
-    return any(one.family is not None for one in now.components)
+def _has_terms(now: Situation) -> bool:
+    return bool(now.families)
 
 
-@proposal(Weights(sum_of_components=15.0), applies=_has_family)
+@proposal(Weights(residuals=1.0, sum_of_components=15.0), applies=_has_terms)
 def pursuit(now: Situation) -> LocalSearch:
-    """One or two of a family of like terms are placed again, where each gains most. As many go, before or after."""
+    """One or two terms of a family are placed again, where each gains most. As many go, before or after."""
     rng = now.search.rng
-    family = _some_family(now)
-    added = 1 + draws.coin(rng)
-    dropped = rng.permutation(len(family))[: added * draws.coin(rng)]
+    family = now.families[draws.pick(rng, [len(family) for family in now.families])]
+    added = min(1 + draws.coin(rng), len(family))
+    dropped = rng.permutation(len(family))[: added * (draws.coin(rng) or len(family) == 1)]
     shapes = like_parent(now, _dictionary_size(now.search, family, added))[:, family[0].shape]
     shapes = np.vstack([shapes, rng.permutation(_shapes_of_others(now, family))[: len(shapes)]])
-    return _pursued(now.parent.u, family, tuple(dropped.tolist()), added, shapes)
+    return _pursued(
+        now.parent.u, [Stage(family, tuple(dropped.tolist()), added, shapes, np.empty(0, int), _is_thorough(now))]
+    )
 
 
-@proposal(Weights(sum_of_components=3.0), applies=_has_family, is_fresh=True)
+@proposal(Weights(residuals=0.3, sum_of_components=3.0), applies=_has_terms, is_fresh=True, is_greedy=True)
 def build(now: Situation) -> LocalSearch:
-    """A fresh start, in which all of a family's terms are placed one at a time."""
+    """A fresh start, in which all the terms are placed one at a time.
+
+    What a family shares is found with its first term. A lone term is placed again once the later ones are there.
+    """
     search = now.search
-    family = _some_family(now)
-    u = draws.uniform(search.objective, search.rng, _dictionary_size(search, family, len(family)))
-    return _pursued(u[0], family, tuple(range(len(family))), len(family), u[:, family[0].shape])
+    families = now.families
+    places = np.arange(len(families))  # The first to be placed takes the strongest feature, so each has its turn.
+    order = [
+        families[i]
+        for i in (np.roll(places, -now.begun) if now.begun < places.size else search.rng.permutation(places))
+    ]
+    absent = np.concatenate([one.amplitudes for family in order for one in family])
+    stages = []
+    for family in order:
+        first = family[0]
+        if (shared := shared_by(family, now.components)).size:
+            stages.append(_anew(now, [replace(first, shape=np.append(first.shape, shared))], absent))
+        absent = np.setdiff1d(absent, [one.amplitudes for one in family])
+        stages.append(_anew(now, family, absent, kept=int(shared.size > 0)))
+    stages += [_anew(now, family, absent) for family in order[:-1] if len(family) == 1]
+    return _pursued(draws.uniform(search.objective, search.rng, 1)[0], stages)
+
+
+def _anew(now: Situation, family: list[Component], absent: Array, kept: int = 0) -> Stage:
+    """All of its terms are placed, but for so many of the first."""
+    dropped = tuple(range(kept, len(family)))
+    u = draws.uniform(now.search.objective, now.search.rng, _dictionary_size(now.search, family, len(dropped)))
+    spare = int(tuning.PURSUIT_SPARE * len(dropped))
+    return Stage(family, dropped, len(dropped) + spare, u[:, family[0].shape], absent, _is_thorough(now), spare)
+
+
+def _is_thorough(now: Situation) -> bool:
+    """A guide may always overlook the same term, so later tries sometimes look further."""
+    return now.begun > 1 and now.search.rng.random() < tuning.MINOR_SHARE
 
 
 def _shapes_of_others(now: Situation, family: list[Component]) -> Array:
@@ -92,19 +125,13 @@ def _shapes_of_others(now: Situation, family: list[Component]) -> Array:
     return np.asarray(found[~np.any(np.all(is_close, axis=2), axis=1)])
 
 
-def _some_family(now: Situation) -> list[Component]:
-    found = families(now.components)
-    return found[draws.pick(now.search.rng, [len(family) for family in found])]
-
-
 def _dictionary_size(search: SearchContext, family: list[Component], added: int) -> int:
     k = candidates_for(search, grown(search, tuning.DICTIONARY) * added**0.5)
     return max(min(k, tuning.MOST_VALUES // (search.data_size * family[0].amplitudes.size)), 1)
 
 
-def _pursued(u: Array, family: list[Component], dropped: tuple[int, ...], added: int, shapes: Array) -> LocalSearch:
-    variants = max(int(tuning.PURSUIT_VARIANTS * len(shapes) / added), 1)
-    return LocalSearch.by(Pursuit(u[None].copy(), np.full(1, np.inf), family, dropped, added, shapes, variants))
+def _pursued(u: Array, stages: list[Stage]) -> LocalSearch:
+    return LocalSearch.by(Pursuit(u[None].copy(), np.full(1, np.inf), tuple(stages)))
 
 
 def _weak_component(now: Situation) -> Component:

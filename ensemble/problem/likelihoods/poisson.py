@@ -101,6 +101,12 @@ class Poisson(Likelihood):
         f = v[:, : self._size] * self._scale
         return self._with_data(v, np.copysign(np.sqrt(deviance(y, f)), f - y))
 
+    def against_constant(self, v: Array, predicted: Array) -> tuple[Array, float]:
+        """By deviances. With weights from the counts themselves, a true fit of low counts may seem the worse."""
+        groups = [group.values for group in self.groups]
+        constant = sum(float(deviance(y, np.full(y.size, y.mean())).sum()) for y in groups)
+        return self.residuals(v[None])[0, : self._size], constant if any(map(np.ptp, groups)) else np.nan
+
     def scoring(self, v: Array, J: Array) -> tuple[Array, Array]:
         y = self.observed
         f = v[:, : self._size] * self._scale

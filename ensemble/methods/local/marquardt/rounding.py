@@ -37,7 +37,8 @@ class RoundingTest(Refinement):
         front.at, _ = yield from front.problem.verified(context, front.at, front.chain)
         (u,), (r,) = front.at.u, front.at.r
         draws: Array | None = (np.spacing(u) * ~context.linear / 2)[None] @ iteration.J[0]
-        if not smoothness.is_decisive(context, r, draws):
+        is_whole = u.size == context.properties.linear.size  # In a sub-box, the model's own output cannot be judged.
+        if is_whole and not smoothness.is_decisive(context, r, draws):
             _, draws = yield from smoothness.roughness(context, u, r, iteration.J[0], root, float(model.length[0]))
         if smoothness.is_decisive(context, r, draws):
             iteration.status[0] = IN_ROUNDING

@@ -14,6 +14,7 @@ from ensemble.methods.auto.finders.pursuit.terms import of_unit_length
 from ensemble.records import Array
 
 MOST_CYCLES = 2**16  # The FFT then has a million points or two.
+_SHORT_GAPS = 0.05  # of them all; for random times, that allows ten cycles for each row
 _GRID = 4  # points to a cycle of the highest frequency
 _OVERSAMPLING = 4  # frequencies to the width of a line
 
@@ -43,6 +44,6 @@ class Periodogram(NamedTuple):
 
 
 def nyquist(times: Array) -> float:
-    """Half a cycle to the usual gap between the times."""
+    """Half a cycle to one of the shortest gaps. Uneven times tell frequencies apart far above their mean rate."""
     gaps = np.diff(np.sort(times))
-    return 0.5 / float(np.median(gaps[gaps >= min(1 / MOST_CYCLES, gaps.max())]))
+    return 0.5 / float(np.quantile(gaps[gaps >= min(1 / MOST_CYCLES, gaps.max())], _SHORT_GAPS))

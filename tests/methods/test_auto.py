@@ -131,3 +131,25 @@ def test_coarse_rounding_is_seen_at_once_whatever_the_seed(seed):
     result = en.solve(problem, seed=seed)
     assert result.reason == "confident" and result.evaluations < 5000
     assert np.isfinite(list(result.errors.values())).all()
+
+
+def test_a_pattern_beside_a_rate_that_has_never_had_a_slope_is_not_the_end():
+    """Nearly all over this box, a decay has died out after the first row."""
+    case = nist.load("MGH17", reference("nist"))
+    parameters = [en.Parameter(f"p{i}", *ends) for i, ends in enumerate(case.box())]
+    result = en.solve(en.Problem(parameters, residuals=case.residual_function()), seed=980159993)
+    assert result.cost == pytest.approx(case.certified_cost, rel=1e-6)
+
+
+def test_a_whole_number_of_cycles_with_an_unbounded_phase():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2 * np.pi, 60)
+    y = np.cos(37 * x + 1) + 0.1 * rng.standard_normal(60)
+    assert en.fit("a*cos(n*x+ph)+c", x, y, integer=["n"], bounds={"n": (1, 100)}, seed=2).parameters["n"] == 37
+
+
+def test_a_peak_of_few_counts_is_better_than_a_constant():
+    x = np.linspace(0, 500, 200)
+    y = np.random.default_rng(1014).poisson(15 * np.exp(-0.5 * ((x - 333) / 4) ** 2) + 2)
+    result = en.fit("a*exp(-0.5*((x-m)/w)**2)+c", x, y, loss="poisson", seed=1)
+    assert result.reason == "confident" and result.parameters["m"] == pytest.approx(333, abs=3)

@@ -248,6 +248,8 @@ class Learning(Strategy):
         # In a closed box, a dead term among many is common, and seldom a matter of size.
         is_dead = rule.degenerate and (is_open or (~search.properties.linear).sum() < tuning.SEVERAL_SHAPES)
         is_amiss = is_dead or rule.shows(findings.FEATURELESS, findings.IDLE_PARAMETER)
+        # A parameter that no descent has seen a slope in may have one at another size, and take the pattern away.
+        is_amiss |= rule.shows(findings.PATTERNED) and bool(search.properties.never_sloped.any())
         # Between bounds on a log scale, every draw tries any size already.
         is_suspect = (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
         looks_right = not is_amiss and rule.autocorrelation <= 0

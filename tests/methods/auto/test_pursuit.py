@@ -124,17 +124,3 @@ def test_without_bounds_a_wave_is_found_above_the_mean_rate_of_uneven_samples(se
     x = rng.uniform(0, 300, 150)
     y = 0.15 * np.sin(2 * np.pi * x / 1.9 + 1) + 3 + 0.1 * x + 0.1 * rng.standard_normal(150)
     assert en.fit("a*sin(2*pi*x/P+p)+c+b*x", x, y, seed=seed).parameters["P"] == pytest.approx(1.9, abs=0.01)
-
-
-def test_a_whole_number_of_cycles_with_an_unbounded_phase():
-    rng = np.random.default_rng(0)
-    x = rng.uniform(0, 2 * np.pi, 60)
-    y = np.cos(37 * x + 1) + 0.1 * rng.standard_normal(60)
-    assert en.fit("a*cos(n*x+ph)+c", x, y, integer=["n"], bounds={"n": (1, 100)}, seed=2).parameters["n"] == 37
-
-
-def test_a_peak_of_few_counts_is_better_than_a_constant():
-    x = np.linspace(0, 500, 200)
-    y = np.random.default_rng(1014).poisson(15 * np.exp(-0.5 * ((x - 333) / 4) ** 2) + 2)
-    result = en.fit("a*exp(-0.5*((x-m)/w)**2)+c", x, y, loss="poisson", seed=1)
-    assert result.reason == "confident" and result.parameters["m"] == pytest.approx(333, abs=3)

@@ -69,8 +69,16 @@ class Learning(Strategy):
         return min(self.chance_of_better(search), self._patience_left(search))
 
     def doubt(self, search: SearchContext) -> findings.Finding | None:
-        """Where there are odds, they judge a best minimum that has seldom been found again."""
-        if self.rule.is_confirmed or (signs := self.signs(search)) is None:
+        """Where there are odds, they judge a best minimum that has seldom been found again.
+
+        One that leaves only noise, and is far below the next, needs none.
+        """
+        signs = self.signs(search)
+        if (
+            signs is None
+            or self.rule.is_confirmed
+            or (self.rule.explained and signs.lead > 0 and not self.rule.doubt())
+        ):
             return self.rule.doubt()
         is_likely = odds.chance_of_better(signs) < max(self._patience_left(search), tuning.DOUBTFUL)
         return None if is_likely else findings.SELDOM_FOUND

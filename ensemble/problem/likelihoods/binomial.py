@@ -89,6 +89,9 @@ class Binomial(Poisson):
         terms = deviance(self._successes, f) + deviance(self._failures, g)
         return self._with_data(v, np.copysign(np.sqrt(terms), self._excess(f, g)))
 
+    def _constant(self, rows: Array) -> float:
+        return float(self._successes[rows].sum() / self._trials[rows].sum())
+
     def scoring(self, v: Array, J: Array) -> tuple[Array, Array]:
         f, g = self._expected(v)
         excess = self._excess(f, g)

@@ -103,9 +103,13 @@ class Poisson(Likelihood):
 
     def against_constant(self, v: Array, predicted: Array) -> tuple[Array, float]:
         """By deviances. With weights from the counts themselves, a true fit of low counts may seem the worse."""
-        groups = [group.values for group in self.groups]
-        constant = sum(float(deviance(y, np.full(y.size, y.mean())).sum()) for y in groups)
-        return self.residuals(v[None])[0, : self._size], constant if any(map(np.ptp, groups)) else np.nan
+        level = np.concatenate([np.full(rows.size, self._constant(rows)) for rows in self.group_rows()])
+        constant = self.cost(self.scaled(level)[None])[0] if np.any(level != self.observed) else np.nan
+        return self.residuals(v[None])[0, : self._size], float(constant)
+
+    def _constant(self, rows: Array) -> float:
+        """The one prediction that fits some rows best."""
+        return float(self.observed[rows].mean())
 
     def scoring(self, v: Array, J: Array) -> tuple[Array, Array]:
         y = self.observed

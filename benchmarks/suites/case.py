@@ -35,3 +35,9 @@ def synthetic(name, predict, truth, bounds, sigma, relative=False) -> Case:
 
     fit = least_squares(residuals, truth, bounds=bounds.T, x_scale="jac", ftol=1e-12, xtol=1e-12, gtol=1e-12)
     return Case(name, residuals, bounds, 2 * fit.cost)
+
+
+def with_known_costs(lowest: dict[Callable, float]) -> list[Case]:
+    """From functions that each give the residual function and the box, and name their case."""
+    made = [(make.__name__, *make(), best) for make, best in lowest.items()]
+    return [Case(name, f, np.array(box, float), best) for name, f, box, best in made]

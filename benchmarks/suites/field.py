@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numba import njit
 
-from suites.case import Case
+from suites.case import Case, with_known_costs
 
 fast = njit(error_model="numpy")
 
@@ -234,5 +234,4 @@ BEST = {
 
 
 def cases() -> list[Case]:
-    made = [(make.__name__, *make(), best) for make, best in BEST.items()]
-    return [Case(name, f, np.array(box, float), best) for name, f, box, best in made]
+    return with_known_costs(BEST)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from suites.case import Case
+from suites.case import Case, with_known_costs
 from suites.samples import read, table
 
 TURN = 0, 2 * np.pi
@@ -247,5 +247,4 @@ BEST = {
 
 
 def cases() -> list[Case]:
-    made = [(make.__name__, *make(), best) for make, best in BEST.items()]
-    return [Case(name, f, np.array(box, float), best) for name, f, box, best in made]
+    return with_known_costs(BEST)

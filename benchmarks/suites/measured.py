@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy import special
 
-from suites.case import Case
+from suites.case import Case, with_known_costs
 from suites.field import _parratt, fast, load
 
 
@@ -211,5 +211,4 @@ BEST = {
 
 
 def cases() -> list[Case]:
-    made = [(make.__name__, *make(), best) for make, best in BEST.items()]
-    return [Case(name, f, np.array(box, float), best) for name, f, box, best in made]
+    return with_known_costs(BEST)

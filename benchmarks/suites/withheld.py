@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 from scipy import special
 
-from suites.case import Case
+from suites.case import Case, with_known_costs
 from suites.gathered import TURN, _ball, _bell, _hard_spheres, _kepler, _macho, _r_dataset, _reflectivity
 from suites.samples import read, table
 
@@ -197,5 +197,4 @@ BEST = {
 
 
 def cases() -> list[Case]:
-    made = [(make.__name__, *make(), best) for make, best in BEST.items()]
-    return [Case(name, f, np.array(box, float), best) for name, f, box, best in made]
+    return with_known_costs(BEST)

@@ -73,13 +73,11 @@ class Learning(Strategy):
 
         One that leaves only noise, and is far below the next, needs none.
         """
-        signs = self.signs(search)
-        if (
-            signs is None
-            or self.rule.is_confirmed
-            or (self.rule.explained and signs.lead > 0 and not self.rule.doubt())
-        ):
-            return self.rule.doubt()
+        doubt = self.rule.doubt()
+        if self.rule.is_confirmed or (signs := self.signs(search)) is None:
+            return doubt
+        if doubt is None and self.rule.explained and signs.lead > 0:
+            return None
         is_likely = odds.chance_of_better(signs) < max(self._patience_left(search), tuning.DOUBTFUL)
         return None if is_likely else findings.SELDOM_FOUND
 

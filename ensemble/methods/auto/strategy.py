@@ -92,8 +92,10 @@ class AutoStrategy(Learning):
         earlier = max(self.planned - tuning.LEAST_LOOK_AHEAD, 0)
         nominal = earlier * tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
         search = replace(search, spent=nominal, key=(search.key[0], key, Purpose.PLANNING))
-        now = Situation(search, self.components or [], snapshot.population.members, snapshot.sizes_wanted > 0)
-        now.guides = snapshot.operators.votes.guides
+        members = snapshot.population.members
+        now = Situation(
+            search, self.components or [], members, snapshot.sizes_wanted > 0, snapshot.operators.votes.guides
+        )
         proposal = self._choose_proposal(now, snapshot)
         now.begun = self.operators[proposal.name].begun
         local_search, chain = (self._afresh if proposal.is_fresh else self._from_parent)(proposal, now, snapshot)

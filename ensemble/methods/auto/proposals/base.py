@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Situation:
         assert self.member is not None
         return self.member
 
-    @property
+    @cached_property
     def families(self) -> list[list[Component]]:
         """Those that are worth a pursuit. A lone term is not, unless it has a guide."""
         return [family for family in families(self.components) if len(family) > 1 or self.guides >= 0]

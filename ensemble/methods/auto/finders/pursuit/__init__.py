@@ -122,12 +122,14 @@ class Stage:
         """The dictionary, and any guide. With one, the first few entries will do."""
         first, rest = np.split(self.shapes, [tuning.PURSUIT_SURVEY])
         dictionary = yield from whole.run(first)
-        if Positions.of(dictionary) is None:
+        guide: Positions | Frequencies | None = Positions.of(dictionary)
+        if not guide:
             dictionary = dictionary.joined((yield from spread(whole, dictionary.joined(whole.terms))))
-        guide = Positions.of(dictionary) or (yield from Frequencies.of(whole, dictionary))
+            guide = Positions.of(dictionary) or (yield from Frequencies.of(whole, dictionary))
         if len(rest) and (self.is_thorough or not guide):
             dictionary = dictionary.joined((yield from whole.run(rest)))
-        return dictionary, guide or Positions.of(dictionary)
+            guide = guide or Positions.of(dictionary)
+        return dictionary, guide
 
     def _best_term(self, whole: Sum, dictionary: Terms, misfit: Remainder) -> Steps[Terms]:
         """Of the leading entries, once they are fitted."""

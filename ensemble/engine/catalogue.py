@@ -8,6 +8,9 @@ Two descents have found the same minimum if their costs are level and one of the
   with the same tolerance as the costs.
 - There are too few residuals to tell, and both ended in a flat valley.
 
+A **twin** has the same residuals, but is no relabelled copy: two parameters have changed places, and a third has been
+scaled by their ratio to make up for it. That is the "flip-flop" of two rates in series. It is another minimum.
+
 A cost may hold a large constant, beside which a real difference is a small share. So costs are compared on a **scale**:
 the cost itself, but no more than its excess over the lowest plus 1,000 times the variance of the data's noise. A plain
 cost has no noise to go by, and all that it has fallen in the run stands in.
@@ -17,6 +20,7 @@ Where the least cost is zero, two costs are never level in any relative sense, a
 
 from bisect import bisect_left, bisect_right
 from dataclasses import field
+from itertools import permutations
 
 import numpy as np
 
@@ -40,6 +44,7 @@ _PLAINLY_DIFFERENT = 100  # times the margin of the signatures
 _NEAR = 2e-3  # of the box, or with no box of the value
 _LEAST_SIZE = 0.1  # is added to that value, so that points around zero can be near
 _SIGNATURE_MARGIN = 25  # The squared distance of two signatures is 1.5‖d‖² on average, and may be several times that.
+_SAME_IN_TWINS = 0.01  # of a value: the most by which two descents are taken to differ
 _SAME_VALUE = 1e-3  # Two points are at the same place if they are within this share of the value,
 _SAME_WIDTH = 1e-4  # and this share of the box,
 _SAME_ZERO = 1e-6  # or within this much of each other.
@@ -49,6 +54,21 @@ def same_place(space: Space, a: Array, b: Array) -> Array:
     """So close that the costs need not be level."""
     reach = np.minimum(_SAME_VALUE * np.abs(b), _SAME_WIDTH * space.width) + _SAME_ZERO * np.minimum(space.width, 1.0)
     return np.asarray((np.abs(a - b) <= reach).all(axis=-1))
+
+
+def _are_twins(p: Array, others: Array) -> Array:
+    """Flags the rows of `others` that are twins of `p`."""
+    is_changed = ~np.isclose(others, p, _SAME_IN_TWINS, 0)
+    is_twin = is_changed.sum(axis=1) == 3
+    columns = is_changed[is_twin].nonzero()[1].reshape(-1, 3)
+    before = p[columns]
+    after = np.take_along_axis(others[is_twin], columns, axis=1)
+    found = np.zeros(len(columns), bool)
+    for i, j, k in permutations(range(3)):
+        expected = np.column_stack([before[:, j], before[:, i], before[:, k] * before[:, i] / before[:, j]])
+        found |= np.isclose(after[:, [i, j, k]], expected, _SAME_IN_TWINS, 0).all(axis=1)
+    is_twin[is_twin] = found
+    return np.asarray(is_twin)
 
 
 @record("minimum")
@@ -74,6 +94,8 @@ class KnownMinimum:
         apart = chains.signature[rows] - self.signature
         distance = np.vecdot(apart, apart)
         same_residuals = distance <= _SIGNATURE_MARGIN * tolerance[level]
+        if (copies := same_residuals & ~near).any():
+            same_residuals[copies] = ~_are_twins(space.natural(self.u[None])[0], space.natural(chains.u[rows[copies]]))
         near &= ~(distance > _PLAINLY_DIFFERENT * _SIGNATURE_MARGIN * tolerance[level])
         both_flat = chains.flat[rows] & self.flat & np.isnan(distance)
         same = level.copy()

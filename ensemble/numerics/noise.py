@@ -142,6 +142,8 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
             break
         measures.append(max(parts, key=lambda part: part.noise / part.signal if part.signal else np.inf))
         signal, noise, length = measures[-1]
+        if len(measures) == 1 and signal > max(noise / _CLEAR, _LOUDEST * magnitude_of(context, r)):
+            break  # Even the shortest spacing is a long step here, so what is left over may be the model's curve.
         # A wave that is far too quick for any spacing looks like noise too, but it is loud, and only in places.
         is_all_over = not properties.began_smooth and noise < _LOUDEST * magnitude_of(context, r)
         may_emerge = len(measures) > 1 and (is_all_over or not measures[0].signal)

@@ -121,6 +121,15 @@ PLATEAU = 3e-3  # costs within this share of the lowest are on its plateau,
 PLATEAU_OF_RISE = 0.1  # but no more than this share of the way to the highest
 ROUNDING = 1e-9  # of a cost
 
+# Features (finders/features.py)
+
+FEATURE_ITERATIONS = 30  # spent on trying points,
+FEATURE_LEADING = 4  # of which so many are screened
+FEATURE_FAINT = 1e-3  # of the residuals: a smaller change is no term
+FEATURE_PARAMETERS = 2, 5  # 2 to 4
+FEATURE_WIDTH_DECADES = -2, -0.5  # of the axis's range
+FEATURE_SCATTER = 0.5  # decades, between one size and the next
+
 # Components (components.py) and matching pursuit (finders/pursuit/)
 
 DETECTION_STEP = 0.04  # of the span

@@ -3,6 +3,7 @@
 aliases.py            the valleys that lie in a row, along a period or a thickness
 cma_es.py             an evolution strategy, for a plain cost
 coordinate_search.py  each parameter at every size
+features.py           a peak, a dip or a step, where the residuals are large
 pursuit/              the terms of a sum, one at a time
 """
 

@@ -113,7 +113,7 @@ def _oscillation(axis: Array, r: Array) -> Array:
         return np.empty(0)
     frequency = (1 + spectrum[1:].argmax()) / (tuning.SPECTRUM_PADDING * np.ptp(axis))
     rates = frequency * np.array([0.5, 1, np.pi, 2 * np.pi])  # The first and third are for the square of a sine.
-    return np.concatenate([rates, 1 / rates])
+    return np.concatenate([rates, 1 / rates, rates * np.median(axis) ** 2])  # The last are for a wave in 1/x.
 
 
 def _fine_values(space: Space, rng: np.random.Generator, u: Array, j: int) -> Array:

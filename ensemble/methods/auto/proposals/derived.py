@@ -5,6 +5,7 @@ import numpy as np
 from ensemble.methods.auto import kinds, tuning
 from ensemble.methods.auto.finders.aliases import Aliases
 from ensemble.methods.auto.finders.coordinate_search import CoordinateSearch
+from ensemble.methods.auto.finders.features import Features
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.proposals.base import (
     Situation,
@@ -63,6 +64,22 @@ def resize(now: Situation) -> LocalSearch:
     nonlinear = kinds.nonlinear_columns(now.search)
     columns = _some_of(now, nonlinear, now.parent.relative_uncertainty[nonlinear], tuning.CHANGED)
     return LocalSearch.by(CoordinateSearch.of(now.parent.u, columns))
+
+
+def _may_lack_a_feature(now: Situation) -> bool:
+    """Complex data have two residuals for each place on the axis."""
+    search = now.search
+    sizes = [axis.size for axis in search.objective.scales.axes]
+    has_axis = len(sizes) == 1 and search.data_size in (sizes[0], 2 * sizes[0])
+    return now.suspect and has_axis and has_open_sizes(now) and kinds.nonlinear_columns(search).size > 1
+
+
+@proposal(Weights(12.0, 12.0), applies=_may_lack_a_feature, favours_best=True)
+def feature(now: Situation) -> LocalSearch:
+    """A few neighbouring parameters become the position and the width of a term, where the parent fits worst."""
+    search = now.search
+    count = candidates_for(search, tuning.FEATURE_ITERATIONS)
+    return LocalSearch.by(Features(now.parent.u[None].copy(), np.full(1, np.inf), kinds.nonlinear_columns(search), count))
 
 
 @proposal(Weights(1.0, 1.0, 0.0, 4.0), applies=lambda now: kinds.columns_over_decades(now.search).size > 0)

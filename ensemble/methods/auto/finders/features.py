@@ -1,0 +1,70 @@
+"""Bringing a dead term to life, where the residuals are large.
+
+A peak, a dip or a step has no effect until its position is on the axis and its width suits the data, and a search of
+one parameter at a time cannot find both. But people list them side by side. So at each point, one of a few
+neighbouring parameters becomes the position of a row, which is drawn in proportion to its squared residual. The others
+get one size, in any of the ways that a width w is written: as w, as a rate 1/w, as a variance w², or as a quality
+factor x/w.
+
+The term's height is still wrong, so the cost would mislead. A point that changes the residuals r by d is judged by what
+that change would gain at its best height, (dᵀr)²/dᵀd.
+"""
+
+import numpy as np
+
+from ensemble.engine.protocol import Ask, StepContext, Steps
+from ensemble.methods.auto import tuning
+from ensemble.methods.auto.finders import Finder
+from ensemble.numerics.evaluation import one_chain
+from ensemble.problem.space import Space
+from ensemble.records import TINY, Array, record
+
+
+@record("auto.features")
+class Features(Finder):
+    columns: Array  # the nonlinear ones; at least two
+    count: int  # of points to try
+    leading: Array | None = None
+
+    @property
+    def done(self) -> bool:
+        return self.leading is not None
+
+    @property
+    def candidates(self) -> Array:
+        assert self.leading is not None
+        return self.leading
+
+    def most_evaluations(self, space: Space, linear: Array) -> int:
+        return 1 + self.count
+
+    def step(self, context: StepContext) -> Steps[None]:
+        (r,), _ = yield Ask(self.u, one_chain(1))
+        r = np.nan_to_num(r[: context.data_size])
+        count = min(self.count, context.remaining // 2)  # As much again is kept for the descent.
+        if not count:
+            self.leading = self.u
+            return
+        u = self._drawn(context, r, count)
+        rows, _ = yield Ask(u, one_chain(count))
+        changes = rows[:, : r.size] - r
+        gains = np.nan_to_num((changes @ r) ** 2 / np.vecdot(changes, changes))
+        gains[~(np.linalg.norm(changes, axis=1) > tuning.FEATURE_FAINT * np.linalg.norm(r))] = 0
+        self.leading = u[np.argsort(-gains, kind="stable")[: tuning.FEATURE_LEADING]]
+
+    def _drawn(self, context: StepContext, r: Array, k: int) -> Array:
+        space = context.space
+        rng = context.rng
+        (axis,) = space.scales.axes
+        squares = (r * r).reshape(-1, axis.size).sum(axis=0) + TINY
+        u = self.u.repeat(k, axis=0)
+        for row, position in zip(u, rng.choice(axis, k, p=squares / squares.sum()), strict=True):
+            count = min(rng.integers(*tuning.FEATURE_PARAMETERS), self.columns.size)
+            first = rng.integers(self.columns.size - count + 1)
+            columns = self.columns[first : first + count]
+            width = np.ptp(axis) * 10 ** rng.uniform(*tuning.FEATURE_WIDTH_DECADES)
+            size = rng.choice([width, 1 / width, width**2, abs(position) / width])
+            values = size * 10 ** (tuning.FEATURE_SCATTER * rng.standard_normal(count))
+            values[rng.integers(count)] = position
+            row[columns] = np.where(space.log[columns], np.log10(np.abs(values) + TINY), values)
+        return space.clip(u)

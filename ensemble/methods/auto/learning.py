@@ -100,7 +100,7 @@ class Learning(Strategy):
 
     def _is_rugged(self, search: SearchContext) -> bool:
         """Whether most starts may agree on a false minimum."""
-        is_unscaled = kinds.is_unscaled(search) and not self.rule.explained
+        is_unscaled = kinds.is_unscaled(search) and not self.rule.looks_explained
         return not search.objective.least_squares or kinds.is_over_decades(search) or is_unscaled
 
     def figures(self, search: SearchContext) -> dict[str, float]:
@@ -260,7 +260,7 @@ class Learning(Strategy):
         is_amiss |= rule.shows(findings.PATTERNED) and bool(search.properties.never_sloped.any())
         # Between bounds on a log scale, every draw tries any size already.
         is_suspect = (is_amiss or not rule.explained) if is_open else is_amiss and not kinds.is_over_decades(search)
-        looks_right = not is_amiss and rule.autocorrelation <= 0
-        rule.sizes_wanted = is_suspect * (tuning.SIZE_SEARCHES_IF_FEW if looks_right else tuning.SIZE_SEARCHES)
+        looks_right = not is_amiss and rule.looks_explained
+        rule.sizes_wanted = is_suspect * (tuning.FEWER_SIZE_SEARCHES if looks_right else tuning.SIZE_SEARCHES)
         rule.verified = search.subsample_is_conclusive and rule.searches == 1 and not (found or rule.degenerate)
         rule.verified |= kinds.has_one_minimum(search) and rule.lowest_minimum <= rule.lowest

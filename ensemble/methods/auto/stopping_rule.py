@@ -63,6 +63,11 @@ class StoppingRule:
         return not self.shows(findings.PATTERNED, findings.FEW_RESIDUALS)
 
     @property
+    def looks_explained(self) -> bool:
+        """The same, or they are too few to tell, but alternate as noise does."""
+        return self.explained or self.autocorrelation <= 0
+
+    @property
     def repeats(self) -> float:
         """One find is taken off for the discovery, even if that was by a derived start and so was never counted."""
         return 0 if self.degenerate else max(self.fresh_hits + tuning.DERIVED_HIT * self.derived_hits - 1, 0)
@@ -73,7 +78,8 @@ class StoppingRule:
 
     @property
     def awaits_sizes(self) -> bool:
-        return self.size_searches < self.sizes_wanted
+        is_sound = self.repeats >= tuning.LEAST_REPEATS and not self.shows(findings.FEATURELESS, findings.IDLE_PARAMETER)
+        return self.size_searches < min(self.sizes_wanted, tuning.FEWER_SIZE_SEARCHES if is_sound else np.inf)
 
     def note_rank(self, rank: int) -> None:
         """If the model has more to it than was known, the ends that agreed may have been on a plateau."""

@@ -94,6 +94,7 @@ def against_serial(name, workers):
 def whole_run(backend, name, seconds):
     """A default run of an inverse problem whose model sleeps. One worker would sleep for each run that counts."""
     (case,) = (case for case in inverse.cases() if case.name == name)
+    case.residuals(case.bounds.mean(axis=1))  # Some are compiled at their first run, which 64 ranks would wait for.
 
     def residuals(p):
         time.sleep(seconds)

@@ -43,6 +43,7 @@ _CLOSING_TRIALS = 25
 _CLOSING_PARTS = 20
 _ACCURATE_PARTS = 10  # A budget of fewer accurate Jacobians than this keeps back only a rough one.
 
+_CLOSING_KEY = 0, 0, 0, 0  # of a length that no strategy's has, so that the leg is the same whenever it is planned
 _NEAR = 0.1  # of each span. Farther off, a closing leg only tries for the canonical form of the same fit.
 
 
@@ -243,10 +244,22 @@ class Coordinator:
         closing = self._close(self.objective, best, polish)
         if polish and self.state.strategy is not None:
             closing.labelled = self.state.strategy.labelled(best.cost)
-        leg = self._leg(index, Plan(closing, np.full(1, NO_CHAIN), budget))
+        leg = self._leg(index, Plan(closing, np.full(1, NO_CHAIN), budget, key=_CLOSING_KEY))
         leg.target = -np.inf
         leg.best_known = best.rank
         return leg
+
+    def likely_closing(self) -> Leg | None:
+        """The closing leg as it would be if the search ended now. There is none before a minimum has been found."""
+        state = self.state
+        if state.best is None or state.best.violation or not state.catalogue.minima:
+            return None
+        return self.closing_leg(state.planned, state.best, self.method.polishes, self._unspent())
+
+    def _unspent(self) -> int:
+        """Pending legs may have been run."""
+        state = self.state
+        return max(state.limits.budget - state.spent - state.reserved, 0)
 
     def _reason_to_stop(self) -> str | None:
         state = self.state
@@ -278,8 +291,7 @@ class Coordinator:
             self._weigh_verdict()
         if best is not None and not (state.closed or best.violation) and self.method.minimises:
             polish = self.method.polishes and reason != "target"
-            unspent = max(state.limits.budget - state.spent - state.reserved, 0)  # Pending legs may have been run.
-            state.closing = self.closing_leg(state.planned, best, polish, unspent)
+            state.closing = self.closing_leg(state.planned, best, polish, self._unspent())
             state.planned += 1
             self.fresh = [state.closing]
 

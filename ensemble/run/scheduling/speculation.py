@@ -31,6 +31,7 @@ _LEGS_PER_WORKER = 2  # where whole legs travel
 _LEAST_PATIENCE = 6.0  # While the best is new, the later legs will probably change, so speculative points go early.
 _PATIENCE_PER_LEG = 6.0  # since then
 _SURVIVES = 0.55  # the chance that a plan stays as it was guessed, once it depends on outcomes that were only supposed
+_STAYS_BEST = 0.3  # the chance that the best point so far is the last
 _LEAST_CHANCE = 1e-9
 _NEWS = 1e-3  # the share of its cost that a point must gain on the best, to call for a speculation at once
 _MOST_LEGS = 20_000  # finished or not; the finished ones are saved with the coordinator
@@ -94,7 +95,7 @@ class Speculator:
         self._stale = self._urgent = dispatcher.short_of_work = False
         began = time.perf_counter()
         with np.errstate(all="ignore"):
-            self._put_in_hand(list(self._speculation(self._depth(dispatcher))), dispatcher)
+            self._put_in_hand([*self._closing(), *self._speculation(self._depth(dispatcher))], dispatcher)
         self._made = time.monotonic()
         self._rested = self._made + _REST * (time.perf_counter() - began)
 
@@ -104,6 +105,13 @@ class Speculator:
         if not dispatcher.slow or objective.vectorized or objective.has_jacobian or objective.has_gradient:
             return _LEGS_PER_WORKER * workers
         return _LEAST_LEGS + _LEGS_PER_JACOBIAN * workers // (objective.space.n + 1)
+
+    def _closing(self) -> Iterator[tuple[Leg, float]]:
+        """The polish is many steps of few runs each. Unless a lower point is met, it need not wait for the stop."""
+        if (plan := self._coordinator.likely_closing()) is not None:
+            plan.fingerprint = fingerprint(plan)
+            if not ((begun := self._begun(plan)) and begun.finished):
+                yield plan, _STAYS_BEST
 
     def _speculation(self, depth: int) -> Iterator[tuple[Leg, float]]:
         """The unfinished legs that will probably be planned next, each with its chance."""

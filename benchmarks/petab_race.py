@@ -3,7 +3,7 @@
     python petab_race.py FOLDER --save race.json
     python petab_race.py FOLDER --solvers defaults --only Boehm Bruno --seeds 10 --seconds 600
 
-FOLDER holds `best.json`, with a `best_nllh` for each problem's name, and the problems in `benchmarks/<name>/`. Their
+FOLDER holds `best.json`, with a `best_nllh` for each problem's name, and a folder of that name somewhere below. Their
 nominal values are often the answer, so those of the estimated parameters are drawn again. Reading and compiling a model
 is not timed. A race that is begun again with the same `--save` makes only the runs that the file lacks.
 
@@ -110,7 +110,7 @@ def main() -> None:
     results = json.loads(args.save.read_text()) if args.save and args.save.exists() else {}
     for seed in seeds.chosen(args):
         for name in (name for name in known if name.startswith(tuple(args.only))):
-            (path,) = (args.folder / "benchmarks" / name).glob("*.yaml")
+            (path,) = args.folder.glob(f"**/{name}/*.yaml")
             for solver in args.solvers or ["ensemble", "pypesto"]:
                 runs = results.setdefault(name, {}).setdefault(solver, {})
                 if str(seed) not in runs:

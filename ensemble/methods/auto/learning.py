@@ -120,8 +120,6 @@ class Learning(Strategy):
         if isinstance(leg.chains, ComponentDetection):
             self.is_detecting = False
             found = leg.chains.components or []
-            if kinds.is_over_decades(search) and all(one.family is None for one in found):
-                found = []  # The scale factors of a network's observables are no terms that could be placed.
             repeating = components_from_bounds(search.objective.space, search.properties.linear)
             self.components = repeating if repeating and len(found) < 2 else found
         elif isinstance(leg.chains, LocalSearch):

@@ -47,10 +47,10 @@ def weights(now: Situation) -> dict[str, float]:
     """The proposals that can be made, by name, and their initial shares."""
     if not now.search.objective.least_squares:
         kind = "plain_cost"
-    elif len(now.components) > 1 and now.components[0].amplitudes.size:
-        kind = "sum_of_components"
+    elif kinds.is_over_decades(now.search) and not now.families:
+        kind = "over_decades"
     else:
-        kind = "over_decades" if kinds.is_over_decades(now.search) else "residuals"
+        kind = "sum_of_components" if len(now.components) > 1 and now.components[0].amplitudes.size else "residuals"
     return {
         name: weight
         for name, one in PROPOSALS.items()

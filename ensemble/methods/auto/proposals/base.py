@@ -44,8 +44,9 @@ class Situation:
 
     @cached_property
     def families(self) -> list[list[Component]]:
-        """Those that are worth a pursuit. A lone term is not, unless it has a guide."""
-        return [family for family in families(self.components) if len(family) > 1 or self.guides >= 0]
+        """Those that are worth a pursuit. A lone term is not, unless it has a guide, as no network's observable has."""
+        may_be_lone = self.guides >= 0 and not kinds.is_over_decades(self.search)
+        return [family for family in families(self.components) if len(family) > 1 or may_be_lone]
 
     @property
     def minima(self) -> Array:

@@ -109,7 +109,7 @@ def main() -> None:
     known = json.loads((args.folder / "best.json").read_text())
     results = json.loads(args.save.read_text()) if args.save and args.save.exists() else {}
     for seed in seeds.chosen(args):
-        for name in (name for name in known if name.startswith(tuple(args.only))):
+        for name in (name for name in known if name.startswith(tuple(args.only)) and known[name]["best_nllh"]):
             (path,) = args.folder.glob(f"**/{name}/*.yaml")
             for solver in args.solvers or ["ensemble", "pypesto"]:
                 runs = results.setdefault(name, {}).setdefault(solver, {})

@@ -99,3 +99,14 @@ def test_ranks_that_each_think_themselves_alone_are_explained(tmp_path):
     write(tmp_path, c_toml=CAMPAIGN, model_py="r = abs")
     env = os.environ | {"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4"}
     assert "believes that it is alone" in command("run", "c.toml", cwd=tmp_path, env=env, status=2).stderr
+
+
+def test_an_outcome_that_cannot_be_pickled_ends_every_rank(tmp_path):
+    script = """import ensemble as en
+en.Result.__reduce__ = lambda self: 1 / 0
+try:
+    en.solve(en.Problem([en.Parameter("x", 0, 1)], residuals=lambda p: p), backend="mpi")
+except Exception:
+    print("told")"""
+    write(tmp_path, script_py=script)
+    assert launch(*mpirun(3), sys.executable, "script.py", cwd=tmp_path).stdout.count("told") == 3

@@ -107,3 +107,28 @@ def test_at_the_place_of_the_best_minimum_the_margin_covers_any_difference_in_co
 
 def test_small_values_in_a_wide_box_are_not_all_at_one_place():
     assert not same_place(Space(box(1, -1e6, 1e6)), np.array([1.0]), np.array([2.0]))
+
+
+@pytest.mark.parametrize("split", [lambda descents: [descents], singly], ids=["together", "singly"])
+@pytest.mark.parametrize(
+    ("other", "count"),
+    [
+        pytest.param([0.5, 2, 1.5, 7], 2, id="the scale makes up for the exchange"),
+        pytest.param([0.5, 2, 6, 7], 1, id="only exchanged"),
+        pytest.param([0.5, 2, 6 + np.pi / 2, 7], 1, id="the axes of an ellipse"),
+        pytest.param([0.5, 2, 7, 6], 1, id="two terms"),
+    ],
+)
+def test_a_twin_is_another_minimum_and_a_relabelled_copy_is_not(other, count, split):
+    descents = ended([[2, 0.5, 6, 7], other], 5, signature=[[1, 2, 3], [1, 2, 3]])
+    assert len(listing(*split(descents), space=Space(box(4, -10, 10))).minima) == count
+
+
+@pytest.mark.parametrize("log", [(), ("ka", "ke", "V")])
+def test_the_flip_flop_of_a_dose_is_told_as_a_rival(log):
+    t = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24])
+    y = 100 * 1.2 / (20 * 1.05) * (np.exp(-0.15 * t) - np.exp(-1.2 * t)) + np.random.default_rng(4).normal(0, 0.08, 11)
+    result = en.fit("100*ka/(V*(ka - ke))*(exp(-ke*x) - exp(-ka*x))", t, y, log=log, seed=1)
+    ka, volume, ke = result.x
+    (rival,) = result.rivals
+    assert rival.x == pytest.approx([ke, volume * ke / ka, ka], rel=1e-3)

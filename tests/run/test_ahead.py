@@ -185,3 +185,15 @@ def test_a_problem_that_is_all_linear(n, m, method, workers):
         problem = en.Problem(box(n, -99, 99), residuals=clock.slowed(lambda p: A @ p - b))
         result = en.solve(problem, method, seed=1, stop=en.Stop(confidence=0.5), progress=False)
     assert result.x == pytest.approx(np.linalg.lstsq(A, b)[0], abs=1e-6)
+
+
+def test_the_polish_is_made_ahead_of_the_stop():
+    """So the run ends almost as soon as its search has."""
+    parameters, functions, _ = PROBLEMS["sum"]
+    clock = simulated.Clock(spread=0)
+    marks = []
+    with simulated.cluster(64, clock):
+        problem = en.Problem(parameters, residuals=clock.slowed(functions["residuals"]))
+        en.solve(problem, seed=2, callback=lambda now: marks.append((clock.rounds, now.evaluations)))
+    rounds, evaluations = np.subtract(marks[-1], marks[-2])
+    assert rounds < 1 and evaluations > 2 * len(parameters)

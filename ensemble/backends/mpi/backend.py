@@ -56,10 +56,12 @@ def together(team: Team, job: Job, lead: Callable[[Backend], T], patience: float
     backend = Ranks(comm, team, arrivals)
     try:
         value = lead(backend)
+        backend.announce(value)  # If it cannot be pickled, the other ranks get that error.
     except BaseException as error:
-        backend.dismiss(portable(error, "rank 0"), _GRACE)
+        backend.announce(portable(error, "rank 0"))
+        backend.dismiss(_GRACE)
         raise shared(error) from None
-    backend.dismiss(value, min(patience, heartbeat.patience(backend.usual)))
+    backend.dismiss(min(patience, heartbeat.patience(backend.usual)))
     return value
 
 
@@ -196,12 +198,17 @@ class Ranks(Backend):
         advice = "" if self.usual else f"A collective on COMM_WORLD would hang so. {ON_THE_WORLD}"
         return Stall(f"rank-{out.rank} ({self._members[out.rank].machine})", age, point, advice)
 
-    def dismiss(self, outcome: Any, seconds: float) -> None:
-        """Hands every rank the outcome. If one is stuck in the model, the job is aborted when this process ends."""
+    def announce(self, outcome: Any) -> None:
+        """To every rank. The requests are kept, since their buffers must live until it has arrived."""
+        self._announced = [self._comm.isend(outcome, rank, _END) for rank in range(1, self._comm.size)]
+        failed = 2 if isinstance(outcome, InputError) else int(isinstance(outcome, BaseException))
+        self._status = getattr(outcome, "status", failed)
+
+    def dismiss(self, seconds: float) -> None:
+        """Waits for the ranks to leave. If one is stuck in the model, the job is aborted when this process ends."""
         comm = self._comm
         staying = comm.size - 1
         stuck = False
-        requests = [comm.isend(outcome, rank, _END) for rank in range(1, comm.size)]
 
         def all_gone() -> bool:
             nonlocal staying, stuck
@@ -212,13 +219,11 @@ class Ranks(Backend):
             return not staying
 
         if poll(all_gone, seconds) and not stuck:
-            for request in requests + self._peeks + [out.request for out in self._out.values()]:
+            for request in self._announced + self._peeks + [out.request for out in self._out.values()]:
                 request.wait()
             comm.Free()
         else:
-            self._stranded = requests  # Their buffers must outlive this call.
-            failed = 2 if isinstance(outcome, InputError) else int(isinstance(outcome, BaseException))
-            atexit.register(self._abort, getattr(outcome, "status", failed), lambda: all_gone() and not stuck)
+            atexit.register(self._abort, self._status, lambda: all_gone() and not stuck)
 
     def _send(self, rank: int, ticket: int, task: Task) -> None:
         self._out[ticket] = _Out(rank, self._comm.isend((ticket, task), rank, _TASK), task, time.monotonic())

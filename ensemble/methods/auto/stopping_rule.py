@@ -78,7 +78,9 @@ class StoppingRule:
 
     @property
     def awaits_sizes(self) -> bool:
-        is_sound = self.repeats >= tuning.LEAST_REPEATS and not self.shows(findings.FEATURELESS, findings.IDLE_PARAMETER)
+        is_sound = self.repeats >= tuning.LEAST_REPEATS and not self.shows(
+            findings.FEATURELESS, findings.IDLE_PARAMETER
+        )
         return self.size_searches < min(self.sizes_wanted, tuning.FEWER_SIZE_SEARCHES if is_sound else np.inf)
 
     def note_rank(self, rank: int) -> None:

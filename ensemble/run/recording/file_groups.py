@@ -26,7 +26,7 @@ from ensemble.store.contents import COUNTS, FORMAT_VERSION, Contents, empty_tabl
 from ensemble.version import __version__
 
 # Raise it when a record or a search changes. A run with any other then goes on as `carry_over.py` says.
-STATE_VERSION = 13
+STATE_VERSION = 14
 # Of the problem; left out if not used.
 OPTIONAL_SETTINGS = "integer", "tie", "counts", "likelihood", "sigma", "each", "together", "start_range", "errordef"
 _LARGEST_PRIOR = 200  # parameters, of a joint prior that the file holds whole

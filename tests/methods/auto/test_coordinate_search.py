@@ -25,3 +25,8 @@ def test_a_ripple_on_uneven_rows_suggests_its_frequency_and_period_but_noise_sug
     values = _oscillation(x, np.sin(2 * np.pi * x / 2.7) + 0.2 * x + noise)
     assert all(np.isclose(values, wanted, rtol=0.01).any() for wanted in (2.7, 1 / 2.7, 2 * np.pi / 2.7))
     assert not _oscillation(x, noise).size
+
+
+def test_fringes_in_wavelength_suggest_the_thickness():
+    x = np.linspace(500, 600, 300)
+    assert np.isclose(_oscillation(x, np.sin(2 * np.pi * 9000 / x) ** 2), 9000, rtol=0.1).any()

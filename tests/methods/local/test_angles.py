@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 from stepping import marquardt, stepper_for
 
 import ensemble as en
@@ -27,7 +28,7 @@ def test_a_phase_goes_round_where_a_plain_descent_stops_on_the_bound(bounds, tur
     assert descent(model, start, bounds, wraps=True)[0].u[0, 0] == pytest.approx(truth)
 
 
-@pytest.mark.parametrize(("high", "most_trials"), [(360, 2), (300, 0)])
+@pytest.mark.parametrize(("high", "most_trials"), [(360, 3), (300, 0)])
 def test_a_true_bound_holds_and_takes_few_trials(high, most_trials):
     (_, plain), (ended, wrapping) = (descent(lambda p: p + T + 5, 100, (0, high), wraps) for wraps in (False, True))
     assert ended.u[0, 0] == 0 and wrapping - plain <= most_trials
@@ -40,3 +41,20 @@ def test_the_first_descent_of_the_default_search_fits_six_phases():
     problem = en.Problem(parameters, residuals=lambda p: (np.cos(T[:, None] + p) - np.cos(T[:, None] + truth)).ravel())
     result = en.solve(problem, seed=1, stop=en.Stop(evaluations=3000, target=1e-8))
     assert result.x == pytest.approx(truth, abs=1e-3) and result.evaluations < 250
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_phase_on_julian_dates_goes_round_as_often_as_its_valley_does(seed):
+    """With a sine and a cosine of the days since the first, the best cost is a minimum in the period alone."""
+    rng = np.random.default_rng(0)
+    day = np.sort(rng.uniform(0, 300, 80))
+    y = 3 * np.sin(2 * np.pi * day / 7.31 + 1) + rng.normal(0, 0.4, day.size)
+
+    def cost(period):
+        angle = 2 * np.pi * day / period
+        return np.linalg.lstsq(np.column_stack([np.sin(angle), np.cos(angle)]), y)[1][0]
+
+    best = minimize_scalar(cost, bounds=(7.28, 7.34), options={"xatol": 1e-9})
+    bounds = {"P": (2, 30), "phi": (-np.pi, np.pi)}
+    result = en.fit("a*sin(2*pi*x/P + phi)", 2459000 + day, y, bounds=bounds, seed=seed)
+    assert result.cost == pytest.approx(best.fun, rel=1e-6) and result.reason == "confident" and not result.rivals

@@ -41,7 +41,8 @@ class Features(Finder):
     def step(self, context: StepContext) -> Steps[None]:
         (r,), _ = yield Ask(self.u, one_chain(1))
         r = np.nan_to_num(r[: context.data_size])
-        count = min(self.count, context.remaining // 2)  # As much again is kept for the descent.
+        affordable = context.remaining // 2  # As much again is kept for the descent.
+        count = min(self.count, affordable, tuning.MOST_VALUES // r.size)
         if not count:
             self.leading = self.u
             return
@@ -59,7 +60,7 @@ class Features(Finder):
         squares = (r * r).reshape(-1, axis.size).sum(axis=0) + TINY
         u = self.u.repeat(k, axis=0)
         for row, position in zip(u, rng.choice(axis, k, p=squares / squares.sum()), strict=True):
-            count = min(rng.integers(*tuning.FEATURE_PARAMETERS), self.columns.size)
+            count = min(int(rng.integers(*tuning.FEATURE_PARAMETERS)), self.columns.size)
             first = rng.integers(self.columns.size - count + 1)
             columns = self.columns[first : first + count]
             width = np.ptp(axis) * 10 ** rng.uniform(*tuning.FEATURE_WIDTH_DECADES)

@@ -79,7 +79,9 @@ def feature(now: Situation) -> LocalSearch:
     """A few neighbouring parameters become the position and the width of a term, where the parent fits worst."""
     search = now.search
     count = candidates_for(search, tuning.FEATURE_ITERATIONS)
-    return LocalSearch.by(Features(now.parent.u[None].copy(), np.full(1, np.inf), kinds.nonlinear_columns(search), count))
+    return LocalSearch.by(
+        Features(now.parent.u[None].copy(), np.full(1, np.inf), kinds.nonlinear_columns(search), count)
+    )
 
 
 @proposal(Weights(1.0, 1.0, 0.0, 4.0), applies=lambda now: kinds.columns_over_decades(now.search).size > 0)

@@ -8,6 +8,8 @@ from ensemble.methods.local.marquardt.damping import LANDING
 from ensemble.methods.local.marquardt.front import Front, Iteration, Refinement, at_once, better_of
 from ensemble.numerics import draws, noise
 from ensemble.numerics.evaluation import StepContext, Steps
+from ensemble.numerics.linear_algebra import nonzero
+from ensemble.numerics.quadratic import Quadratic
 from ensemble.problem.space import Space
 from ensemble.records import Array, record, some
 
@@ -17,9 +19,7 @@ _PLACES = 256  # among which those are chosen
 _REVIVED = 1e-6  # the share of the cost that such a term must gain, to be more than rounding
 _TURNS = np.outer([2 * np.pi, 360], [0.5, 1, 2]).ravel()  # Half a turn is the period of an axis, or of a cos².
 _ROUNDED = 0.02  # of a turn, as in bounds of ±3.2
-# Both are tuned, and are shares of the box of an angle.
-_NEAR = 0.1  # the bound that holds it back
-_INSIDE = 0.01  # the other bound
+_SHARES_OF_STEP = 1.0, 0.2, 0.04  # that are tried if it is of several turns, since its valley is curved
 
 
 @record("marquardt.longer-differences")
@@ -106,33 +106,42 @@ class Revival(Refinement):
 class GoingRound(Refinement):
     """For a lone chain. The box of a phase is usually one turn, and its two ends are the same point.
 
-    So when a step is held back by a bound of such a box, the parameter is tried just inside the other bound. It stays
-    there only if the cost is lower, so a box that merely looks like a turn costs a trial or two, and can do no harm.
+    So a step that such a box has held back is tried again without it, and whole turns are then taken off. On a far
+    axis there may be hundreds. At an end, that step is undamped. It is kept only if the cost is lower, so a box that
+    merely looks like a turn costs a few trials, and can do no harm.
     """
 
     def after_tests(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[Array] | None:
         (presses,) = front.step.presses
-        if not some(presses) or iteration.status[0] == FAILED:
+        has_ended = iteration.status[0] == CONVERGED
+        if not (some(presses) or has_ended) or iteration.status[0] == FAILED:
             return None
-        is_held_back = (presses > 0) & (presses < LANDING) & _spans_turns(context.space)
-        is_held_back[front.problem.linear] = False
-        return self._go_round(context, front, np.flatnonzero(is_held_back))
+        turns = _turns(context.space)
+        turns[front.problem.linear] = 0
+        if not some(turns if has_ended else turns * presses * (presses < LANDING)):
+            return None
+        return self._go_round(context, front, iteration.model, turns, front.step.mu * (not has_ended))
 
-    def _go_round(self, context: StepContext, front: Front, columns: Array) -> Steps[Array]:
+    def _go_round(self, context: StepContext, front: Front, model: Quadratic, turns: Array, mu: Array) -> Steps[Array]:
         space = context.space
-        has_gone = np.zeros(1, bool)
-        for j in columns:
-            place = (front.at.u[0, j] - space.low[j]) / space.width[j]
-            if _NEAR < place < 1 - _NEAR or not _can_afford(context, front, 1):
-                continue
-            u = front.at.u.copy()
-            u[0, j] = space.low[j] + space.width[j] * (_INSIDE if place > _NEAR else 1 - _INSIDE)
-            trial = yield from front.tried(context, u)
-            gained = trial.cost < front.at.cost
-            front.accept(trial, gained)
-            front.step.presses[gained, j] = 0
-            has_gone |= gained
-        return has_gone
+        is_phase = turns > 0
+        limits = np.where(is_phase, -np.inf, model.low), np.where(is_phase, np.inf, model.high)
+        z = model.step(front.step.diagonal(space, model, mu), *limits)
+        for share in _SHARES_OF_STEP:
+            free = model.at.u + share * z / nonzero(model.norms)
+            is_outside = is_phase & (free != space.clip(free))
+            if not (some(is_outside) and _can_afford(context, front, 1)):
+                break
+            wrapped = space.low + (free - space.low) % nonzero(turns)
+            u = np.where(is_outside, wrapped, front.problem.moved(context, model, model.at, share * z))
+            trial = yield from front.tried(context, space.clip(u))
+            if trial.cost[0] < front.at.cost[0]:
+                front.at = trial
+                front.step.presses[is_outside] = 0
+                return np.ones(1, bool)
+            if not some(is_phase & (np.abs(free - model.at.u) > turns)):
+                break
+        return np.zeros(1, bool)
 
 
 def _can_afford(context: StepContext, front: Front, trials: int) -> bool:
@@ -140,5 +149,7 @@ def _can_afford(context: StepContext, front: Front, trials: int) -> bool:
     return context.remaining >= 2 * trials * (1 + front.problem.linear.size)
 
 
-def _spans_turns(space: Space) -> Array:
-    return np.asarray((np.abs(space.width[:, None] / _TURNS - 1) < _ROUNDED).any(axis=1) & ~space.log)
+def _turns(space: Space) -> Array:
+    """The turn that each box spans, or zero."""
+    is_spanned = (np.abs(space.width[:, None] / _TURNS - 1) < _ROUNDED) & ~space.log[:, None]
+    return np.asarray(is_spanned @ _TURNS)

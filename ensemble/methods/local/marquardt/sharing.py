@@ -4,7 +4,8 @@ The last Jacobian tells which may. Columns are seldom wholly apart, since peaks 
 first written in the old columns, d = Σ cⱼ·Jⱼ + e. In each row, e is then dealt out in proportion to (cⱼ·Jⱼ)². Where
 just one of them acts, that is exact. A column that has changed beyond recognition is run again, alone.
 
-A descent is not taken to have converged until unshared differences say so.
+A descent is not taken to have converged until unshared differences say so. It also goes over to those once its steps
+keep failing.
 
 The grouping is Curtis, Powell and Reid's (IMA Journal of Applied Mathematics 13, 117, 1974), and the dealing out is
 Schubert's sparse update (Mathematics of Computation 24, 27, 1970), with weights.
@@ -12,7 +13,7 @@ Schubert's sparse update (Mathematics of Computation 24, 27, 1970), with weights
 
 import numpy as np
 
-from ensemble.engine.descents import CONVERGED
+from ensemble.engine.descents import CONVERGED, RUNNING
 from ensemble.methods.local.marquardt.front import Front, Iteration, Refinement, at_once
 from ensemble.numerics import differences
 from ensemble.numerics.evaluation import StepContext, Steps
@@ -22,6 +23,7 @@ from ensemble.records import Array, record, some
 
 _APART = 0.03  # tuned: the most that one column of a run may add to another, as a share of it
 _RECOGNISED = 1.0  # the most that a column may have changed, likewise
+_MISLED = 0.1  # tuned: the damping that trial after trial must have failed to bring about
 
 
 @record("marquardt.sharing")
@@ -47,7 +49,8 @@ class Sharing(Refinement):
         return model
 
     def after_tests(self, context: StepContext, front: Front, iteration: Iteration) -> Steps[Array] | None:
-        if self.is_over or not (self.has_shared and iteration.status[0] == CONVERGED):
+        is_stuck = iteration.status[0] == RUNNING and front.step.mu[0] > _MISLED
+        if self.is_over or not (self.has_shared and (is_stuck or iteration.status[0] == CONVERGED)):
             return None
         self.is_over = True
         self.unit = self.apart = None

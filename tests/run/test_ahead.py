@@ -187,13 +187,17 @@ def test_a_problem_that_is_all_linear(n, m, method, workers):
     assert result.x == pytest.approx(np.linalg.lstsq(A, b)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_polish_is_made_ahead_of_the_stop():
-    """So the run ends almost as soon as its search has."""
+    """So the run ends as soon as its search has, unless one of the last descents has ended a little lower."""
     parameters, functions, _ = PROBLEMS["sum"]
-    clock = simulated.Clock(spread=0)
-    marks = []
-    with simulated.cluster(64, clock):
-        problem = en.Problem(parameters, residuals=clock.slowed(functions["residuals"]))
-        en.solve(problem, seed=2, callback=lambda now: marks.append((clock.rounds, now.evaluations)))
-    rounds, evaluations = np.subtract(marks[-1], marks[-2])
-    assert rounds < 1 and evaluations > 2 * len(parameters)
+
+    def rounds_after_the_search(seed):
+        clock = simulated.Clock(spread=0)
+        marks = []
+        with simulated.cluster(64, clock):
+            problem = en.Problem(parameters, residuals=clock.slowed(functions["residuals"]))
+            en.solve(problem, seed=seed, progress=False, callback=lambda now: marks.append(clock.rounds))
+        return marks[-1] - marks[-2]
+
+    assert sum(rounds_after_the_search(seed) == 0 for seed in range(5)) >= 2

@@ -21,6 +21,7 @@ from ensemble.formats.petab.plain_sbml import add_parameter
 TIME = "the time"  # among a formula's symbols, where no id can be taken for it
 _HORIZON = "ensemble_horizon"
 _NO_HORIZON = 1e300
+_MOST_REMEMBERED = 1000  # switches; those whose times are fitted never recur
 
 # For each operation, a formula of its first and last operands, a and b, that changes where it jumps.
 _JUMPS = {
@@ -90,8 +91,11 @@ def hold(model: Any, switches: Switches, before: float = _NO_HORIZON) -> None:
         model.setValue(_HORIZON, math.nextafter(before, -math.inf))
 
 
-def next_switch(model: Any, switches: Switches, start: float, end: float) -> float:
-    """The first after `start`, or `end` if none comes before it. The model's time is left as it was."""
+def next_switch(model: Any, switches: Switches, start: float, end: float, earlier: dict[float, float]) -> float:
+    """The first after `start`, or `end` if none comes before it. The model's time is left as it was.
+
+    `earlier` holds those of other runs, by their start. Most switches are at the same time in every run.
+    """
     if not switches.helpers:
         return end
 
@@ -103,10 +107,15 @@ def next_switch(model: Any, switches: Switches, start: float, end: float) -> flo
     at_start = signs(start)
     low, high = start, end
     if signs(end) != at_start:
-        middle = math.nextafter(start, end)  # Halving would take a thousand steps to find "time > 0".
-        while low < middle < high:
-            low, high = (middle, high) if signs(middle) == at_start else (low, middle)
-            middle = (low + high) / 2
+        likely = earlier.get(start, end)
+        # Halving would take a thousand steps to find "time > 0".
+        guesses = [math.nextafter(start, end), math.nextafter(likely, start), likely]
+        while guesses or low < (low + high) / 2 < high:
+            middle = guesses.pop() if guesses else (low + high) / 2
+            if low < middle < high:
+                low, high = (middle, high) if signs(middle) == at_start else (low, middle)
+        if start in earlier or len(earlier) < _MOST_REMEMBERED:
+            earlier[start] = high
     model.setTime(now)
     return high
 

@@ -55,6 +55,7 @@ class Compiled(NamedTuple):
     integrator: Any
     integrated: list[str]  # the names in CVODE's vector of states
     compartments: list[str | None]  # of each of those that is a concentration
+    switched: dict[float, float]  # see `switches.next_switch`
 
 
 class Start(NamedTuple):
@@ -88,7 +89,7 @@ def compiled(sbml: Sbml, outputs: list[str]) -> Compiled:
     count = len(runner.integrator.getAbsoluteToleranceVector())
     integrated = [runner.model.getStateVectorId(i) for i in range(count)]
     compartments = [None if sbml.selections[name] == name else sbml.compartments[name] for name in integrated]
-    return Compiled(runner, runner.model, runner.integrator, integrated, compartments)
+    return Compiled(runner, runner.model, runner.integrator, integrated, compartments, {})
 
 
 class Trajectory:
@@ -110,7 +111,7 @@ class Trajectory:
         scale: float,
         carried: Mapping[str, float],
     ) -> None:
-        self._runner, model, self._integrator, self._integrated, compartments = compiled
+        self._runner, model, self._integrator, self._integrated, compartments, self._switched = compiled
         self._runner.resetAll()
         self._model = model
         self._sbml = sbml
@@ -141,7 +142,7 @@ class Trajectory:
         """Goes on to `end`, where a `jump` must follow. Gives blocks of outputs, at the `times` from now until then."""
         blocks = []
         while self.time < end:
-            stop = switches.next_switch(self._model, self._switches, self.time, min(end, self._queue.next_due))
+            stop = self._next_switch(min(end, self._queue.next_due))
             blocks += self._integrate(times[bisect_left(times, self.time) : bisect_left(times, stop)], stop)
             if stop < end:
                 self.jump(stop, {})
@@ -265,7 +266,10 @@ class Trajectory:
 
     def _has_jumps_ahead(self) -> bool:
         end = self.time + _LATEST_JUMP
-        return min(self._queue.next_due, switches.next_switch(self._model, self._switches, self.time, end)) < end
+        return min(self._queue.next_due, self._next_switch(end)) < end
+
+    def _next_switch(self, end: float) -> float:
+        return switches.next_switch(self._model, self._switches, self.time, end, self._switched)
 
 
 def _is_at_rest(amounts: Sequence[float], size: float) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from ensemble.engine.protocol import Ask, StepContext, Steps
 from ensemble.methods.auto import tuning
 from ensemble.methods.auto.finders import Finder
+from ensemble.numerics import differences
 from ensemble.numerics.evaluation import one_chain
 from ensemble.problem.space import Space
 from ensemble.records import TINY, Array, record
@@ -36,29 +37,38 @@ class Features(Finder):
         return self.leading
 
     def most_evaluations(self, space: Space, linear: Array) -> int:
-        return 1 + self.count
+        return 1 + self.columns.size + self.count
 
     def step(self, context: StepContext) -> Steps[None]:
         (r,), _ = yield Ask(self.u, one_chain(1))
         r = np.nan_to_num(r[: context.data_size])
-        affordable = context.remaining // 2  # As much again is kept for the descent.
+        affordable = context.remaining // 2 - self.columns.size  # As much again is kept for the descent.
         count = min(self.count, affordable, tuning.MOST_VALUES // r.size)
-        if not count:
+        if count < self.columns.size:
             self.leading = self.u
             return
-        u = self._drawn(context, r, count)
+        tamed = yield from self._tamed(context, r)
+        u = self._drawn(context, tamed, r, count)
         rows, _ = yield Ask(u, one_chain(count))
         changes = rows[:, : r.size] - r
         gains = np.nan_to_num((changes @ r) ** 2 / np.vecdot(changes, changes))
-        gains[~(np.linalg.norm(changes, axis=1) > tuning.FEATURE_FAINT * np.linalg.norm(r))] = 0
+        gains[_are_faint(changes, r)] = 0
         self.leading = u[np.argsort(-gains, kind="stable")[: tuning.FEATURE_LEADING]]
 
-    def _drawn(self, context: StepContext, r: Array, k: int) -> Array:
+    def _tamed(self, context: StepContext, r: Array) -> Steps[Array]:
+        """The point, with 1 for each parameter that has no effect. A dead term's phase may have drifted to 1e20."""
+        space = context.space
+        ones = space.clip(np.where(space.log, 0.0, 1.0)[None])
+        rows, _ = yield Ask(differences.shifted(self.u, ones, self.columns)[0], one_chain(self.columns.size))
+        dead = self.columns[_are_faint(rows[:, : r.size] - r, r)]
+        return np.where(np.isin(np.arange(space.n), dead), ones, self.u)
+
+    def _drawn(self, context: StepContext, centre: Array, r: Array, k: int) -> Array:
         space = context.space
         rng = context.rng
         (axis,) = space.scales.axes
         squares = (r * r).reshape(-1, axis.size).sum(axis=0) + TINY
-        u = self.u.repeat(k, axis=0)
+        u = centre.repeat(k, axis=0)
         for row, position in zip(u, rng.choice(axis, k, p=squares / squares.sum()), strict=True):
             count = min(int(rng.integers(*tuning.FEATURE_PARAMETERS)), self.columns.size)
             first = rng.integers(self.columns.size - count + 1)
@@ -69,3 +79,7 @@ class Features(Finder):
             values[rng.integers(count)] = position
             row[columns] = np.where(space.log[columns], np.log10(np.abs(values) + TINY), values)
         return space.clip(u)
+
+
+def _are_faint(changes: Array, r: Array) -> Array:
+    return np.asarray(np.linalg.norm(changes, axis=1) <= tuning.FEATURE_FAINT * np.linalg.norm(r))

@@ -23,7 +23,7 @@ from ensemble.records import Array, record, some
 
 _APART = 0.03  # tuned: the most that one column of a run may add to another, as a share of it
 _RECOGNISED = 1.0  # the most that a column may have changed, likewise
-_MISLED = 0.1  # tuned: the damping that trial after trial must have failed to bring about
+_MISLED = 1.0  # tuned: the damping that trial after trial must have failed to bring about
 
 
 @record("marquardt.sharing")

@@ -1,6 +1,6 @@
 """The weights of `ensemble/methods/auto/odds.py`: a logistic regression of "the best so far is false" on its signs.
 
-    python odds.py inverse,field,nist,everyday,other,practice,drawn,unseen,measured,invented --nist FOLDER --seeds 9
+    python odds.py inverse,field,nist,everyday,other,practice,drawn,unseen,measured,invented,gathered --nist FOLDER
 
 The runs go on as if those odds were never small. Each moment counts by the share of its run's evaluations that it has
 added. The fits of `units.py` are added, without bounds. The problems are then left out an eighth at a time, to count
@@ -8,7 +8,9 @@ the runs that the others' weights would have stopped at a false minimum.
 """
 
 import argparse
+import functools
 import os
+from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,12 +19,14 @@ import numpy as np
 import seeds
 import suites
 import units
-from stopping import boxed
 
+import ensemble as en
 from ensemble.methods.auto import odds
 from ensemble.methods.auto.learning import Learning
 
+BUDGET = 3500  # evaluations for each parameter, and for one more; few runs would go on longer
 FOLDS = 8
+OPEN = "without bounds"  # in the place of a suite's name
 RIDGE = 0.1
 NEWTON_STEPS = 25
 
@@ -43,8 +47,25 @@ def watched(run):
     return table[:, :-1], np.diff(spent, prepend=spent[:1]), table[:, -1] > target
 
 
+@functools.cache
+def cases(suite, nist):
+    return {case.name: case for case in (units.curves(0, nist) if suite == OPEN else suites.load(suite, nist))}
+
+
+def attempt(job):
+    suite, name, nist, seed = job
+    return without_bounds(name, nist, seed) if suite == OPEN else in_a_box(cases(suite, nist)[name], seed)
+
+
 def in_a_box(case, seed):
-    return watched(lambda lowest: boxed(case, seed) and case.target)
+    def run(lowest):
+        problem = en.Problem(
+            [en.Parameter(f"p{i}", *ends) for i, ends in enumerate(case.bounds)], residuals=case.residuals
+        )
+        en.solve(problem, seed=seed, stop=en.Stop(BUDGET * (case.n + 1)), progress=False)
+        return case.target
+
+    return watched(run)
 
 
 def without_bounds(name, nist, seed):
@@ -71,12 +92,15 @@ def regression(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("suites")
+    parser.add_argument("--processes", type=int, default=2)
     suites.add_option(parser)
     seeds.add_options(parser)
     args = parser.parse_args()
-    problems = [[in_a_box(case, seed) for seed in seeds.chosen(args)] for case in suites.load(args.suites, args.nist)]
-    for curve in units.curves(0, args.nist):
-        problems.append([without_bounds(curve.name, args.nist, seed) for seed in seeds.chosen(args)])
+    names = [(suite, name) for suite in (*args.suites.split(","), OPEN) for name in cases(suite, args.nist)]
+    chosen = seeds.chosen(args)
+    with ProcessPoolExecutor(args.processes) as pool:
+        ended = pool.map(attempt, [(*name, args.nist, seed) for name in names for seed in chosen])
+        problems = [[next(ended) for _ in chosen] for _ in names]
     print(odds.Signs(*regression([run for runs in problems for run in runs]).round(2).tolist()))
 
     stops = []

@@ -19,7 +19,7 @@ Where the least cost is zero, two costs are never level in any relative sense, a
 """
 
 from bisect import bisect_left, bisect_right
-from dataclasses import field
+from dataclasses import field, replace
 from itertools import permutations
 
 import numpy as np
@@ -223,6 +223,14 @@ class Catalogue:
         minimum.u = u.copy()
         minimum.cost = cost
         self._insert(minimum)
+
+    def add_twin(self, space: Space, minimum: KnownMinimum, u: Array) -> None:
+        """Unless some descent has come to it already."""
+        level = np.array([known.u for known in self._level_with(minimum)])
+        if not _are_twins(space.natural(minimum.u[None])[0], space.natural(level)).any():
+            self._insert(replace(minimum, u=u, hits=0, number=self.numbered))
+            self.distinct += 1
+            self.numbered += 1
 
     def _entry(self, space: Space, chains: Descents, row: int) -> KnownMinimum:
         """The known minimum that one descent has reached, or a new one."""

@@ -244,6 +244,7 @@ class Coordinator:
         closing = self._close(self.objective, best, polish)
         if polish and self.state.strategy is not None:
             closing.labelled = self.state.strategy.labelled(best.cost)
+            closing.seeks_twin = self.state.catalogue.searches > 1  # A lone descent says nothing of other minima.
         leg = self._leg(index, Plan(closing, np.full(1, NO_CHAIN), budget, key=_CLOSING_KEY))
         leg.target = -np.inf
         leg.best_known = best.rank
@@ -438,6 +439,8 @@ class Coordinator:
             agreed |= bool(same_place(self.objective.space, unpolished.u, state.best.u))
         if home:
             state.catalogue.improve(home, state.best.u, state.best.cost)
+            if leg.chains.twin is not None and state.combinations is None:  # In a flat valley it is no news.
+                state.catalogue.add_twin(self.objective.space, home, leg.chains.twin)
         codes = set(leg.chains.codes)
         if leg.chains.ending == DEGENERATE:
             codes.add(findings.DEGENERATE.code)

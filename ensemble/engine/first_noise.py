@@ -13,7 +13,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from ensemble.numerics import differences, noise
+from ensemble.numerics import differences, draws, noise
 from ensemble.numerics.evaluation import Ask, StepContext, Steps, one_chain
 from ensemble.problem.objective import Objective
 from ensemble.records import Array
@@ -41,7 +41,8 @@ def look_for_noise(context: StepContext, u: Array, r: Array, cost: float) -> Ste
         if np.linalg.norm(again - v) > 0:
             context.properties.stochastic = True
             noise.note_noise(context, v, cost, noise.contrasts(3, 0) @ np.array([first, v, again]))
-        elif context.remaining >= noise.MOST_EVALUATIONS:  # A round start may lie just on a jump, so it is left out.
+        elif context.remaining >= noise.MOST_EVALUATIONS and not (yield from _is_smooth_elsewhere(context)):
+            # A round start may lie just on a jump, so it is left out.
             yield from noise.measure_noise(context, near, np.append(v, r[v.size :]), cost, 0, size)
     elif _rounding(objective, output).any():
         aside = differences.inward(context.space, u, _ASIDE * direction)
@@ -52,6 +53,18 @@ def look_for_noise(context: StepContext, u: Array, r: Array, cost: float) -> Ste
         if (signal := np.linalg.norm(there - v)) > 0 and draw.any():
             noise.note_noise(context, v, cost, draw[None], float(_ASIDE * np.linalg.norm(draw) / signal))
     context.properties.began_smooth = bool(change > 0 and not context.properties.noise)
+
+
+def _is_smooth_elsewhere(context: StepContext) -> Steps[bool]:
+    """On a far axis, a wave with a period of 1 changes as noise does. One whose period suits the axis does not."""
+    objective = context.objective
+    for u in draws.in_each_unit(objective, context.rng)[:2] if objective.scales.far and objective.least_squares else ():
+        direction = noise.random_direction(context, differences.first_sizes(context.space, u))
+        pair = np.array([u, differences.inward(context.space, u, _NEXT_TO * direction)])
+        (r, beside), _ = yield Ask(pair, one_chain(2))
+        if 0 < np.linalg.norm(beside - r) <= _SLIGHT * noise.magnitude_of(context, r):
+            return True
+    return False
 
 
 def _vector(objective: Objective, u: Array, output: Array) -> Array:

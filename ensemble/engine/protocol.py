@@ -66,6 +66,8 @@ class Closing(Chains):
     covariance: Array | BlockCovariance | None  # in search coordinates, not rescaled; NaN for undetermined parameters
     combinations: Table | None  # of the undetermined parameters, those that the data do determine
     labelled: Array | None = field(default=None, kw_only=True)  # the strategy's point, to go on from instead
+    seeks_twin: bool = field(default=False, kw_only=True)  # of the best point: see `catalogue.py`
+    twin: Array | None = field(default=None, kw_only=True)
     # How its descent has ended, as a status of `descents.py`; RUNNING if that is not known.
     ending: int = field(default=0, kw_only=True)
     codes: tuple[str, ...] = field(default=(), kw_only=True)  # of the findings on its end

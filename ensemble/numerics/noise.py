@@ -31,7 +31,7 @@ _CLEAR = 0.03
 _EMERGING = 0.3  # if a shorter spacing has shown no signal
 _LOUDEST = 0.03  # of the output, for noise that is no random draw
 _STEADY = 0.1  # The last spacing is only for noise that has kept this share of its size over shorter ones.
-_ROUNDING = 1e-14  # about 50ε: noise below this share of the residuals is double precision's own
+_ROUNDING = 1e-14  # about 50ε: noise below this share of the output is double precision's own
 _WORTH_TELLING = 1e-11  # of the output: less may be the rounding of a smooth model's own sums
 _SMOOTH_LEVEL = 1e-13  # below which √ε is as good a step as any
 _LONGEST_STEP = 0.03  # tuned: beyond it, truncation spoils the derivative whatever the noise
@@ -65,6 +65,11 @@ def length_of(draws: Array) -> float:
 def magnitude_of(context: StepContext, r: Array) -> float:
     """Of the model's output, as far as the data and the residuals at one point tell."""
     return max(float(np.linalg.norm(r)), context.objective.data_length)
+
+
+def is_seen(context: StepContext, r: Array, draws: Array) -> bool:
+    """Whether some draws show any noise. A few rounded values may happen to fall in a line."""
+    return _ROUNDING * magnitude_of(context, r) < length_of(draws) < np.inf
 
 
 def swamps_differences(context: StepContext, r: Array) -> bool:
@@ -149,8 +154,10 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
         may_emerge = len(measures) > 1 and (is_all_over or not measures[0].signal)
         if not noise < (_EMERGING if may_emerge else _CLEAR) * signal:
             continue
-        level = h * noise / signal if noise > _ROUNDING * length else 0.0
-        if properties.began_smooth and noise > _ROUGH * magnitude_of(context, r) and may_lie_in_rounding(context, u):
+        level = h * noise / signal if noise > _ROUNDING * max(length, context.objective.data_length) else 0.0
+        rough = _ROUGH * magnitude_of(context, r)
+        is_too_quick = bool(space.scales.far) and measures[0].noise > rough
+        if properties.began_smooth and noise > rough and (is_too_quick or may_lie_in_rounding(context, u)):
             return False  # It is this point's own, and says nothing of the model.
         before = properties.difference_step
         if level * narrowing >= _SMOOTH_LEVEL:
@@ -159,7 +166,8 @@ def measure_noise(context: StepContext, u: Array, r: Array, cost: float, chain: 
             continue  # A shorter spacing was noisy, so this is rounding that happened to fall in a line.
         else:
             note_noise(context, r, cost, 0 * draws, 0.0)
-            properties.remeasure_below = -np.inf
+            if properties.began_smooth or not may_be_noisy(context.objective):  # Else vast values may hide rounding.
+                properties.remeasure_below = -np.inf
         return properties.difference_step > _GROWN * before
     properties.remeasure_below = cost - _REMEASURE_UNKNOWN * abs(cost)
     return False

@@ -2,7 +2,8 @@
 
 The search stops each descent as soon as minima can be told apart. The polish goes on from the best with central
 differences: by Levenberg–Marquardt, or for a plain cost by BFGS. Before that, unless the user gave a start, the point
-is put in its canonical form (`canonical_form.py`). `appraisal.py` then finds its errors.
+is put in its canonical form (`canonical_form.py`), and any twin of it is looked for (`twins.py`). `appraisal.py`
+then finds its errors.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ from ensemble.engine import noisy_end
 from ensemble.engine.derivative_check import check_derivatives, has_own_derivatives
 from ensemble.engine.descents import STALLED, Descents
 from ensemble.engine.leg import Point
-from ensemble.engine.protocol import Closing, StepContext, Steps
+from ensemble.engine.protocol import Ask, Closing, StepContext, Steps
 from ensemble.methods.local.assembly import assembled
 from ensemble.methods.local.marquardt.damping import Damped
 from ensemble.methods.local.marquardt.jacobians import Differences
@@ -20,9 +21,11 @@ from ensemble.methods.local.marquardt.termination import Termination
 from ensemble.methods.local.nelder_mead import SimplexOptions, Simplices
 from ensemble.methods.local.quasi_newton import QuasiNewton
 from ensemble.numerics import differences
+from ensemble.numerics.evaluation import one_chain
 from ensemble.numerics.points import Points
 from ensemble.problem.objective import Objective
 from ensemble.records import Array, record
+from ensemble.uncertainty import twins
 from ensemble.uncertainty.appraisal import Appraisal
 from ensemble.uncertainty.block_polish import BlockPolish
 from ensemble.uncertainty.canonical_form import canonical_form
@@ -75,6 +78,9 @@ class Polish(Appraisal):
         elif self.wants_canonical_form:
             self.wants_canonical_form = False
             yield from self._make_canonical(context, accurate + spare)
+        elif self.seeks_twin:
+            self.seeks_twin = False
+            yield from self._seek_twin(context, accurate + spare)
         elif descent and not descent.done and context.remaining >= spare + descent.evaluations_needed(context):
             yield from self._descend(context, descent)
             J = descent.take_jacobian()
@@ -87,6 +93,17 @@ class Polish(Appraisal):
         u = yield from canonical_form(context, self.u[0], spare)
         if u is not None and context.remaining:  # One of its trials may have been lower, by rounding.
             yield from self._go_to(context, u)
+
+    def _seek_twin(self, context: StepContext, spare: int) -> Steps[None]:
+        """A try that is lower by rounding alone must not stay the best point. One that is really lower is polished."""
+        tries = twins.exchanges(context, self.u[0])
+        if not 0 < len(tries) < context.remaining - spare:
+            return
+        r, cost = yield Ask(tries, one_chain(len(tries)))
+        is_twin = twins.are_same(context, r, self.r[0])
+        self.twin = next(iter(tries[is_twin]), None)
+        if cost.min() < self.cost[0]:
+            yield from self._go_to(context, self.u[0] if is_twin[cost.argmin()] else tries[cost.argmin()])
 
     def _go_to(self, context: StepContext, u: Array, repeats: int = 0) -> Steps[None]:
         yield from super()._go_to(context, u, repeats)

@@ -124,11 +124,13 @@ def test_a_twin_is_another_minimum_and_a_relabelled_copy_is_not(other, count, sp
     assert len(listing(*split(descents), space=Space(box(4, -10, 10))).minima) == count
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("log", [(), ("ka", "ke", "V")])
-def test_the_flip_flop_of_a_dose_is_told_as_a_rival(log):
+def test_the_flip_flop_of_a_dose_is_told_as_a_rival_whether_or_not_the_search_meets_it(log, seed):
     t = np.array([0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24])
     y = 100 * 1.2 / (20 * 1.05) * (np.exp(-0.15 * t) - np.exp(-1.2 * t)) + np.random.default_rng(4).normal(0, 0.08, 11)
-    result = en.fit("100*ka/(V*(ka - ke))*(exp(-ke*x) - exp(-ka*x))", t, y, log=log, seed=1)
+    result = en.fit("100*ka/(V*(ka - ke))*(exp(-ke*x) - exp(-ka*x))", t, y, log=log, seed=seed)
     ka, volume, ke = result.x
     (rival,) = result.rivals
     assert rival.x == pytest.approx([ke, volume * ke / ka, ka], rel=1e-3)
+    assert result.errors["V"] / volume < 0.1 > result.errors["ka"] / ka  # They are not the twin's.

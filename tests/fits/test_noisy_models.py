@@ -366,3 +366,39 @@ def test_bounds_and_weights_that_say_nothing_do_not_lead_a_printed_model_astray(
     problem = en.Problem(parameters, predict=printed, observations=en.Observations(heads, 1))
     result = en.solve(problem, "marquardt", seed=seed)
     assert result.x == pytest.approx([3.03, 1, 0.405], rel=0.03)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_rounding_is_not_forgotten_where_it_happens_not_to_show(seed):
+    """On these seeds three rounded values fall in a line, or are so vast as to seem smooth."""
+    t = np.linspace(0, 3000, 21)
+    y = 21.3 + 64 * np.exp(-t / 840) + 0.3 * np.random.default_rng(22).standard_normal(t.size)
+    smooth = en.fit("room + rise*exp(-x/tau)", t, y, seed=1)
+    rounded = en.fit(lambda x, room, rise, tau: np.round(room + rise * np.exp(-x / tau), 1), t, y, seed=seed)
+    assert rounded.reason == "confident"
+    assert rounded.errors["tau"] == pytest.approx(smooth.errors["tau"], rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 6, 9, 10])
+def test_a_wave_that_is_far_too_quick_for_unix_seconds_is_not_taken_for_noise(seed):
+    def daily(x, mean, a, period, phase):
+        return mean + a * np.cos(2 * np.pi * x / period - phase)
+
+    t = np.arange(0, 6 * 86400, 3600.0)
+    y = daily(1.7e9 + t, 14, 5, 86400, 2) + 0.7 * np.random.default_rng(12).standard_normal(t.size)
+    shifted = en.fit(daily, t, y, bounds={"period": (8e4, 9e4)}, seed=1)
+    result = en.fit(daily, 1.7e9 + t, y, bounds={"phase": (-np.pi, np.pi)}, seed=seed)
+    assert result.cost == pytest.approx(shifted.cost, rel=1e-6) and result.model_noise < 1e-6
+
+
+@pytest.mark.slow
+def test_the_last_digit_on_a_plateau_is_not_taken_for_noise_that_excuses_a_pattern():
+    def dips(x, c, a1, f1, w1, a2, f2, w2):
+        return c * (1 - a1 / (1 + ((x - f1) / w1) ** 2) - a2 / (1 + ((x - f2) / w2) ** 2))
+
+    f = np.linspace(0, 1.4e8, 201)
+    exact = dips(f, 1.2e5, 0.02, 45e6, 4e6, 0.017, 97e6, 5e6)
+    y = exact + 250 * np.random.default_rng(0).standard_normal(f.size)
+    result = en.fit(dips, f, y, seed=6)
+    assert result.cost < np.sum((y - exact) ** 2) or result.reason != "confident"

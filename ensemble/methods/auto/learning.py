@@ -221,7 +221,9 @@ class Learning(Strategy):
             self.lowest_in_rounding = search.best.cost
         # Terms that have run off leave so much rounding that any cost would pass for the best, and for an exact fit.
         if cost <= self.rule.lowest + (0 if status == DEGENERATE else margin):
-            self._diagnose_best(search, exact=cost <= descent.cost_noise[0])
+            # The noise in a noisy model's cost is known too roughly to excuse a pattern.
+            may_be_exact = not search.properties.noisy or search.catalogue.is_vanishing(cost)
+            self._diagnose_best(search, exact=may_be_exact and cost <= descent.cost_noise[0])
 
         converged = proposal is derived.converge or status not in (ABANDONED, EXHAUSTED)
         child = Member(job.chain, job.local_search.u[0], cost, descent.relative_uncertainty[0], converged)

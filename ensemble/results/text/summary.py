@@ -16,7 +16,7 @@ from ensemble.results.text.campaign import notes_on_starts
 from ensemble.results.text.forecasts import forecast_table
 from ensemble.results.text.inversion import inversion_notes
 from ensemble.results.text.large import extremes_table, groups_table
-from ensemble.results.text.number_format import number, told_apart, value_and_error
+from ensemble.results.text.number_format import told_apart, value_and_error
 from ensemble.results.text.sweeps import sweep_summary
 from ensemble.results.text.verdict import opening
 from ensemble.store.contents import LIMITS, UNFINISHED
@@ -83,7 +83,8 @@ def minima_table(fit: Fit, shown: list[Minimum]) -> Grid:
     rows = [["minimum", "cost", "hits", *fit.declared["name"][columns]]]
     for minimum in shown:
         rank = fit.minima.index(minimum) + 1
-        rows.append([str(rank), f"{minimum.cost:.7g}", f"{minimum.hits:,}", *map(number, minimum.x[columns])])
+        values = [value_and_error(minimum.x[j], fit.standard_errors[j])[0] for j in columns]
+        rows.append([str(rank), f"{minimum.cost:.7g}", f"{minimum.hits:,}", *values])
     return Grid(rows, ">")
 
 

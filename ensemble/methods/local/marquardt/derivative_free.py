@@ -273,7 +273,7 @@ class DerivativeFree:
         line = yield from self._run(context, front, np.linspace(u, last, 4)[1:])
         draws = noise.contrasts(3, 1) @ line.r
         self.measured_at = float(cost)
-        if 0 < noise.length_of(draws) < np.inf:
+        if noise.is_seen(context, r, draws):
             self.noise = noise.length_of(draws)
             if cost < context.properties.remeasure_below and context.window is None:
                 noise.note_noise(context, r, float(cost), draws)

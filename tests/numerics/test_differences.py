@@ -118,7 +118,7 @@ def test_output_that_is_rounded_to_a_few_digits_is_found_noisy():
 
 
 def test_a_smooth_model_keeps_its_step_and_is_never_measured_again():
-    stepper, grew = measured(lambda p: np.exp(p[0] * T))
+    stepper, grew = measured(lambda p: np.exp(p[0] * T), began_smooth=True)
     assert not grew
     assert stepper.properties.difference_step == SMOOTH_STEP
     assert stepper.properties.remeasure_below == -np.inf

@@ -109,7 +109,7 @@ class AutoStrategy(Learning):
         return SearchJob(local_search, chain, proposal.name, key)
 
     def _choose_proposal(self, now: Situation, snapshot: Snapshot) -> Proposal:
-        """While verifying, every other one is an unscreened start, until there have been enough.
+        """While verifying, every other one is a fresh start, since those give the evidence. The first are unscreened.
 
         If the best is suspect, the ones between search for sizes. A sum gets a pursuit at once. Unscreened
         starts are of no use for one of peaks or waves, since they put no term in its place.
@@ -120,17 +120,20 @@ class AutoStrategy(Learning):
             return opening[self.planned - 1]
         if now.families and now.members and not self.operators[by_component.pursuit.name].begun:
             return by_component.pursuit
-        if snapshot.is_quiet(self.planned) and (now.guides <= 0 or now.suspect):
+        is_verifying = snapshot.is_quiet(self.planned)
+        is_fresh_turn = is_verifying and self.planned % (2 if snapshot.credible else tuning.FRESH_EVERY) == 1
+        if is_verifying and (now.guides <= 0 or now.suspect):
             enough = tuning.UNSCREENED if search.objective.least_squares else tuning.UNSCREENED_ON_A_COST
-            is_turn = self.planned % (2 if snapshot.credible else tuning.UNSCREENED_EVERY) == 1
-            if is_turn and self.operators[fresh.unscreened.name].begun < enough:
+            if is_fresh_turn and self.operators[fresh.unscreened.name].begun < enough:
                 return fresh.unscreened
             if self.size_searches_sent < snapshot.sizes_wanted:
                 self.size_searches_sent += 1
                 return derived.resize if self.size_searches_sent % 2 else fresh.sizes
         weights = proposals.weights(now)
-        for name in [name for name in weights if PROPOSALS[name].is_lone and self.operators[name].under_way > 0]:
-            del weights[name]
+        for name in list(weights):
+            is_busy = PROPOSALS[name].is_lone and self.operators[name].under_way > 0
+            if is_busy or (is_fresh_turn and not PROPOSALS[name].is_fresh):
+                del weights[name]
         typical = tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
         return PROPOSALS[snapshot.operators.choose(weights, typical, search.rng)]
 

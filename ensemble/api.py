@@ -25,7 +25,7 @@ from ensemble.results.runs import Runs
 from ensemble.results.sensitivity import Sensitivity
 from ensemble.run import session
 from ensemble.run.progress import Display, Progress
-from ensemble.run.request import Request, Witness
+from ensemble.run.request import Observer, Request
 
 if TYPE_CHECKING:
     from ensemble.results.comparison import Comparison
@@ -475,7 +475,7 @@ def forecast(
 
     The other arguments are those of `solve`.
     """
-    running = output, resume, overwrite, seed, timeout, retries, progress, Witness()
+    running = output, resume, overwrite, seed, timeout, retries, progress, Observer()
     return forecast_on((backend, workers, ranks_per_worker), lambda: (run, f, problem), level, draws, running)
 
 

@@ -20,7 +20,7 @@ from enum import IntEnum
 import numpy as np
 
 from ensemble.batch.aliases import is_aliased
-from ensemble.batch.descent import EXACT, Descent, Ends, parts, sum_of_squares
+from ensemble.batch.descent import EXACT, Ends, StackDescent, parts, sum_of_squares
 from ensemble.batch.stack import Weighed
 from ensemble.diagnostics.residuals import noise_variance
 from ensemble.numerics.linear_algebra import nonzero, times, with_diagonal
@@ -144,13 +144,13 @@ def usual_of(fits: Appraised, is_absolute: bool) -> Usual:
     return Usual(variance, tuple(middle.clip(0).tolist()), tuple(spread.clip(1).tolist()), bool(fits.is_aliased.all()))
 
 
-def appraise(descent: Descent, ends: Ends, sets: Weighed) -> Appraised:
+def appraise(descent: StackDescent, ends: Ends, sets: Weighed) -> Appraised:
     k, n = ends.u.shape
     found = [_of_part(descent, ends.u[part], sets.subset(part)) for part in parts(k, (n + 1) * sets.y.shape[1])]
     return Appraised(u=ends.u, converged=ends.converged, has_rival=np.zeros(k, bool), **join(found))
 
 
-def _of_part(descent: Descent, u: Array, sets: Weighed) -> Table:
+def _of_part(descent: StackDescent, u: Array, sets: Weighed) -> Table:
     misfit = descent.misfit
     both = descent.curves.linearised(u, sets, descent.traits)
     if (lost := np.flatnonzero(~np.isfinite(both.sum(axis=(1, 2))))).size:
@@ -205,7 +205,7 @@ def _inverse(gram: Array) -> Array:
     return np.asarray(with_diagonal(inverse, np.where((sizes > 0) & (sizes < _UNDETERMINED), 0, np.nan)) / scales)
 
 
-def _errors(descent: Descent, u: Array, covariance: Array) -> Array:
+def _errors(descent: StackDescent, u: Array, covariance: Array) -> Array:
     space = descent.curves.space
     p = space.natural(u)
     if not space.ties:
@@ -219,7 +219,7 @@ def _errors(descent: Descent, u: Array, covariance: Array) -> Array:
 
 
 def _bending(
-    descent: Descent, u: Array, sets: Weighed, both: Array, weights: Array | None, inverse: Array, scatter: Array
+    descent: StackDescent, u: Array, sets: Weighed, both: Array, weights: Array | None, inverse: Array, scatter: Array
 ) -> Array:
     """The most, as each nonlinear parameter moves and the others follow it along the valley."""
     space = descent.curves.space

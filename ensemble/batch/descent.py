@@ -58,7 +58,7 @@ def parts(sets: int, numbers: int) -> Iterator[slice]:
 
 
 @dataclass(frozen=True)
-class Descent:
+class StackDescent:
     curves: Curves
     misfit: StackMisfit
     traits: Traits

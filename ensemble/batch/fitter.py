@@ -14,7 +14,7 @@ from ensemble.batch import starts
 from ensemble.batch.aliases import is_aliased
 from ensemble.batch.appraisal import Appraised, Doubt, Usual, appraise
 from ensemble.batch.curves import Curves, Form, Traits
-from ensemble.batch.descent import Descent, Ends
+from ensemble.batch.descent import Ends, StackDescent
 from ensemble.batch.labelling import Labelling
 from ensemble.batch.misfit import StackMisfit
 from ensemble.batch.stack import MEASURED, Stack, Weighed, of_sets, weighed
@@ -108,8 +108,8 @@ class Fitter:
         doubts[rows] = np.where((doubts[rows] == Doubt.NONE) | ~has_fit, own, doubts[rows])
         return {"fits": table, "worst": self._worst(descent, fits, sets, first + rows, lessons.usual)}
 
-    def descent(self, traits: Traits) -> Descent:
-        return Descent(self.curves, self.misfit, traits)
+    def descent(self, traits: Traits) -> StackDescent:
+        return StackDescent(self.curves, self.misfit, traits)
 
     def prepared(self, stack: Stack) -> tuple[Weighed, Array]:
         """With each set's doubt, as far as its data tell it."""
@@ -135,12 +135,18 @@ class Fitter:
         )
         return sets, doubts.astype(np.int8)
 
-    def from_shapes(self, descent: Descent, shapes: Array, sets: Weighed) -> Appraised:
+    def from_shapes(self, descent: StackDescent, shapes: Array, sets: Weighed) -> Appraised:
         u = starts.best_shapes(descent, shapes, sets)[:, 0]
         return appraise(descent, descent(u, sets, np.arange(len(u))), sets)
 
     def improved(
-        self, descent: Descent, fits: Appraised, sets: Weighed, shapes: Array, usual: Usual, rng: np.random.Generator
+        self,
+        descent: StackDescent,
+        fits: Appraised,
+        sets: Weighed,
+        shapes: Array,
+        usual: Usual,
+        rng: np.random.Generator,
     ) -> Appraised:
         """The fits that may not be the best get more starts, from the good ones, the library, and mixtures of those."""
         if descent.traits.linear.all():
@@ -185,7 +191,7 @@ class Fitter:
             return session.execute(request, choice.opener("serial", None), None, session.lead)
 
     def with_search(
-        self, descent: Descent, fits: Appraised, sets: Weighed, i: int, found: Result | None
+        self, descent: StackDescent, fits: Appraised, sets: Weighed, i: int, found: Result | None
     ) -> tuple[Appraised, bool]:
         """And whether that has bettered the fit of set i."""
         if found is None or not found.minima:
@@ -201,7 +207,7 @@ class Fitter:
         return fits.with_chosen(is_it, better), bool(better.cost[0] < (1 - _LOWER) * fits.cost[i])
 
     def _searched(
-        self, descent: Descent, fits: Appraised, stack: Stack, sets: Weighed, usual: Usual, seed: int
+        self, descent: StackDescent, fits: Appraised, stack: Stack, sets: Weighed, usual: Usual, seed: int
     ) -> Appraised:
         """Worst first, for as long as that pays. What a search finds is tried on the other bad sets too."""
         is_left = np.full(len(sets), not descent.traits.linear.all())
@@ -219,7 +225,7 @@ class Fitter:
                 )
         return fits
 
-    def _best_of(self, descent: Descent, fits: Appraised, sets: Weighed, u: Array, known: Array) -> Appraised:
+    def _best_of(self, descent: StackDescent, fits: Appraised, sets: Weighed, u: Array, known: Array) -> Appraised:
         """Of those fits, and of descents from the starts `u`, which are (sets, starts, n).
 
         Of equal fits, it takes one that is no alias, and then that which is most like the `known` ones.
@@ -243,7 +249,7 @@ class Fitter:
         better.has_rival |= fits.has_rival & is_level[:, 0]
         return better
 
-    def _labelled(self, descent: Descent, fits: Appraised, sets: Weighed, labelling: Labelling) -> Appraised:
+    def _labelled(self, descent: StackDescent, fits: Appraised, sets: Weighed, labelling: Labelling) -> Appraised:
         u = labelling.of(fits.u, self.space)
         if not (is_moved := (u != fits.u).any(axis=1)).any():
             return fits
@@ -255,7 +261,7 @@ class Fitter:
         holds = after.cost <= (1 + _LOWER) * before.cost + _LOWER * before.unit
         return fits.with_chosen(is_moved, before.with_chosen(holds, after.chosen(holds)))
 
-    def _worst(self, descent: Descent, fits: Appraised, sets: Weighed, numbers: Array, usual: Usual) -> Table:
+    def _worst(self, descent: StackDescent, fits: Appraised, sets: Weighed, numbers: Array, usual: Usual) -> Table:
         badness = np.where(np.isfinite(fits.cost), fits.badness(usual), -np.inf)
         rows = np.argsort(-badness, kind="stable")[:WORST]
         sets = sets.subset(rows)

@@ -9,7 +9,7 @@ from dataclasses import field
 
 import numpy as np
 
-from ensemble.batch.descent import Descent
+from ensemble.batch.descent import StackDescent
 from ensemble.batch.stack import Weighed
 from ensemble.numerics.evaluation import ModelProperties, StepContext
 from ensemble.numerics.linear_algebra import nonzero
@@ -62,7 +62,7 @@ def _within_a_turn(u: Array, group: Mirrors, space: Space) -> Array:
     return np.where(space.clip(unwound) == unwound, unwound, u)
 
 
-def labelling_for(descent: Descent, u: Array, errors: Array, one: Weighed, rng: np.random.Generator) -> Labelling:
+def labelling_for(descent: StackDescent, u: Array, errors: Array, one: Weighed, rng: np.random.Generator) -> Labelling:
     """From good fits, with their errors in search coordinates. The first is that of the set `one`.
 
     Like terms need room for each other's values, and a phase only for a few turns.
@@ -80,7 +80,7 @@ def labelling_for(descent: Descent, u: Array, errors: Array, one: Weighed, rng: 
     return Labelling(families, ranks, mirrors)
 
 
-def _copies(descent: Descent, centre: Array, reach: Array, one: Weighed, rng: np.random.Generator) -> Copies:
+def _copies(descent: StackDescent, centre: Array, reach: Array, one: Weighed, rng: np.random.Generator) -> Copies:
     space = descent.curves.space
 
     def curve(points: Array) -> Array:

@@ -48,18 +48,18 @@ _STACKS = 8, 256  # that the sets are shared among, within those limits
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shape(Settings):
+class BatchShape(Settings):
     shape: list[int]
 
 
-class FitEach(Method[Shape]):
+class FitEach(Method[BatchShape]):
     """It is not registered, since users do not choose it by name."""
 
     name = "each"
     seeks_best = False
 
     def __init__(self, source: Source, fitter: Fitter) -> None:
-        super().__init__(Shape(shape=[*source.shape, source.length]))
+        super().__init__(BatchShape(shape=[*source.shape, source.length]))
         self.source = source
         self.fitter = fitter
         self.problem = fitter.objective.problem

@@ -12,7 +12,7 @@ that would leave its bounds is clipped, and pays for that.
 
 import numpy as np
 
-from ensemble.batch.descent import Descent, parts
+from ensemble.batch.descent import StackDescent, parts
 from ensemble.batch.stack import Weighed
 from ensemble.numerics.linear_algebra import nonzero
 from ensemble.problem.space import Space
@@ -27,7 +27,9 @@ _STRAYS = 0.25  # of new shapes' values, which are drawn from beyond those that 
 _STRAY_DECADES = 0.7
 
 
-def best_shapes(descent: Descent, shapes: Array, sets: Weighed, cells: Array | None = None, count: int = 1) -> Array:
+def best_shapes(
+    descent: StackDescent, shapes: Array, sets: Weighed, cells: Array | None = None, count: int = 1
+) -> Array:
     """(sets, count, n). With a number in `cells` for each shape, no two of a set's are from the same cell."""
     if not sets.shares_x:
         shapes = shapes[:_MOST_TRIED]
@@ -46,7 +48,7 @@ def best_shapes(descent: Descent, shapes: Array, sets: Weighed, cells: Array | N
 
 
 class _Own:
-    def __init__(self, descent: Descent, shapes: Array) -> None:
+    def __init__(self, descent: StackDescent, shapes: Array) -> None:
         self._descent = descent
         self._shapes = shapes
 
@@ -59,7 +61,7 @@ class _Own:
 class _Shared:
     """Every set is given the same weights: their mean."""
 
-    def __init__(self, descent: Descent, shapes: Array, sets: Weighed) -> None:
+    def __init__(self, descent: StackDescent, shapes: Array, sets: Weighed) -> None:
         space = descent.curves.space
         linear = np.flatnonzero(descent.traits.linear)
         weights = descent.misfit.first_weights(sets)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ensemble.engine.method import Settings
     from ensemble.formats.campaign.reading import Campaign
     from ensemble.formats.changes import Changes
-    from ensemble.run.request import Request, Witness
+    from ensemble.run.request import Observer, Request
 
 _OF_PETAB = ".yaml", ".yml"
 
@@ -113,11 +113,11 @@ def limits(options: Machine) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value is not None}
 
 
-def witness(again: bool = False) -> "Witness":
+def observer(again: bool = False) -> "Observer":
     """`again` says that the very same command takes the work up, with no --resume."""
-    from ensemble.run.request import Witness
+    from ensemble.run.request import Observer
 
-    class Supervisor(Witness):
+    class Supervisor(Observer):
         patience = 5.0  # tuned: seconds that a finished command waits for ranks that are still in the model
 
         def recording(self, path: Path | None) -> None:
@@ -190,7 +190,7 @@ def request_fields(campaign: "Campaign", source: Path, options: SweepOptions, st
         progress=None,
         callback=None,
         numbered=options.output is None and not options.overwrite,
-        witness=witness(),
+        observer=observer(),
         provenance=_provenance(campaign, source, options),
         from_campaign=campaign.by_import_alone,
     )

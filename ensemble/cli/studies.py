@@ -94,7 +94,7 @@ def _carry_out(
             how_to_give_model=_how_to_give_model(command, fit, file),
         )
         request.as_read = True
-        request.witness = running.witness(again=True)
+        request.observer = running.observer(again=True)
         if command == "sample" and is_first_rank():
             count = request.method.usual_evaluations(request.objective.space.n)
             print(f"Sampling usually takes about {count:,} model runs.", file=sys.stderr)

@@ -128,7 +128,7 @@ def forecast(
 
     output = options.output or file
     machine = running.backend(options), options.workers, running.ranks_per_worker(campaign, options)
-    how = output, options.resume, options.overwrite, options.seed, options.timeout, 0, None, running.witness()
+    how = output, options.resume, options.overwrite, options.seed, options.timeout, 0, None, running.observer()
     with running.output_kept_clear():
         forecasts = api.forecast_on(machine, given, level, draws, how)
     if is_first_rank():

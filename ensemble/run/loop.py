@@ -158,7 +158,7 @@ class Run:
             return
         self.recorder.flush()
         try:
-            for point, is_as_recorded in same_model.witnesses(self.job, self.coordinator, self.recorder.contents):
+            for point, is_as_recorded in same_model.spot_checks(self.job, self.coordinator, self.recorder.contents):
                 self.crew.cross_check.confirm(point, is_as_recorded)
                 while not self.crew.cross_check.settled:
                     self.crew.compare_workers()

@@ -19,7 +19,7 @@ from ensemble.run.same_model import Anchor
 from ensemble.run.warm_start import seed_after, warm_start
 
 
-class Witness:
+class Observer:
     """Told of the moments that the command's supervisor must know about."""
 
     patience = float("inf")  # seconds to wait, after the end, for MPI ranks that are still in the model
@@ -47,7 +47,7 @@ class Request:
     from_run: Any = None
     keep_runs: bool = False
     numbered: bool = False  # if the output is taken, use the next free name
-    witness: Witness = field(default_factory=Witness)
+    observer: Observer = field(default_factory=Observer)
     provenance: dict[str, str] = field(default_factory=dict)  # the command and the campaign, for the file's /settings
     is_a_part: bool = False  # of some larger work, which will tell of its failures
     anchor: Anchor | None = None  # for a study: where the model must give the fit's cost

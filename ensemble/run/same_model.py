@@ -144,7 +144,7 @@ def check(path: Path, job: Job, coordinator: Coordinator, best: Point, contents:
             state.has_stale_failures |= not has_ended
 
 
-def witnesses(
+def spot_checks(
     job: Job, coordinator: Coordinator, contents: Contents
 ) -> Iterator[tuple[Array, Callable[[Output], bool]]]:
     """Points at which to try the model when the search has ended, each with a test for what the workers found there.

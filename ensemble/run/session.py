@@ -46,7 +46,7 @@ def execute(request: Request, open_backend: Callable[[Job], Backend], team: "Tea
         from ensemble.backends.mpi.backend import together
 
         same_problem.check(team.comm, request.objective)
-        return together(team, job, lambda backend: lead(request, job, lambda _: backend), request.witness.patience)
+        return together(team, job, lambda backend: lead(request, job, lambda _: backend), request.observer.patience)
 
 
 def lead(request: Request, job: Job, open_backend: Callable[[Job], Backend]) -> Result:

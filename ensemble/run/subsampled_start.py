@@ -23,7 +23,7 @@ from ensemble.problem.problem import Problem
 from ensemble.records import Array
 from ensemble.results.fit import Fit, Minimum
 from ensemble.results.result import Result, fit_of
-from ensemble.run.request import Request, Witness
+from ensemble.run.request import Observer, Request
 
 _CHEAPER = 10  # times, at least, is a run on the sample; so its search may have so many times the budget
 _CLEAR_LEAD = 50  # variances of the noise; a term that fits only noise gains half of that at most
@@ -95,7 +95,7 @@ def _search(request: Request, sample: Problem, seed: int, solve: Solve) -> Fit:
         "resume": False,
         "progress": False,
         "callback": None,
-        "witness": Witness(),
+        "observer": Observer(),
         "keep_runs": False,
     }
     part = replace(request, problem=sample, method="auto", seed=seed, stop=own_stop, from_run=None, **quiet)  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from ensemble.backends.comparing.comparison import HOME, Comparison, Mismatch, Round, Seen, Trial
+from ensemble.backends.comparing.comparison import HOME, Mismatch, Round, Seen, Trial, WorkerComparison
 from ensemble.backends.roster import Roster
 from ensemble.backends.side_effects import SideEffects
 from ensemble.backends.worker import WorkerId
@@ -20,7 +20,7 @@ def truth(point, size=5):
 
 def compare(model, crew=CREW[:2], late=(), home=False, side_effects=lambda trial: SideEffects()):
     """`model` is given the trial, and those that run beside it. The number of model runs is returned."""
-    comparison = Comparison(str, lambda: [*crew, *late])
+    comparison = WorkerComparison(str, lambda: [*crew, *late])
     stages = [lambda: comparison.opening(crew, lambda seen: Round([Trial(HOME, seen.point)]) if home else None)]
     stages += [lambda: comparison.joining(list(late))] * bool(late)
     runs = 0
@@ -141,7 +141,7 @@ def test_bursts_that_miss_each_other_are_lengthened_until_they_meet():
 
 
 def test_a_shared_file_is_named_with_an_error_that_the_search_meets():
-    comparison = Comparison(str, list)
+    comparison = WorkerComparison(str, list)
     error = InputError("The residuals changed length.")
     assert comparison.explained(error) is error
     comparison.shared_file = "in.txt"

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ensemble.studies.posterior import convergence
-from ensemble.studies.posterior.component import Component
+from ensemble.studies.posterior.component import MixtureComponent
 from ensemble.studies.posterior.mixture import Mixture, Weighted
 
 
@@ -19,7 +19,7 @@ def banana(rng, count=2000):
 @pytest.fixture(scope="module")
 def fitted():
     rng = np.random.default_rng(0)
-    mixture = Mixture(np.ones(1), [Component.gaussian(np.ones(2), np.eye(2))])
+    mixture = Mixture(np.ones(1), [MixtureComponent.gaussian(np.ones(2), np.eye(2))])
     with np.errstate(all="ignore"):
         for _ in range(6):
             mixture = mixture.improved(banana(rng), banana(rng), rng)

@@ -103,7 +103,7 @@ def _met(runs: list[Seen]) -> bool:
     return any(min(a[1], b[1]) - b[0] >= min(a[1] - a[0], b[1] - b[0]) / 2 for a, b in itertools.pairwise(times))
 
 
-class Comparison:
+class WorkerComparison:
     """`describe` words a point, and `present` gives the workers that there are.
 
     Attributes:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.backends.base import Backend
-from ensemble.backends.comparing.comparison import HOME, Comparison, Round, Rounds, Seen, Trial
+from ensemble.backends.comparing.comparison import HOME, Round, Rounds, Seen, Trial, WorkerComparison
 from ensemble.backends.driver import Job
 from ensemble.backends.worker import LONGEST_PAUSE, Reply, Task, Worker, WorkerId
 from ensemble.engine.calls import Call, Output
@@ -31,7 +31,7 @@ from ensemble.records import Array
 
 _FIRST_TICKET = -1_000_000  # They count down, so that Dask takes them first.
 _OFFSET = 0.01, 0.05  # of each span; tuned: near enough to work where the centre does, and far enough to matter
-_WITNESS = -1  # the number of the point that is being confirmed
+_CONFIRMED = -1  # the number of the point that is being confirmed
 _MOST_ASKED = 64  # workers, for their output there
 _LOOK = 0.2  # seconds between looks for new workers, of which there may be thousands
 _MOST_TRIES = 3  # of a worker that does not answer, and of centres at which the model does not work
@@ -60,7 +60,7 @@ class CrossCheck:
     ) -> None:
         self.runs = 0
         self.usual = 0.0
-        self.comparison = Comparison(lambda i: job.objective.describe(self._point(i)), backend.members)
+        self.comparison = WorkerComparison(lambda i: job.objective.describe(self._point(i)), backend.members)
         self._job = job
         self._backend = backend
         self._centre = centre
@@ -76,7 +76,7 @@ class CrossCheck:
         self._home: Worker | None = None
         self._works_at_home = backend.compares_workers
         self._look_due = 0.0
-        self._witness: Array | None = None  # the point that is being confirmed, in natural units
+        self._confirmed: Array | None = None  # the point that is being confirmed, in natural units
         # Of the comparison in progress:
         self._rounds: Rounds | None = None
         self._round: Round | None = None  # that waits to be sent
@@ -99,7 +99,7 @@ class CrossCheck:
     @property
     def settled(self) -> bool:
         """Whether all the replies that it has let through can be trusted, as far as it can tell."""
-        return not (self._founders or (self._witness is not None and self._rounds))
+        return not (self._founders or (self._confirmed is not None and self._rounds))
 
     def tend(self, searching: int) -> None:
         """Sends what can be sent, while so many tasks of the search's are unanswered. It may raise a `Mismatch`."""
@@ -123,12 +123,12 @@ class CrossCheck:
 
     def confirm(self, point: Array, is_as_recorded: Callable[[Output], bool]) -> None:
         """Runs a point of the finished search in this process. If its output is another, workers run it too."""
-        self._witness = point
+        self._confirmed = point
         self._rounds = None
         self._founders.clear()
-        reply = self._run_at_home(Task(call=Call("values", self._point(_WITNESS)[None], None), watch_from=0.0))
+        reply = self._run_at_home(Task(call=Call("values", self._point(_CONFIRMED)[None], None), watch_from=0.0))
         self._seen = []
-        self._take(Trial(HOME, _WITNESS), reply)
+        self._take(Trial(HOME, _CONFIRMED), reply)
         if reply.output is None or not self._seen or is_as_recorded(reply.output):
             return
         if self._seen[0].values is not None or self._works_at_home:
@@ -163,7 +163,7 @@ class CrossCheck:
     def waive(self) -> None:
         """The time is up."""
         self._founders.clear()
-        self._witness = None
+        self._confirmed = None
 
     def close(self) -> None:
         self._closing.close()
@@ -186,7 +186,7 @@ class CrossCheck:
         return [m for m in self._backend.members() if self._tries[m] < _MOST_TRIES and m not in straggling]
 
     def _can_begin(self) -> bool:
-        if self._job.is_formula or self._witness is not None or not self._unchecked():
+        if self._job.is_formula or self._confirmed is not None or not self._unchecked():
             return False
         if self.comparison.references:
             return True
@@ -267,9 +267,9 @@ class CrossCheck:
 
     def _point(self, number: int) -> Array:
         space = self._job.objective.space
-        if number == _WITNESS:
-            assert self._witness is not None
-            return self._witness
+        if number == _CONFIRMED:
+            assert self._confirmed is not None
+            return self._confirmed
         centre = self._tried[-1] if self._tried else self._centre()
         shares = np.random.default_rng(number).uniform(*_OFFSET, space.n)
         return space.natural(inward(space, centre, shares * space.span(centre)))

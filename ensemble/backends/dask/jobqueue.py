@@ -9,7 +9,7 @@ from typing import Any
 
 from ensemble.backends.base import Backend
 from ensemble.backends.dask.clusters import NO_PAGES, QUIET
-from ensemble.backends.dask.queue_keeper import Keeper, submit
+from ensemble.backends.dask.queue_keeper import QueueKeeper, submit
 from ensemble.backends.driver import Job
 from ensemble.errors import InputError, check_choice, check_count, suggestion
 
@@ -84,7 +84,9 @@ def queued(job: Job, path: Path, workers: int | None) -> Backend:
             raise InputError(f"{path}: the {kind} jobs could not be submitted: {error}") from None
         client = distributed.Client(cluster, set_as_default=False)
         undo.callback(client.close)
-        keeper = Keeper(cluster, kind, f"Read their logs, and check `interface` and `job-script-prologue` in {path}.")
+        keeper = QueueKeeper(
+            cluster, kind, f"Read their logs, and check `interface` and `job-script-prologue` in {path}."
+        )
         undo.callback(keeper.close)
         backend = Dask(job, client, undo.pop_all().close, keeper)
     if security is None:

@@ -39,7 +39,7 @@ class _Watch:
     ended: bool | None = None  # by the queue's last answer
 
 
-class Keeper(Owned):
+class QueueKeeper(Owned):
     """It has a thread of its own, since a queue may be slow to answer."""
 
     def __init__(self, cluster: Any, kind: str, hint: str) -> None:

@@ -35,7 +35,7 @@ class Unpicklable(Exception):
     pass
 
 
-class Source(NamedTuple):
+class SourceFile(NamedTuple):
     text: bytes
     file: str | None  # None for a namespace package
     folders: list[str] | None  # the `__path__` of a package
@@ -48,7 +48,7 @@ class Shipment:
     origin: str
     folders: list[str]  # on the import path, for what the model imports only when it is called
     start_method: str  # of `multiprocessing`
-    sources: dict[str, Source]
+    sources: dict[str, SourceFile]
     needed: list[str]  # the modules to import
     beside: list[str]  # those that the script imported, which may set something up
     by_import: bytes | None
@@ -137,19 +137,19 @@ def _holds_installations(folder: Path) -> bool:
     return within or "site-packages" in folder.parts or any(folder.glob("*.dist-info"))
 
 
-def _sources(own: dict[str, ModuleType]) -> dict[str, Source]:
+def _sources(own: dict[str, ModuleType]) -> dict[str, SourceFile]:
     """A module that is still being imported has started this run, and would again. It is treated as a script."""
     sources = {}
     for name, module in own.items():
         if not getattr(module.__spec__, "_initializing", False):
             with contextlib.suppress(OSError, AttributeError):
                 text = module.__loader__.get_data(module.__file__)  # type: ignore[union-attr]
-                sources[name] = Source(text, module.__file__, _package_folders(module))
+                sources[name] = SourceFile(text, module.__file__, _package_folders(module))
     for name in list(sources):
         while name := name.rpartition(".")[0]:
             parent = sys.modules.get(name)
             if getattr(parent, "__file__", None) is None:
-                sources[name] = Source(b"", None, _package_folders(parent) or [])
+                sources[name] = SourceFile(b"", None, _package_folders(parent) or [])
     return sources
 
 

@@ -14,7 +14,7 @@ from collections.abc import MutableMapping
 from typing import Any, NamedTuple
 
 from ensemble.backends.driver import Job
-from ensemble.backends.parcels.shipping import Shipment, Source, this_process
+from ensemble.backends.parcels.shipping import Shipment, SourceFile, this_process
 from ensemble.host import processes
 
 _ABSENT = object()
@@ -111,7 +111,7 @@ def _put(mapping: MutableMapping[str, Any], key: str, value: Any) -> None:
 class _Finder(importlib.abc.MetaPathFinder):
     """Imports the shipped files. Each keeps its own `__file__`, by which it may find data in a shared folder."""
 
-    def __init__(self, sources: dict[str, Source]) -> None:
+    def __init__(self, sources: dict[str, SourceFile]) -> None:
         self._sources = sources
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> importlib.machinery.ModuleSpec | None:
@@ -125,7 +125,7 @@ class _Finder(importlib.abc.MetaPathFinder):
 
 
 class _Loader(importlib.machinery.SourceFileLoader):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: SourceFile) -> None:
         self.path = str(source.file)
         self._text = source.text
 

@@ -13,7 +13,7 @@ import libsbml
 
 from ensemble.formats.petab.plain_sbml import read_as_written, read_joined
 from ensemble.formats.petab.sbml import add_helper, give_a_value
-from ensemble.formats.petab.tables import Row, Tables
+from ensemble.formats.petab.tables import TableRow, Tables
 
 
 def checksum(tables: Tables) -> str:
@@ -26,7 +26,7 @@ def checksum(tables: Tables) -> str:
     return hashlib.sha256(repr([libsbml.writeSBMLToString(document), *cells, *times]).encode()).hexdigest()
 
 
-def _all_cells(row: Row) -> dict[str, str]:
+def _all_cells(row: TableRow) -> dict[str, str]:
     cells = list(row.cells.items())
     for position, cell in row.unnamed.items():
         cells.insert(position, (f"Unnamed: {position}", cell))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ensemble.errors import InputError
-from ensemble.formats.petab.tables import Row, Tables
+from ensemble.formats.petab.tables import TableRow, Tables
 
 _OF_BOTH = {
     "parameterId", "parameterName", "lowerBound", "upperBound", "nominalValue", "estimate",
@@ -37,11 +37,11 @@ def ignored_columns(tables: Tables, version: int) -> list[str]:
     return [f"{file}: these columns are ignored: {', '.join(columns)}." for file, columns in ignored.items()]
 
 
-def _filled(row: Row, known: set[str]) -> Iterable[str]:
+def _filled(row: TableRow, known: set[str]) -> Iterable[str]:
     return (column for column, cell in (row.written or row.cells).items() if cell and column not in known)
 
 
-def _check(row: Row, column: str) -> None:
+def _check(row: TableRow, column: str) -> None:
     cells = row.written or row.cells
     if (spelt := _SPELLING.get(column.lower(), column)) != column:
         raise InputError(f"{row.file}, line 1: the column {column} must be spelt {spelt}.")

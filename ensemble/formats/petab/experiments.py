@@ -10,7 +10,7 @@ from ensemble.errors import InputError, suggestion
 from ensemble.formats.petab.expressions import Tree, evaluate, names_in, parsed
 from ensemble.formats.petab.sbml import Sbml
 from ensemble.formats.petab.simulator import Change, Experiment
-from ensemble.formats.petab.tables import Period, Row, Tables, as_number
+from ensemble.formats.petab.tables import Period, TableRow, Tables, as_number
 from ensemble.formats.petab.trajectory import Setting
 from ensemble.records import Array
 
@@ -26,18 +26,18 @@ class ValueSlots:
         self.index = {name: i for i, name in enumerate(names)}
         self._has_formulas = False
 
-    def of(self, cell: str, row: Row) -> int:
+    def of(self, cell: str, row: TableRow) -> int:
         if cell in self.index:
             return self.index[cell]
         if (number := as_number(cell)) is None:
             row.fail(f"'{cell}' is neither a number nor in the parameter table. {suggestion(cell, self.names)}")
         return self._of_other(number)
 
-    def of_condition(self, cell: str, row: Row, constants: Mapping[str, float]) -> int:
+    def of_condition(self, cell: str, row: TableRow, constants: Mapping[str, float]) -> int:
         """It may also name one of the model's `constants`."""
         return self._of_other(constants[cell]) if cell in constants and cell not in self.index else self.of(cell, row)
 
-    def of_first_change(self, row: Row) -> int:
+    def of_first_change(self, row: TableRow) -> int:
         tree = parsed(row, "targetValue")
         for name in (name for name in names_in(tree) if name not in self.index):
             row.fail(f"'{name}' is not in the parameter table, which is all that an experiment's first period may use.")
@@ -57,7 +57,7 @@ class ValueSlots:
         return self.others.setdefault(tree, len(self.names) + len(self.others))
 
 
-class Design(NamedTuple):
+class ExperimentalDesign(NamedTuple):
     experiments: list[Experiment]
     sample: Array  # the row of the simulator's output for each measurement
 
@@ -93,7 +93,7 @@ def check_targets(tables: Tables, sbml: Sbml, observed: list[str]) -> None:
             row.fail(f"'{row.text('targetId')}' is nothing in the model that can be set.")
 
 
-def design_of(tables: Tables, sbml: Sbml, slots: ValueSlots, settings: dict[str, Setting]) -> Design:
+def design_of(tables: Tables, sbml: Sbml, slots: ValueSlots, settings: dict[str, Setting]) -> ExperimentalDesign:
     members: dict[tuple[str, str], list[int]] = {}
     for i, row in enumerate(tables.measurements):
         before = row.text("preequilibrationConditionId", "") and row.choice("preequilibrationConditionId", settings)
@@ -103,7 +103,7 @@ def design_of(tables: Tables, sbml: Sbml, slots: ValueSlots, settings: dict[str,
         if name in sbml.compartments or (name in sbml.selections and name not in settable):
             row.fail(f"'{name}' is a species, or is set by a rule of the model, so it cannot be a parameter.")
 
-    def on_model(condition: str, row: Row, carried: list[str]) -> Setting:
+    def on_model(condition: str, row: TableRow, carried: list[str]) -> Setting:
         setting = {name: i for name, i in (slots.index | settings[condition]).items() if name in settable}
         for name in (name for name in sbml.valueless if name not in setting and name not in carried):
             row.fail(f"'{name}' has no value in the model, and '{condition}' gives it none at the start.")
@@ -125,10 +125,10 @@ def design_of(tables: Tables, sbml: Sbml, slots: ValueSlots, settings: dict[str,
         experiments.append(Experiment(setting, earlier, carried, times, settles_first, changes))
         sample[rows] = done + places[: len(rows)]
         done += times.size
-    return Design(experiments, sample)
+    return ExperimentalDesign(experiments, sample)
 
 
-def _time(measurement: Row, start: float) -> float:
+def _time(measurement: TableRow, start: float) -> float:
     if not measurement.number("time") >= start:
         measurement.fail(f"its time is before the start, which is at {start:g}.")
     return measurement.number("time")

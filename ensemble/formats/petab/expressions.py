@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ensemble.formats.petab.tables import Row
+from ensemble.formats.petab.tables import TableRow
 from ensemble.problem.formula.functions import ALIASES, SLOPES
 from ensemble.problem.formula.graph import Evaluator, Graph
 
@@ -24,7 +24,7 @@ _PLAIN = {
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
 
-def parsed(row: Row, column: str) -> Tree:
+def parsed(row: TableRow, column: str) -> Tree:
     from petab.v1.math import sympify_petab
 
     text = row.text(column)

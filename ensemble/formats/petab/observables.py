@@ -12,7 +12,7 @@ from ensemble.formats.petab.experiments import ValueSlots, check_targets, design
 from ensemble.formats.petab.expressions import TRANSFORMS, Tree, evaluate, names_in, parsed, replaced
 from ensemble.formats.petab.sbml import Sbml
 from ensemble.formats.petab.simulator import SbmlSimulator
-from ensemble.formats.petab.tables import Row, Tables
+from ensemble.formats.petab.tables import TableRow, Tables
 from ensemble.formats.petab.trajectory import Setting
 from ensemble.records import Array
 
@@ -48,7 +48,7 @@ class Measurements:
     def __init__(self, tables: Tables, sbml: Sbml) -> None:
         self.slots = ValueSlots(list(tables.parameters))
         self.size = len(tables.measurements)
-        self.surplus: list[tuple[Row, str]] = []
+        self.surplus: list[tuple[TableRow, str]] = []
         conditions = settings_of(tables, sbml, self.slots)
         names = np.array([row.choice("observableId", tables.observables) for row in tables.measurements])
         experiments, self._sample = design_of(tables, sbml, self.slots, conditions)
@@ -92,7 +92,7 @@ class Measurements:
         return replaced(one.noise, {name: output_name(name) for name in outputs} | leaves)
 
     def _observable(
-        self, row: Row, rows: Array, tables: Tables, sbml: Sbml, conditions: dict[str, Setting]
+        self, row: TableRow, rows: Array, tables: Tables, sbml: Sbml, conditions: dict[str, Setting]
     ) -> Observable:
         formula = parsed(row, "observableFormula")
         noise = parsed(row, "noiseFormula")
@@ -107,7 +107,7 @@ class Measurements:
             if not (0 if transform != "lin" else -math.inf) < one.number("measurement") < math.inf:
                 one.fail(f"its measurement must be finite{', and above zero for a logarithm' * (transform != 'lin')}.")
 
-        def slot(name: str, measurement: Row) -> int:
+        def slot(name: str, measurement: TableRow) -> int:
             if found := _placeholder(row, name):
                 kind, number = found
                 cells = measurement.items(f"{kind}Parameters")
@@ -135,7 +135,7 @@ def output_name(name: str) -> str:
     return f"the model's {name}"
 
 
-def _placeholder(observable: Row, name: str) -> tuple[str, int] | None:
+def _placeholder(observable: TableRow, name: str) -> tuple[str, int] | None:
     """Its kind, and its number from 1. Version 2 lists them, and version 1 has both in the name."""
     for kind in "observable", "noise":
         if name in (listed := observable.items(f"{kind}Placeholders")):

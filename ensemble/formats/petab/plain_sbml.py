@@ -11,7 +11,7 @@ from typing import Any
 import libsbml
 
 from ensemble.errors import InputError
-from ensemble.formats.petab.tables import MOST_BYTES, Row
+from ensemble.formats.petab.tables import MOST_BYTES, TableRow
 from ensemble.text.files import read_text
 
 LOCAL = "ensemble_local_"  # and then a number, as the id of a parameter that was local. Its name is reaction.parameter.
@@ -36,7 +36,7 @@ def read_joined(path: Path) -> Any:
     return document
 
 
-def read_document(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -> Any:
+def read_document(path: Path, varied: Collection[str], aliases: Mapping[str, TableRow]) -> Any:
     """The tables give values to the `varied` names. `aliases` are the mapping table's rows, by the tables' names."""
     document = read_joined(path)
     _check_supported(document, path)
@@ -93,7 +93,7 @@ def _promote_local_parameters(model: Any) -> None:
             law.renameSIdRefs(local.getId(), parameter.getId())
 
 
-def _rename(model: Any, aliases: Mapping[str, Row]) -> None:
+def _rename(model: Any, aliases: Mapping[str, TableRow]) -> None:
     local = {one.getName(): one for one in model.getListOfParameters() if one.getId().startswith(LOCAL)}
     for alias, row in aliases.items():
         name = row.text("modelEntityId")

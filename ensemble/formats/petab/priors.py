@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ensemble.errors import InputError
-from ensemble.formats.petab.distributions import LAWS, Law
+from ensemble.formats.petab.distributions import DISTRIBUTIONS, Distribution
 from ensemble.formats.petab.expressions import TRANSFORMS
-from ensemble.formats.petab.tables import Row, as_number
+from ensemble.formats.petab.tables import TableRow, as_number
 from ensemble.problem.parameter import Parameter
 
 _LEAST = 1e-300  # stands for zero, where a density may be zero or infinite. A log scale ends there too.
@@ -45,7 +45,7 @@ class Pull(NamedTuple):
         return self.law in ("laplace", "logLaplace")
 
     def predicted(self, value: float) -> float:
-        law = LAWS[self.law]
+        law = DISTRIBUTIONS[self.law]
         x = TRANSFORMS[self.transform](value)
         x = max(x, _LEAST) if law.is_positive else x
         fall = law.log_kernel(self.mode, *self.numbers) - law.log_kernel(x, *self.numbers)
@@ -61,7 +61,7 @@ class Declared(NamedTuple):
     has_pole: bool = False  # That density grows without limit toward zero.
 
 
-def declared(row: Row, default_prior: str) -> Declared:
+def declared(row: TableRow, default_prior: str) -> Declared:
     name = row.text("parameterId")
     scale = row.choice("parameterScale", TRANSFORMS, "lin")
     try:
@@ -78,15 +78,15 @@ def declared(row: Row, default_prior: str) -> Declared:
         row.fail(str(error))
 
 
-def _within(row: Row, low: float, high: float, is_log: bool) -> Parameter:
+def _within(row: TableRow, low: float, high: float, is_log: bool) -> Parameter:
     nominal = row.number("nominalValue", "nan")
     start = nominal if low <= nominal <= high and math.isfinite(nominal) and (nominal > 0 or not is_log) else None
     low = -math.inf if is_log and low == 0 else low
     return Parameter(row.text("parameterId"), low, high, start=start, log=is_log, fixed=low == high)
 
 
-def _with_prior(parameter: Parameter, row: Row, scale: str, default: str) -> Declared:
-    kind = row.choice("objectivePriorType", [*_ON_SCALE, *LAWS], default)
+def _with_prior(parameter: Parameter, row: TableRow, scale: str, default: str) -> Declared:
+    kind = row.choice("objectivePriorType", [*_ON_SCALE, *DISTRIBUTIONS], default)
     is_of_value = kind not in _ON_SCALE
     transform = "lin" if is_of_value else scale
     kind = _ON_SCALE.get(kind, kind)
@@ -96,7 +96,7 @@ def _with_prior(parameter: Parameter, row: Row, scale: str, default: str) -> Dec
         is_proper = is_of_value and high - low < math.inf
         return Declared(parameter, None, 2 * math.log(high - low) if is_proper else 0.0, is_of_value)
 
-    law = LAWS[kind]
+    law = DISTRIBUTIONS[kind]
     numbers = _numbers(row, law)
     density = law.distribution(*numbers)
     least, most = numbers if kind.endswith("uniform") else density.support()
@@ -128,13 +128,13 @@ def _with_prior(parameter: Parameter, row: Row, scale: str, default: str) -> Dec
 
 def _centre_and_width(kind: str, numbers: list[float]) -> tuple[float, float]:
     """As an observation of x, or of ln x. A logarithm's density has the factor 1/x, which shifts a normal."""
-    if LAWS[kind].numbers not in ("mean;deviation", "location;scale"):
+    if DISTRIBUTIONS[kind].numbers not in ("mean;deviation", "location;scale"):
         return 0.0, 1.0
     centre, width = map(float, numbers)
     return centre - width**2 * (kind == "logNormal"), width
 
 
-def _numbers(row: Row, law: Law) -> list[float]:
+def _numbers(row: TableRow, law: Distribution) -> list[float]:
     numbers = np.array([as_number(item) for item in row.items("objectivePriorParameters")], float)
     if numbers.size != len(law.numbers.split(";")) or not np.isfinite(numbers).all():
         row.fail(f"its prior's parameters must be numbers, as in {law.numbers}.")

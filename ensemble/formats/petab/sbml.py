@@ -18,7 +18,7 @@ from ensemble.errors import InputError
 from ensemble.formats.petab import events, switches
 from ensemble.formats.petab.plain_sbml import LOCAL, add_parameter, read_document
 from ensemble.formats.petab.switches import symbols_in
-from ensemble.formats.petab.tables import Row
+from ensemble.formats.petab.tables import TableRow
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Sbml:
     notes: list[str]
 
 
-def read_sbml(path: Path, varied: Collection[str], aliases: Mapping[str, Row]) -> Sbml:
+def read_sbml(path: Path, varied: Collection[str], aliases: Mapping[str, TableRow]) -> Sbml:
     """The arguments are those of `read_document`."""
     document = read_document(path, varied, aliases)
     model = document.getModel()

@@ -22,7 +22,7 @@ _PROBLEM_KEYS = {"sbml_files", "condition_files", "observable_files", "measureme
 
 
 @dataclass
-class Row:
+class TableRow:
     file: str
     line: int
     cells: dict[str, str]  # An empty one is "". The checksum is of these.
@@ -58,28 +58,28 @@ class Row:
 @dataclass
 class Period:
     time: float  # of its start; −∞ for a pre-equilibration
-    changes: dict[str, Row]  # by target
+    changes: dict[str, TableRow]  # by target
 
 
 @dataclass
 class Tables:
     model: Path
-    parameters: dict[str, Row]
-    conditions: dict[str, Row]
-    observables: dict[str, Row]
-    measurements: list[Row]
+    parameters: dict[str, TableRow]
+    conditions: dict[str, TableRow]
+    observables: dict[str, TableRow]
+    measurements: list[TableRow]
     periods: dict[str, list[Period]] = field(default_factory=dict)  # in version 2, of each experiment
-    aliases: dict[str, Row] = field(default_factory=dict)  # in version 2, the mapping table's, by the tables' names
+    aliases: dict[str, TableRow] = field(default_factory=dict)  # version 2's mapping table, by the tables' names
     has_scales: bool = True  # Version 2 has none, so there every prior is a density of the value itself.
     default_prior: str = "parameterScaleUniform"  # of a parameter that names none
     notes: list[str] = field(default_factory=list)  # on what is ignored
 
     @property
-    def changes(self) -> list[Row]:
+    def changes(self) -> list[TableRow]:
         return [row for periods in self.periods.values() for period in periods for row in period.changes.values()]
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[TableRow]:
         by_name = self.parameters, self.conditions, self.observables, self.aliases
         return [*(row for table in by_name for row in table.values()), *self.measurements, *self.changes]
 
@@ -140,7 +140,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return top
 
 
-def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> Iterator[Row]:
+def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> Iterator[TableRow]:
     """`checked` is the library's reader for the kind of table, and `needed` are columns that it must have."""
     for path in paths:
         text = read_text(path, MOST_BYTES)
@@ -159,11 +159,11 @@ def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> I
             raise InputError(f"{path.name} cannot be read as a PEtab table, with tabs between cells: {cause}") from None
         for index, cells in zip(table.index, table.to_dict("records"), strict=True):
             others = {j: column[index] for j, column in unnamed.items()}
-            yield Row(path.name, index + 2, _without_nan(cells), unnamed=_without_nan(others))
+            yield TableRow(path.name, index + 2, _without_nan(cells), unnamed=_without_nan(others))
 
 
 def _table(path: Path, text: str) -> tuple[Any, dict[int, list[str]]]:
-    """Row i is line i + 2. The columns that have no name, as a data frame's index has none, are given apart."""
+    """TableRow i is line i + 2. The columns that have no name, as a data frame's index has none, are given apart."""
     import pandas as pd
 
     widths = [1 + line.count("\t") for line in text.split("\n")]
@@ -186,8 +186,8 @@ def _without_nan(cells: dict[Any, str]) -> dict[Any, str]:
     return {key: "" if math.isnan(as_number(cell) or 0.0) else cell for key, cell in cells.items()}
 
 
-def by_id(rows: Iterator[Row], column: str) -> dict[str, Row]:
-    found: dict[str, Row] = {}
+def by_id(rows: Iterator[TableRow], column: str) -> dict[str, TableRow]:
+    found: dict[str, TableRow] = {}
     for row in rows:
         if found.setdefault(row.text(column), row).cells != row.cells:
             row.fail(f"'{row.text(column)}' is listed twice, and differently.")

@@ -14,7 +14,7 @@ import petab.v1
 import petab.v2
 
 from ensemble.errors import InputError, suggestion
-from ensemble.formats.petab.tables import MEASURED, Period, Row, Tables, by_id, files_under, rows_of
+from ensemble.formats.petab.tables import MEASURED, Period, TableRow, Tables, by_id, files_under, rows_of
 from ensemble.text.plain import excerpt
 
 UNCHANGED = "(none)"  # the experiment of a measurement that names none
@@ -28,7 +28,7 @@ _NOISE = "normal", "laplace", "log-normal", "log-laplace"
 
 
 def read_tables(path: Path, top: dict[str, Any]) -> Tables:
-    def rows(key: str, checked: Any, *columns: str, needed: bool = True) -> Iterator[Row]:
+    def rows(key: str, checked: Any, *columns: str, needed: bool = True) -> Iterator[TableRow]:
         return rows_of(files_under(path, top, key) if needed or top.get(key) else [], checked, *columns)
 
     for key in top.keys() - _KEYS:
@@ -37,7 +37,7 @@ def read_tables(path: Path, top: dict[str, Any]) -> Tables:
         raise InputError(f"{path}: extensions of PEtab are not supported.")
     mapped = rows("mapping_files", len, "petabEntityId", needed=False)
     aliases = (row for row in mapped if row.text("modelEntityId", "") not in ("", row.text("petabEntityId")))
-    changes: dict[str, list[Row]] = {}
+    changes: dict[str, list[TableRow]] = {}
     for row in rows("condition_files", petab.v2.get_condition_df, needed=False):
         changes.setdefault(row.text("conditionId"), []).append(row)
     periods = _periods(rows("experiment_files", petab.v2.get_experiment_df, needed=False), changes)
@@ -67,9 +67,9 @@ def _model(path: Path, models: Any) -> Path:
     return files_under(path, model, "location")[0]
 
 
-def _periods(rows: Iterator[Row], changes: dict[str, list[Row]]) -> dict[str, list[Period]]:
+def _periods(rows: Iterator[TableRow], changes: dict[str, list[TableRow]]) -> dict[str, list[Period]]:
     """Conditions that begin at the same time are joined."""
-    by_time: dict[str, dict[float, dict[str, Row]]] = {UNCHANGED: {0.0: {}}}
+    by_time: dict[str, dict[float, dict[str, TableRow]]] = {UNCHANGED: {0.0: {}}}
     for row in rows:
         if not row.number("time") < math.inf:
             row.fail("its time must be a number, or -inf for a pre-equilibration.")
@@ -82,28 +82,28 @@ def _periods(rows: Iterator[Row], changes: dict[str, list[Row]]) -> dict[str, li
     return {name: [Period(time, found[time]) for time in sorted(found)] for name, found in by_time.items()}
 
 
-def _with(row: Row, **cells: str) -> Row:
+def _with(row: TableRow, **cells: str) -> TableRow:
     return replace(row, cells=row.cells | cells, written=row.cells)
 
 
-def _measurement(row: Row, periods: dict[str, list[Period]], model: str) -> Row:
+def _measurement(row: TableRow, periods: dict[str, list[Period]], model: str) -> TableRow:
     row.choice("modelId", [model], model)
     name = row.choice("experimentId", periods, UNCHANGED)
     return _with(row, simulationConditionId=name, preequilibrationConditionId="")
 
 
-def _observable(row: Row) -> Row:
+def _observable(row: TableRow) -> TableRow:
     transform, _, law = row.choice("noiseDistribution", _NOISE, "normal").rpartition("-")
     return _with(row, observableTransformation=transform or "lin", noiseDistribution=law)
 
 
-def _is_estimated(row: Row) -> bool:
+def _is_estimated(row: TableRow) -> bool:
     if row.text("estimate").lower() not in ("true", "false"):
         row.fail("its estimate must be true or false.")
     return row.text("estimate").lower() == "true"
 
 
-def _parameter(row: Row) -> Row:
+def _parameter(row: TableRow) -> TableRow:
     if not _is_estimated(row):
         return _with(row, estimate="0", parameterScale="lin")
     prior = numbers = ""

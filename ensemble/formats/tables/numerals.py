@@ -41,7 +41,7 @@ _NUMBER = {
 Refusal = Callable[[int, str], NoReturn]  # of a row, and why
 
 
-class Exact(str):
+class WorkbookNumber(str):
     """A number that a workbook holds as one, so that no convention applies to it."""
 
     __slots__ = ()
@@ -59,7 +59,7 @@ def is_missing(cell: str) -> bool:
 
 def number(cell: str, mark: str) -> float | None:
     """Its value under this decimal mark, if it is a number."""
-    if type(cell) is Exact:
+    if type(cell) is WorkbookNumber:
         return float(cell)
     text = cell.translate(_SPELLING)
     found = _NUMBER[mark].fullmatch(text)
@@ -112,7 +112,7 @@ def read_numbers(
                 sides = option("censored", "COLUMN")
                 refuse(i, f"is not a number. Write the limit alone, and mark its side in another column: see {sides}")
             refuse(i, f"is not a number. {CURE}")
-    text = [cell for cell in cells if type(cell) is not Exact]
+    text = [cell for cell in cells if type(cell) is not WorkbookNumber]
     notes = []
     if mark == "," and any("," in cell for cell in text):
         notes.append("decimal commas")
@@ -126,7 +126,7 @@ def _mark(cells: list[str], elsewhere: set[str], delimiter: str | None, refuse: 
     doubtful = {}
     clear = []
     for i, cell in enumerate(cells):
-        if ("." in cell or "," in cell) and type(cell) is not Exact:
+        if ("." in cell or "," in cell) and type(cell) is not WorkbookNumber:
             if _AMBIGUOUS.fullmatch(cell):
                 doubtful[i] = cell[-4]
             else:

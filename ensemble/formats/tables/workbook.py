@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from ensemble.errors import InputError, check_choice
 from ensemble.formats.tables.dialect import Row
-from ensemble.formats.tables.numerals import Exact
+from ensemble.formats.tables.numerals import WorkbookNumber
 from ensemble.text.plain import as_seen
 
 MARKS = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # how a zip (.xlsx, .ods) and an old .xls file begin
@@ -99,4 +99,4 @@ def _cell(value: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, datetime.date | datetime.time):
         return str(value)
-    return Exact(repr(value).removesuffix(".0"))
+    return WorkbookNumber(repr(value).removesuffix(".0"))

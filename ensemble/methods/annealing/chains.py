@@ -232,7 +232,7 @@ class AnnealingChains(Chains):
         schedule = self.schedule
         self.tally[due] = 0
         self.stage[due] += 1
-        stage = cooling.Stage(
+        stage = cooling.CoolingStep(
             now=self.base_temperature[due],
             first=self.first_temperature[due],
             k=self.stage[due],
@@ -247,7 +247,7 @@ class AnnealingChains(Chains):
             self.u[due] = self.best_u[due]
             self.cost[due] = self.best_cost[due]
 
-    def _shrink_radius(self, due: Array, stage: cooling.Stage) -> None:
+    def _shrink_radius(self, due: Array, stage: cooling.CoolingStep) -> None:
         schedule = self.schedule
         if schedule.shrink == "exponential":
             factor = np.exp(-_KAPPA * self.first_temperature[due] / self.base_temperature[due])

@@ -7,7 +7,7 @@ from ensemble.engine.leg import Key
 from ensemble.methods.auto.local_search import LocalSearch
 
 
-class Kind(IntEnum):
+class LegKind(IntEnum):
     """Of a leg. Its key is (number, kind, legs of the same job before it).
 
     Only proposals take new numbers, so the other kinds can come between them without changing them.
@@ -28,5 +28,5 @@ class SearchJob(NamedTuple):
     key: Key = ()
 
 
-def first_key(number: int, kind: Kind) -> Key:
+def first_key(number: int, kind: LegKind) -> Key:
     return number, int(kind), 0

@@ -15,7 +15,7 @@ from ensemble.engine.protocol import trace_rows
 from ensemble.engine.strategy import SearchContext, Strategy
 from ensemble.methods.auto import kinds, odds, tuning
 from ensemble.methods.auto.components import Component, ComponentDetection, components_from_bounds
-from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
+from ensemble.methods.auto.jobs import LegKind, SearchJob, first_key
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.operator_selection import OperatorSelection
 from ensemble.methods.auto.population import Member, Population
@@ -57,7 +57,9 @@ class Learning(Strategy):
     def add_starts(self, starts: Array) -> None:
         for u in starts:
             chain = self.chains_begun
-            job = SearchJob(LocalSearch.among(u[None]), chain, derived.converge.name, first_key(chain, Kind.LATE_START))
+            job = SearchJob(
+                LocalSearch.among(u[None]), chain, derived.converge.name, first_key(chain, LegKind.LATE_START)
+            )
             self.waiting.append(tuple(job))
             self.operators[job.proposal].under_way += 1
             self.leading += (chain,)
@@ -142,7 +144,7 @@ class Learning(Strategy):
         return evaluations
 
     def _move_on(self, leg: Leg, new_best: bool) -> None:
-        if leg.key is not None and leg.key[1] == Kind.PROPOSAL:
+        if leg.key is not None and leg.key[1] == LegKind.PROPOSAL:
             self.returned = max(self.returned, leg.key[0])
         if new_best or self.snapshot is None or self.snapshot.is_stale(self.returned):
             self._take_snapshot(new_best)
@@ -211,7 +213,7 @@ class Learning(Strategy):
         if proposal is fresh.start and job.chain == 0:
             self.from_start = job.local_search.u[0].copy(), cost, float(descent.cost_noise[0])
         # Reaching the best minimum is evidence for it only if nothing of the best went into the start.
-        independent = proposal.is_independent or population.is_witness(parent)
+        independent = proposal.is_independent or population.is_independent(parent)
         independent &= not starts.are_among(course.u, search.warm)[0]
         self.rule.note_rank(search.properties.rank)
         new_best = self.rule.note(

@@ -25,7 +25,7 @@ class Member:
     converged: bool  # its descent was carried to the end
     tries: int = 0  # as a parent, since it last advanced
     found_by: int = 0  # the number of the proposal
-    offshoot: bool = False  # Its chain has branched from another, and so is no independent witness.
+    offshoot: bool = False  # Its chain has branched from another, and so gives no independent evidence.
 
 
 @record("auto.population")
@@ -49,7 +49,7 @@ class Population:
     def find(self, chain: int) -> Member | None:
         return next((member for member in self.members if member.chain == chain), None)
 
-    def is_witness(self, member: Member | None) -> bool:
+    def is_independent(self, member: Member | None) -> bool:
         """Whether it owes nothing to the best member."""
         return member is not None and member is not self.members[0] and not member.offshoot
 

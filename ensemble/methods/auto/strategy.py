@@ -9,7 +9,7 @@ from ensemble.engine.stopping import UNLIMITED
 from ensemble.engine.strategy import Plan, SearchContext
 from ensemble.methods.auto import kinds, proposals, tuning
 from ensemble.methods.auto.components import ComponentDetection, components_from_bounds, looks_like_a_sum
-from ensemble.methods.auto.jobs import Kind, SearchJob, first_key
+from ensemble.methods.auto.jobs import LegKind, SearchJob, first_key
 from ensemble.methods.auto.learning import Learning
 from ensemble.methods.auto.local_search import LocalSearch
 from ensemble.methods.auto.proposals import PROPOSALS, Proposal, Situation, by_component, derived, fresh
@@ -72,7 +72,7 @@ class AutoStrategy(Learning):
         self.is_detecting = True
         u = draws.uneven(space, search.rng, search.best.u)  # Terms that coincide there would pass for like ones.
         detection = ComponentDetection(u[None], np.full(1, np.inf))
-        return Plan(detection, np.full(1, NO_CHAIN), needed, key=first_key(0, Kind.DETECTION))
+        return Plan(detection, np.full(1, NO_CHAIN), needed, key=first_key(0, LegKind.DETECTION))
 
     def _converging_job(self, search: SearchContext, snapshot: Snapshot) -> SearchJob | None:
         """While verifying, a runner-up may be converged between any two proposals."""
@@ -83,12 +83,14 @@ class AutoStrategy(Learning):
         self.converging_at = self.planned
         member.converged = True  # already, so that it is sent only once
         local_search = derived.converge.make(Situation(search, [], [], member=member))
-        return SearchJob(local_search, member.chain, derived.converge.name, first_key(member.found_by, Kind.CONVERGING))
+        return SearchJob(
+            local_search, member.chain, derived.converge.name, first_key(member.found_by, LegKind.CONVERGING)
+        )
 
     def _proposed_job(self, search: SearchContext, snapshot: Snapshot) -> SearchJob:
         """It must be the same in a speculation, so it sees nominal evaluations, not the true ones."""
         self.planned += 1
-        key = first_key(self.planned, Kind.PROPOSAL)
+        key = first_key(self.planned, LegKind.PROPOSAL)
         earlier = max(self.planned - tuning.LEAST_LOOK_AHEAD, 0)
         nominal = earlier * tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
         search = replace(search, spent=nominal, key=(search.key[0], key, Purpose.PLANNING))

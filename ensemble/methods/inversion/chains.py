@@ -20,16 +20,18 @@ _STEP_FACTORS = 1.0, -1.0, 1.7  # for the tries of one column: forward, back, an
 _MOST_NUMBERS = 20_000_000  # in the points of one request for a Jacobian
 
 
-class Runs(NamedTuple):
+class RunOutputs(NamedTuple):
     """Of k points. The rows of a point that failed are NaN."""
 
     output: Array
     r: Array  # the observations' residuals, whose squares sum to their cost
 
 
-def run(context: StepContext, u: Array, snapped: bool = True, fixed: tuple[Array, Array] | None = None) -> Steps[Runs]:
+def run(
+    context: StepContext, u: Array, snapped: bool = True, fixed: tuple[Array, Array] | None = None
+) -> Steps[RunOutputs]:
     output = yield Ask(u, one_chain(len(u)), raw=True, snapped=snapped, fixed=fixed)
-    return Runs(output, residuals_of(context.objective, u, output))
+    return RunOutputs(output, residuals_of(context.objective, u, output))
 
 
 def output_at(objective: Objective, point: Point) -> Array | None:
@@ -48,12 +50,12 @@ def residuals_of(objective: Objective, u: Array, output: Array, one_sided: bool 
     return np.where(np.isfinite(r).all(axis=1, keepdims=True), r, np.nan)
 
 
-def jacobian_by_differences(context: StepContext, u: Array, at: Runs) -> Steps[Runs]:
+def jacobian_by_differences(context: StepContext, u: Array, at: RunOutputs) -> Steps[RunOutputs]:
     """The slopes of both at one point, (n, m). A run that fails is tried again elsewhere; else its column is NaN."""
     space = context.space
     size = differences.sizes(space, u[None], np.minimum(spread_without_prior(context.objective), space.span(u)))
     step = max(context.properties.difference_step, _LEAST_STEP)
-    slopes = Runs(*(np.full((space.n, rows.shape[1]), np.nan) for rows in at))
+    slopes = RunOutputs(*(np.full((space.n, rows.shape[1]), np.nan) for rows in at))
     wanted = np.arange(space.n)
     for factor in _STEP_FACTORS:
         moved = differences.inward(space, u[None], space.step(u[None], abs(factor) * step * size))

@@ -12,7 +12,7 @@ from ensemble.methods.inversion.base import InversionMethod
 from ensemble.methods.inversion.chains import (
     InversionStrategy,
     Inverting,
-    Runs,
+    RunOutputs,
     jacobian_by_differences,
     residuals_of,
 )
@@ -40,7 +40,7 @@ class Differencing(Inverting):
 
     def step(self, context: StepContext) -> Steps[None]:
         assert self.output is not None
-        at = Runs(self.output[None], residuals_of(context.objective, self.u, self.output[None]))
+        at = RunOutputs(self.output[None], residuals_of(context.objective, self.u, self.output[None]))
         slopes, _ = yield from jacobian_by_differences(context, self.u[0], at)
         self.slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         self.note(context.objective, at.r)

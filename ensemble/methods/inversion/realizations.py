@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from ensemble.engine.protocol import StepContext, Steps
-from ensemble.methods.inversion.chains import Inverting, Runs, data_rows, measurements, residuals_of, run
+from ensemble.methods.inversion.chains import Inverting, RunOutputs, data_rows, measurements, residuals_of, run
 from ensemble.methods.inversion.noise import conflicts, draw_noise, in_own_units
 from ensemble.methods.inversion.prior import GaussianPrior
 from ensemble.methods.inversion.update import Earlier, Update
@@ -172,7 +172,7 @@ class Ensemble(Inverting):
             draws = context.space.coordinates(given.ensemble[: self.size])
         return np.vstack([base_of(objective, self.size), draws])
 
-    def _run_first(self, context: StepContext, members: Array) -> Steps[Runs]:
+    def _run_first(self, context: StepContext, members: Array) -> Steps[RunOutputs]:
         """Only those whose outputs are not known, from the probe or from a restart."""
         objective = context.objective
         known = objective.info.inversion.outputs
@@ -184,7 +184,7 @@ class Ensemble(Inverting):
         rows = np.flatnonzero(np.isnan(outputs[:, 0]))
         if rows.size:
             outputs[rows], _ = yield from self._run(context, members[rows], rows)
-        return Runs(outputs, residuals_of(objective, members, outputs))
+        return RunOutputs(outputs, residuals_of(objective, members, outputs))
 
     def _draw_noise(self, context: StepContext, works: Array, r: Array) -> None:
         """And finds the data that conflict with the prior."""
@@ -237,7 +237,7 @@ class Ensemble(Inverting):
 
     # An iteration.
 
-    def _run(self, context: StepContext, points: Array, rows: Array) -> Steps[Runs]:
+    def _run(self, context: StepContext, points: Array, rows: Array) -> Steps[RunOutputs]:
         """Each point as one of these realisations."""
         return run(context, points, snapped=False, fixed=self.fixed and (self.fixed[0], self.fixed[1][rows]))
 

@@ -23,7 +23,7 @@ from ensemble.methods.inversion.base import InversionMethod
 from ensemble.methods.inversion.chains import (
     InversionStrategy,
     Inverting,
-    Runs,
+    RunOutputs,
     data_rows,
     jacobian_by_differences,
     measurements,
@@ -145,7 +145,7 @@ class Tikhonov(Inverting):
         if self.output is None:
             (self.output,), _ = yield from run(context, self.u)
             return
-        at = Runs(self.output[None], residuals_of(objective, self.u, self.output[None]))
+        at = RunOutputs(self.output[None], residuals_of(objective, self.u, self.output[None]))
         if not self.log:
             self.first_output = at.output[:, : at.r.shape[1]]
             self._note(objective, at.r)
@@ -154,7 +154,7 @@ class Tikhonov(Inverting):
         else:
             yield from self._try_steps(context, at.r[0])
 
-    def _find_jacobian(self, context: StepContext, at: Runs) -> Steps[None]:
+    def _find_jacobian(self, context: StepContext, at: RunOutputs) -> Steps[None]:
         objective = context.objective
         given = objective.info.inversion
         J = None

@@ -8,7 +8,7 @@ import numpy as np
 from ensemble.errors import InputError
 from ensemble.problem.definition import Definition
 from ensemble.problem.likelihoods.base import Likelihood, WithConstants
-from ensemble.problem.likelihoods.errors_in_x import Distances, Spread
+from ensemble.problem.likelihoods.errors_in_x import Distances, EffectiveVariance
 from ensemble.problem.likelihoods.noise import UnknownNoise
 from ensemble.problem.observations import Observations, is_complex, noise_of, per_row_of
 from ensemble.problem.parameter import Parameter
@@ -51,7 +51,7 @@ def likelihood_of(definition: Definition, parameters: Sequence[Parameter]) -> Li
     info = definition.info
     likelihood: Likelihood
     if any(map(noise_of, groups)):
-        kind = Spread if info.sigma_x else UnknownNoise
+        kind = EffectiveVariance if info.sigma_x else UnknownNoise
         likelihood = kind(groups, [p.name for p in parameters], definition.priors.size, info.constant or 0.0)
     else:
         likelihood = Likelihood(groups) if info.constant is None else WithConstants(groups, info.constant)

@@ -50,7 +50,7 @@ class Distances(Likelihood):
         return v[: self.outputs], np.nan
 
 
-class Spread(UnknownNoise):
+class EffectiveVariance(UnknownNoise):
     """After its predictions, the model gives them again as they are to be compared, and then their spreads."""
 
     def __init__(self, groups: Sequence[Observations], names: Sequence[str], priors: int, constant: float) -> None:

@@ -18,7 +18,7 @@ from ensemble.records import Table, length, take
 from ensemble.results.fit import Fit
 from ensemble.results.result import Result, as_results, fit_of
 from ensemble.run.merging import gaps, parts, pooling
-from ensemble.run.merging.parts import Part
+from ensemble.run.merging.parts import MergedRun
 from ensemble.store import files
 from ensemble.store.contents import Contents, empty_tables
 from ensemble.text.plain import MOST_NAMED
@@ -40,7 +40,7 @@ _ENDINGS = "unconfirmed", "finished", "confident"  # of runs that have come to t
 def merge(sources: Any, output: Path | None, overwrite: bool) -> Result:
     if output is not None:
         files.check_free(output, overwrite)
-    kept: list[Part] = []
+    kept: list[MergedRun] = []
     first = best = problem = None
     for label, result in as_results(sources, "merge"):
         fit = fit_of(result)
@@ -75,7 +75,7 @@ def _is_better(fit: Fit, best: Fit) -> bool:
     return rank(fit) > rank(best)
 
 
-def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
+def _contents(kept: list[MergedRun], best: Fit, place: int) -> Contents:
     pool = pooling.pooled(kept, best, place)
     lead = next((part for part in kept if part.attributes["method"] == "multistart"), kept[place])
     splits = gaps.splits_of(kept)
@@ -117,11 +117,11 @@ def _contents(kept: list[Part], best: Fit, place: int) -> Contents:
     return Contents(attributes, groups)
 
 
-def _other_studies(kept: list[Part], place: int) -> set[str]:
+def _other_studies(kept: list[MergedRun], place: int) -> set[str]:
     return {f"other {name}" for part in kept if part is not kept[place] for name in part.studies}
 
 
-def _counts(kept: list[Part], pool: pooling.Pool) -> dict[str, Any]:
+def _counts(kept: list[MergedRun], pool: pooling.Pool) -> dict[str, Any]:
     counts = {key: sum(part.attributes.get(key, 0) for part in kept) for key in _SUMMED}
     evaluations = sum(part.attributes["evaluations"] for part in kept)
     is_minimum = pool.groups["catalogue"]["number"] >= 0
@@ -135,7 +135,7 @@ def _counts(kept: list[Part], pool: pooling.Pool) -> dict[str, Any]:
     }
 
 
-def _history(kept: list[Part]) -> Table:
+def _history(kept: list[MergedRun]) -> Table:
     """As if the runs had been made one after another."""
     before = np.cumsum([0, *(part.attributes["evaluations"] for part in kept)])
     history = {key: np.concatenate([part.history[key] for part in kept]) for key in ("evaluations", "cost", "x")}

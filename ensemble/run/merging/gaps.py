@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.records import Array, join, length
-from ensemble.run.merging.parts import Part
+from ensemble.run.merging.parts import MergedRun
 from ensemble.run.merging.pooling import Pool
 from ensemble.store.contents import UNFINISHED
 from ensemble.text.plain import listed
@@ -22,7 +22,7 @@ class Lacking(NamedTuple):
     warnings: dict[str, str]  # by series, or by none
 
 
-def splits_of(parts: list[Part]) -> Splits:
+def splits_of(parts: list[MergedRun]) -> Splits:
     splits: Splits = {}
     for part in parts:
         for name, (count, shards) in _splits(part).items():
@@ -31,13 +31,13 @@ def splits_of(parts: list[Part]) -> Splits:
     return splits
 
 
-def count_of(part: Part) -> int | None:
+def count_of(part: MergedRun) -> int | None:
     """The starts that a multistart was to have, in all its shards."""
     starts = json.loads(part.settings["method"]).get("starts")
     return len(starts) + length(part.warm or {}) if isinstance(starts, list) else starts
 
 
-def _splits(part: Part) -> Splits:
+def _splits(part: MergedRun) -> Splits:
     """A merged run has noted those of its own parts. If it has been resumed, it has one of its own too."""
     splits: Splits = json.loads(part.settings.get("merged", "{}")).get("splits", {})
     count = count_of(part)
@@ -49,11 +49,11 @@ def _splits(part: Part) -> Splits:
     return splits | {part.series[own]: [count - int(others), shards]}
 
 
-def _is_newly_merged(part: Part) -> bool:
+def _is_newly_merged(part: MergedRun) -> bool:
     return "merged" in part.settings and "own_series" not in part.attributes
 
 
-def lacking(parts: list[Part], splits: Splits, pool: Pool) -> Lacking:
+def lacking(parts: list[MergedRun], splits: Splits, pool: Pool) -> Lacking:
     present = join([pool.groups["repeats"], pool.starts])
     order = np.argsort(present["series"], kind="stable")
     firsts = np.searchsorted(present["series"][order], np.arange(1, len(pool.series)))
@@ -79,7 +79,7 @@ def lacking(parts: list[Part], splits: Splits, pool: Pool) -> Lacking:
     return Lacking(sum(starts.values()), list(starts), warnings)
 
 
-def _is_unfinished(part: Part) -> bool:
+def _is_unfinished(part: MergedRun) -> bool:
     """A merged run's own gaps are told by its shards."""
     reason = part.attributes["reason"]
     is_cut = reason == "evaluations" and json.loads(part.settings.get("sized", "false"))

@@ -17,7 +17,7 @@ _SAME_COST = 1e-6  # likewise, of the model's cost at one point
 _MOST_FAILURES = 100  # of each run, so that a thousand fit in memory
 
 
-class Part(NamedTuple):
+class MergedRun(NamedTuple):
     label: str
     attributes: dict[str, Any]
     settings: dict[str, str]
@@ -36,10 +36,10 @@ class Part(NamedTuple):
     studies: set[str]
 
 
-def part_of(fit: Fit, label: str) -> Part:
+def part_of(fit: Fit, label: str) -> MergedRun:
     contents = fit.contents
     held = {name for name in (*_EXTRAS, *_STUDIES) if name in contents.groups and length(contents.table(name))}
-    return Part(
+    return MergedRun(
         label,
         fit.attributes,
         {key: fit.settings[key] for key in ("method", "stop", "sized", "merged") if key in fit.settings},

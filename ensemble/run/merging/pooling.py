@@ -11,7 +11,7 @@ from ensemble.problem.parameter import Parameter
 from ensemble.problem.space import Space
 from ensemble.records import Array, Table, join, length, take
 from ensemble.results.fit import Fit
-from ensemble.run.merging.parts import Part
+from ensemble.run.merging.parts import MergedRun
 from ensemble.store.contents import MOST_ROWS, empty_tables
 
 _AT_ONCE = 500  # minima, each of which may be compared with all the rest; this keeps the work linear
@@ -27,7 +27,7 @@ class Pool(NamedTuple):
     repeated_evaluations: int
 
 
-def pooled(parts: list[Part], best: Fit, place: int) -> Pool:
+def pooled(parts: list[MergedRun], best: Fit, place: int) -> Pool:
     """The `best` fit is that of the part at this `place`."""
     series = {name: i for i, name in enumerate(dict.fromkeys(name for part in parts for name in part.series))}
     listed = join([part.minima | {"number": part.numbers} for part in parts])
@@ -55,11 +55,11 @@ def pooled(parts: list[Part], best: Fit, place: int) -> Pool:
     return Pool(list(series), starts, groups | {"starts": starts, "repeats": shared}, failures, *left_out)
 
 
-def _places(part: Part, series: dict[str, int]) -> Array:
+def _places(part: MergedRun, series: dict[str, int]) -> Array:
     return np.array([series[name] for name in part.series])
 
 
-def _renumbered(part: Part, series: dict[str, int], offset: int) -> Table:
+def _renumbered(part: MergedRun, series: dict[str, int], offset: int) -> Table:
     """Its starts, with `found` as a row among the minima of all the parts."""
     starts = part.starts
     is_found = (starts["found"] >= 0) & np.isin(starts["found"], part.numbers)
@@ -91,7 +91,7 @@ def _repeats(starts: Table) -> tuple[Array, Array]:
     return is_repeat, is_shared
 
 
-def _minima(parts: list[Part], listed: Table, best: Fit, head: int) -> tuple[dict[str, dict[str, Any]], Array]:
+def _minima(parts: list[MergedRun], listed: Table, best: Fit, head: int) -> tuple[dict[str, dict[str, Any]], Array]:
     """The groups for the distinct ones, and for each of those `listed` its row there, with −1 for none at the end.
 
     The one at `head` is that of the best point, and comes first.

@@ -71,12 +71,12 @@ class Keeper:
                 if not self._resumed:
                     writer.undo()
                 raise InputError(str(error.args[0]).removesuffix(KEEPS_ITS_STATE)) from None
-            request.witness.recording(request.output)
+            request.observer.recording(request.output)
         self._is_open = True
 
     def _save(self, has_result: Callable[[], bool], cause: BaseException | None = None) -> None:
         """`cause` is any error that has ended the run. If the disk fails, the caller still gets the result."""
-        self._request.witness.saving()
+        self._request.observer.saving()
         try:
             self._recorder.fold(last=True)
         except DiskError as error:

@@ -16,11 +16,11 @@ def settle(request: Request, writer: "Writer", has_result: bool, cause: BaseExce
     if not has_result:
         writer.undo()
         request.output = None
-        request.witness.recording(None)
+        request.observer.recording(None)
         return f"This run has no result, so {output} is left as it was."
     if isinstance(cause, DiskError | InputError):
         request.output = output.with_name(writer.step_aside().name)
-        request.witness.recording(request.output)
+        request.observer.recording(request.output)
         return f"{output} is left as it was. This run is in {request.output}."
     if isinstance(cause, Exception):  # A script may well resume it under this name.
         return f"Until this run has been resumed, the earlier one is kept as {writer.former}."

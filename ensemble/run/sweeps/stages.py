@@ -15,7 +15,7 @@ from ensemble.results.forecasts import Forecast, read_forecasts, with_forecasts
 from ensemble.results.result import Result, fit_of
 from ensemble.run import session, study
 from ensemble.run.progress import Display
-from ensemble.run.request import Request, Witness, checked_output
+from ensemble.run.request import Observer, Request, checked_output
 from ensemble.run.sweeps import designs, loop
 
 
@@ -32,7 +32,7 @@ class Stages:
     timeout: float | None
     retries: int
     progress: bool | None
-    witness: Witness
+    observer: Observer
 
     def __post_init__(self) -> None:
         self.output = checked_output(self.output, self.resume, self.overwrite)
@@ -107,7 +107,7 @@ def _open(fit: Fit, stages: Stages) -> dict[str, dict[str, Forecast]]:
         study.check_unchanged(fit, contents, stages.output)
         for path in stages.leftovers() if stages.overwrite else ():
             path.unlink()
-    stages.witness.recording(stages.output)
+    stages.observer.recording(stages.output)
     earlier: dict[str, dict[str, Forecast]] = {}
     if stages.resume and not stages.leftovers():
         forecasts = read_forecasts(contents)

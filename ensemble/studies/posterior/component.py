@@ -39,7 +39,7 @@ def _terms(n: int) -> tuple[Array, Array, Array]:
 
 
 @record("sample.component")
-class Component:
+class MixtureComponent:
     mean: Array  # μ
     knees: Array  # zero for a coordinate that is left as it is
     order: Array
@@ -48,7 +48,7 @@ class Component:
     bend: Array | None = None  # (terms, n): the coefficients of each b
 
     @classmethod
-    def gaussian(cls, mean: Array, root: Array, order: Array | None = None) -> "Component":
+    def gaussian(cls, mean: Array, root: Array, order: Array | None = None) -> "MixtureComponent":
         """root·rootᵀ is the covariance."""
         order = np.arange(mean.size) if order is None else order
         return cls(mean, np.zeros(mean.size), order, _lower_root(root[order]), np.ones(mean.size))
@@ -57,14 +57,14 @@ class Component:
     def log_volume(self) -> float:
         return float(np.log(self.root.diagonal() * self.scales).sum())
 
-    def recast(self, order: Array, u: Array) -> "Component":
+    def recast(self, order: Array, u: Array) -> "MixtureComponent":
         """A plain one like it, to refit. It is on a log scale where the points `u`, if there are any, have one sign."""
         knees = np.zeros(self.mean.size)
         if len(u):
             knees = _KNEE * np.maximum(np.maximum(u.min(axis=0), -u.max(axis=0)), 0)
         centre = _from_scale(self.mean[None], self.knees)
         root = self.root[np.argsort(self.order)] * (_slopes(centre, self.knees) / _slopes(centre, knees)).T
-        return replace(Component.gaussian(_on_scale(centre, knees)[0], root, order), knees=knees)
+        return replace(MixtureComponent.gaussian(_on_scale(centre, knees)[0], root, order), knees=knees)
 
     def log_stretch(self, u: Array) -> Array | float:
         """The logarithm of the Jacobian ∂u/∂ε."""
@@ -86,7 +86,7 @@ class Component:
             z = known[:, 1:]
         return _from_scale(self.mean + (z @ self.root.T)[:, np.argsort(self.order)], self.knees)
 
-    def refitted(self, u: Array, counts: Array) -> "Component":
+    def refitted(self, u: Array, counts: Array) -> "MixtureComponent":
         """To points that each count for so many independent ones. Its own spread counts for n + 2."""
         from scipy.linalg import solve_triangular
 

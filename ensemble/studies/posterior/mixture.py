@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ensemble.records import Array, record
-from ensemble.studies.posterior.component import Component
+from ensemble.studies.posterior.component import MixtureComponent
 
 _EDGE = 2.0**-40  # of the unit cube, whose faces stand for infinity
 # The rest are tuned.
@@ -81,7 +81,7 @@ def resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
 @record("sample.mixture")
 class Mixture:
     weights: Array
-    components: list[Component]
+    components: list[MixtureComponent]
 
     @property
     def n(self) -> int:
@@ -107,7 +107,9 @@ class Mixture:
         total = np.cumsum(np.outer(self.weights, shares))
         k, layer = np.divmod(np.searchsorted(total, cube[:, 0] * total[-1]), len(shares))
         precision = chdtri(freedom[layer], cube[:, 1]) / freedom[layer]
-        return self._by_component(Component.at, k, ndtri(cube[:, 2:]) * widths[layer] / np.sqrt(precision)[:, None])
+        return self._by_component(
+            MixtureComponent.at, k, ndtri(cube[:, 2:]) * widths[layer] / np.sqrt(precision)[:, None]
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.at(rng.random((count, self.n + 2)))
@@ -117,11 +119,11 @@ class Mixture:
         shares, widths, freedom, _ = _layers(self.n)
         parts = np.vstack(list(self._log_parts(u)))
         k, layer = np.divmod((parts + rng.gumbel(size=parts.shape)).argmax(axis=0), len(shares))
-        z = self._by_component(Component.standardised, k, u)
+        z = self._by_component(MixtureComponent.standardised, k, u)
         squares = np.sum((z / widths[layer]) ** 2, axis=1)
         precision = rng.gamma((freedom[layer] + self.n) / 2, 2 / (freedom[layer] + squares))
         fresh = rng.standard_normal(u.shape) * widths[layer] / np.sqrt(precision)[:, None]
-        return self._by_component(Component.at, k, np.sqrt(1 - step**2)[:, None] * z + step[:, None] * fresh)
+        return self._by_component(MixtureComponent.at, k, np.sqrt(1 - step**2)[:, None] * z + step[:, None] * fresh)
 
     def blended(self, other: "Mixture", share: float) -> "Mixture":
         return Mixture(np.append((1 - share) * self.weights, share * other.weights), self.components + other.components)
@@ -144,7 +146,7 @@ class Mixture:
         scores = [held_out.weights @ one.log_density(held_out.u) for one in rivals]
         return rivals[int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))]
 
-    def _by_component(self, action: Callable[[Component, Array], Array], k: Array, rows: Array) -> Array:
+    def _by_component(self, action: Callable[[MixtureComponent, Array], Array], k: Array, rows: Array) -> Array:
         done = np.empty(rows.shape)
         for one in np.unique(k):
             done[k == one] = action(self.components[one], rows[k == one])
@@ -166,7 +168,7 @@ class Mixture:
         parts = self._log_heights(points.u) - self.squared_distances(points.u) / 2
         return np.asarray(np.exp(parts - log_sum(parts, axis=0)) * points.weights)
 
-    def _split(self, points: Weighted) -> tuple[list[Component], Array]:
+    def _split(self, points: Weighted) -> tuple[list[MixtureComponent], Array]:
         """The heavier half of the components are cut in two, across the direction in which they lean most.
 
         It gives the components, and their members.
@@ -183,7 +185,7 @@ class Mixture:
         return components, np.array(members)
 
 
-def _fitted(components: list[Component], members: Array, points: Weighted, count: float) -> Mixture:
+def _fitted(components: list[MixtureComponent], members: Array, points: Weighted, count: float) -> Mixture:
     """The points are worth `count` independent ones. A component that has less than one of them is dropped."""
     for _ in range(_ITERATIONS):
         weights = members.sum(axis=1)

@@ -28,7 +28,7 @@ from dataclasses import field
 import numpy as np
 
 from ensemble.records import Array, record
-from ensemble.studies.posterior.component import Component
+from ensemble.studies.posterior.component import MixtureComponent
 from ensemble.studies.posterior.convergence import crossings, disagreement, flattening, with_unseen
 from ensemble.studies.posterior.mixture import Mixture, Weighted, normalised, resampled
 from ensemble.studies.posterior.target import Sample, Target
@@ -156,7 +156,7 @@ class Smc:
             if np.isinf(cost).all():
                 u = np.tile(self.modes.components[0].mean, (len(u), 1))
                 cost = np.full(len(u), target.density.least)
-            whole = Mixture(np.ones(1), [Component.gaussian(other.mean(axis=0), np.diag(other.std(axis=0)))])
+            whole = Mixture(np.ones(1), [MixtureComponent.gaussian(other.mean(axis=0), np.diag(other.std(axis=0)))])
             self.islands.append(Island(self.origin or whole, u, cost))
         self._cool(target, rng)
 

@@ -16,7 +16,7 @@ from ensemble.engine.protocol import Ask, Chains, StepContext, Steps
 from ensemble.numerics import differences
 from ensemble.numerics.evaluation import amended, one_chain
 from ensemble.records import Array, record
-from ensemble.studies.posterior.component import Component
+from ensemble.studies.posterior.component import MixtureComponent
 from ensemble.studies.posterior.copies import Copies
 from ensemble.studies.posterior.mixture import Mixture, normalised
 from ensemble.studies.posterior.prior import PriorDensity
@@ -68,14 +68,16 @@ class Survey(Chains):
         copies = yield from find_copies(context, target, self.u[0], root, scatter)
         u, energy = yield from self._candidates(context, target.with_copies(copies), copies.errors)
 
-        modes = Mixture(np.ones(1), [Component.gaussian(self.u[0], root)])
+        modes = Mixture(np.ones(1), [MixtureComponent.gaussian(self.u[0], root)])
         energies = np.zeros(1)
         ridges = [is_ridge]
         while (left := _unexplained(modes, energies, u, energy + scatter)).size and len(energies) < _MOST_MODES:
             chosen = _apart(u, left, root)
             blocks = [rows] * len(chosen) if self.scatter else (yield from self._rows(context, u[chosen]))
             roots, are_ridges = zip(*(_root(context, *one) for one in zip(u[chosen], blocks, strict=True)), strict=True)
-            modes = modes.blended(Mixture(np.ones(len(chosen)), list(map(Component.gaussian, u[chosen], roots))), 0.5)
+            modes = modes.blended(
+                Mixture(np.ones(len(chosen)), list(map(MixtureComponent.gaussian, u[chosen], roots))), 0.5
+            )
             energies = np.append(energies, energy[chosen])
             ridges += are_ridges
 
@@ -147,7 +149,7 @@ def _root(context: StepContext, u: Array, rows: Array) -> tuple[Array, bool]:
     root = solve_triangular(np.linalg.qr(np.vstack([rows, np.diag(of_box)])).R, np.eye(space.n))
     is_ridge = np.linalg.matrix_rank(rows @ root, _UNSEEN) < space.n if rows.size else True
     of_steps = space.integer / space.slope(space.natural(u)) / np.sqrt(12)  # An integer that is beyond doubt fills one.
-    return Component.gaussian(u, np.hstack([root, np.diag(of_steps)])).root, bool(is_ridge)
+    return MixtureComponent.gaussian(u, np.hstack([root, np.diag(of_steps)])).root, bool(is_ridge)
 
 
 def _unexplained(modes: Mixture, energies: Array, u: Array, energy: Array) -> Array:
@@ -162,6 +164,6 @@ def _apart(u: Array, rows: Array, root: Array) -> Array:
     chosen: list[int] = []
     while rows.size and len(chosen) < _AT_ONCE:
         chosen.append(rows[0])
-        z = Component.gaussian(u[rows[0]], root).standardised(u[rows])
+        z = MixtureComponent.gaussian(u[rows[0]], root).standardised(u[rows])
         rows = rows[np.vecdot(z, z) > _SAME_BASIN[1]]
     return np.array(chosen)

@@ -16,7 +16,7 @@ import numpy as np
 from ensemble.engine.protocol import StepContext, Steps
 from ensemble.numerics.evaluation import one_chain
 from ensemble.records import Array
-from ensemble.studies.posterior.component import Component
+from ensemble.studies.posterior.component import MixtureComponent
 from ensemble.studies.posterior.copies import Copies, Mirrors
 from ensemble.studies.posterior.target import Target, costs_at, outputs_at
 
@@ -64,7 +64,7 @@ class _Search:
         self._space = context.space
         self._target = target
         self._centre = centre
-        self._basin = Component.gaussian(centre, root)
+        self._basin = MixtureComponent.gaussian(centre, root)
         rounding = np.linalg.norm(np.linalg.inv(root) * centre) * np.finfo(float).eps  # in standard errors
         self._tolerance = _EQUAL + _LUCK * (scatter + rounding)
         self._beside, self._other_side = self._space.reflect(

@@ -106,7 +106,7 @@ def test_the_loser_of_a_step_begins_a_chain_in_place_of_the_worst_member():
     population = full()
     assert population.branch(member(0, 10.5), 99, 0.01)
     assert chains(population) == [0, 99, *range(1, tuning.POPULATION - 1)]
-    assert [population.is_witness(one) for one in population.members[:3]] == [False, False, True]
+    assert [population.is_independent(one) for one in population.members[:3]] == [False, False, True]
 
 
 @pytest.mark.parametrize("cost", [11.001, 100])

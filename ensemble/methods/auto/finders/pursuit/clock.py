@@ -57,7 +57,7 @@ def _laws(sign: float) -> list[Law]:
 
 
 @dataclass
-class Clock:
+class WaveClock:
     column: int  # of a shape: the parameter that sets the frequency
     times: Array  # of the rows, from 0 to 1
     law: Law
@@ -66,7 +66,7 @@ class Clock:
     power: float  # of the fundamental, in the term's first column
 
     @classmethod
-    def of(cls, whole: Sum, term: Terms, j: int, rates: Array) -> Steps["Clock | None"]:
+    def of(cls, whole: Sum, term: Terms, j: int, rates: Array) -> Steps["WaveClock | None"]:
         """`rates` are the shares by which each parameter of its shape changes its first column, for each unit."""
         (spans,) = whole.spans(term.shapes)
         second = yield from whole.run(term.shapes + _SECOND_PLACE * spans * (np.arange(spans.size) == j))

@@ -15,7 +15,7 @@ import numpy as np
 
 from ensemble.engine.protocol import Steps
 from ensemble.methods.auto import tuning
-from ensemble.methods.auto.finders.pursuit.clock import Clock
+from ensemble.methods.auto.finders.pursuit.clock import WaveClock
 from ensemble.methods.auto.finders.pursuit.periodogram import Periodogram
 from ensemble.methods.auto.finders.pursuit.terms import Remainder, Sum, Terms, of_unit_length
 from ensemble.records import Array
@@ -32,7 +32,7 @@ _WEIGHED = 20  # lines
 
 @dataclass
 class Frequencies:
-    clock: Clock
+    clock: WaveClock
     envelope: Array  # the size of the term at each row
     is_pure: bool  # It is one sine, or a sine and a cosine.
     turned: Array  # the places of the amplitudes whose columns have a phase of their own
@@ -51,7 +51,7 @@ class Frequencies:
         rates = np.linalg.norm((yield from whole.slopes(wave)), axis=2) / np.linalg.norm(wave.columns, axis=2)
         radians = np.nan_to_num(rates * whole.spans(wave.shapes).T)  # (parameters, amplitudes)
         j = int(radians[:, 0].argmax())
-        if radians[j, 0] < _LEAST_OF_FREQUENCY or not (clock := (yield from Clock.of(whole, wave, j, rates[:, 0]))):
+        if radians[j, 0] < _LEAST_OF_FREQUENCY or not (clock := (yield from WaveClock.of(whole, wave, j, rates[:, 0]))):
             return None
 
         is_phase = (radians > _LEAST_OF_PHASE) & ((radians > _LEAST_OF_ANY).sum(axis=1, keepdims=True) == 1)

@@ -53,3 +53,8 @@ def is_over_decades(search: SearchContext) -> bool:
         return False
     count = columns_over_decades(search).size
     return count >= tuning.MANY_NONLINEAR and 2 * count > nonlinear_columns(search).size
+
+
+def is_rugged(search: SearchContext) -> bool:
+    """Whether most fresh starts may agree on a false minimum, so that their agreement is weak evidence."""
+    return not search.objective.least_squares or is_over_decades(search)

@@ -101,9 +101,8 @@ class Learning(Strategy):
         return self.rule.miss_probability(search.objective.breadth, search.spent, rugged_minima)
 
     def _is_rugged(self, search: SearchContext) -> bool:
-        """Whether most starts may agree on a false minimum."""
-        is_unscaled = kinds.is_unscaled(search) and not self.rule.looks_explained
-        return not search.objective.least_squares or kinds.is_over_decades(search) or is_unscaled
+        """It may be for want of a scale, too."""
+        return kinds.is_rugged(search) or (kinds.is_unscaled(search) and not self.rule.looks_explained)
 
     def figures(self, search: SearchContext) -> dict[str, float]:
         return {"unseen": self.rule.unseen_probability()}

@@ -9,7 +9,7 @@ A best minimum that is seldom found again has a small basin, and a better one mi
 proportional to the share of fresh starts that have found it again. A false minimum usually leaves a pattern in its
 residuals, which lengthens it too. It is longest for a minimum that was found only once, and is never less than the
 evaluations that the best took to find. Where most starts may agree on a false minimum, as on a plain cost, it grows
-with the number of minima seen.
+with the number of minima seen, and with the evaluations that a local search takes.
 
 Once its patience is spent, the search ends. It is confident if the best has been found twice more. Otherwise the odds
 decide. Where there are none, one more find will do, or residuals that are only noise, after many local searches. An
@@ -143,7 +143,9 @@ class StoppingRule:
             patience = min(caution * tuning.LEAST_PATIENCE / share, tuning.LONG_PATIENCE)
         if rugged_minima is not None:
             least, each = tuning.RUGGED_PATIENCE
-            patience = max(patience, min(least + each * rugged_minima, tuning.PATIENCE_IF_FOUND_ONCE))
+            for_searches = tuning.RUGGED_SEARCHES * spent / max(self.searches, 1) / (n + 1)
+            wanted = max(least + each * rugged_minima, for_searches)
+            patience = max(patience, min(wanted, tuning.PATIENCE_IF_FOUND_ONCE))
         patience = max(
             (n + 1) * patience,
             (1 if self.explained or self.degenerate else tuning.PATIENCE_OVER_DISCOVERY) * self.found_at,

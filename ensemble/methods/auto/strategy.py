@@ -132,9 +132,10 @@ class AutoStrategy(Learning):
                 self.size_searches_sent += 1
                 return derived.resize if self.size_searches_sent % 2 else fresh.sizes
         weights = proposals.weights(now)
+        wants_fresh = is_fresh_turn and not kinds.is_rugged(search)
         for name in list(weights):
             is_busy = PROPOSALS[name].is_lone and self.operators[name].under_way > 0
-            if is_busy or (is_fresh_turn and not PROPOSALS[name].is_fresh):
+            if is_busy or (wants_fresh and not PROPOSALS[name].is_fresh):
                 del weights[name]
         typical = tuning.TYPICAL_ITERATIONS * search.evaluations_per_iteration()
         return PROPOSALS[snapshot.operators.choose(weights, typical, search.rng)]

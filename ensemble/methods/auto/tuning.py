@@ -171,6 +171,8 @@ PATIENCE_IF_FOUND_ONCE = 5000
 PATIENCE_OVER_DISCOVERY = 2  # It is also at least so many times all that the best took to find.
 # On a plain cost, chains often agree on a ripple. It is then the first, plus the second for each minimum.
 RUGGED_PATIENCE = 1400, 200
+# Where kinks make descents costly, it lasts for so many of them, which seldom miss a basin that draws one in seven.
+RUGGED_SEARCHES = 30
 PATTERNED_PATIENCE = 3  # times as long, if the best fit leaves a pattern in its residuals
 DERIVED_HIT = 0.5  # of a fresh start's worth, as it is less independent
 LEAST_REPEATS = 2  # of the best minimum, which confirm it,

@@ -115,6 +115,12 @@ def test_a_plain_cost_is_waited_on_longer_the_more_rugged_it_is_up_to_a_limit():
     assert countless == pytest.approx(wait(after(1)))
 
 
+def test_a_plain_cost_whose_descents_are_costly_is_waited_on_for_enough_of_them():
+    """Two parameters, and 400 evaluations for each descent, as on a surface with kinks."""
+    early, late = (after(*[1] * searches).miss_probability(2, 400 * searches, 1) for searches in (20, 31))
+    assert late < 0.01 < early
+
+
 @pytest.mark.parametrize("lowest", [1, -300])
 def test_the_unseen_probability_is_the_share_of_starts_that_ended_alone(lowest):
     rule = after(*lowest + np.array([0] * 50 + [3] * 40 + [2**i for i in range(10)]))

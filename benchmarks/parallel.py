@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import seeds
 from simulated import simulate
 from suites import inverse
 
@@ -21,6 +22,7 @@ import ensemble as en
 from ensemble.results.result import fit_of
 
 WORKERS = 64
+WHOLE = "ribbon", "plumes", "peaks", "planets", "predators"  # of the inverse problems
 T = np.linspace(0, 6, 40)
 BOX = [en.Parameter("a", -5, 5), en.Parameter("k", 0, 3), en.Parameter("w", 0, 15), en.Parameter("c", -5, 5)]
 
@@ -91,7 +93,7 @@ def against_serial(name, workers):
         print(f"{name}, {workers} workers on {backend}: {found['rate'] / serial['rate']:.2f}× serial, {same} bits")
 
 
-def whole_run(backend, name, seconds):
+def whole_run(backend, name, seconds, seed):
     """A default run of an inverse problem whose model sleeps. One worker would sleep for each run that counts."""
     (case,) = (case for case in inverse.cases() if case.name == name)
     case.residuals(case.bounds.mean(axis=1))  # Some are compiled at their first run, which 64 ranks would wait for.
@@ -107,23 +109,22 @@ def whole_run(backend, name, seconds):
 
             places = {"n_workers": 8, "threads_per_worker": WORKERS // 8, "dashboard_address": "127.0.0.1:0"}
             backend = stack.enter_context(distributed.Client(host="127.0.0.1", **places))
-        result = en.solve(
-            problem, backend=backend, seed=0, output=Path(stack.enter_context(tempfile.TemporaryDirectory()), "run.h5")
-        )
+        output = Path(stack.enter_context(tempfile.TemporaryDirectory()), "run.h5")
+        result = en.solve(problem, backend=backend, seed=seed, output=output)
     if backend != "mpi" or sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0:
         speed_up = result.evaluations * seconds / fit_of(result).attributes["seconds"]
-        expected = simulate(case, WORKERS, 0, spread=0)
+        expected = simulate(case, WORKERS, seed, spread=0)
         same = "the same" if expected.result.x.tolist() == result.x.tolist() else "DIFFERENT"
-        print(
-            f"{speed_up:.1f}× one worker; simulated, {expected.result.evaluations / expected.to_stop:.1f}×; {same} bits"
-        )
+        simulated = expected.result.evaluations / expected.to_stop
+        print(f"{result.evaluations:,} runs; {speed_up:.1f}× one worker; simulated, {simulated:.1f}×; {same} bits")
 
 
 def whole_runs():
-    for backend, seconds, names in ("mpi", 0.2, ["ribbon", "predators"]), ("dask", 2.0, ["predators"]):
+    (seed,) = seeds.of_commit(1)
+    for backend, seconds, names in ("mpi", 0.2, WHOLE), ("dask", 1.0, ["predators"]):
         for name in names:
             print(f"{name}, {seconds} s a run, {WORKERS} workers on {backend}: ", end="", flush=True)
-            subprocess.run(command(backend, WORKERS, "whole", backend, name, seconds), check=True)
+            subprocess.run(command(backend, WORKERS, "whole", backend, name, seconds, seed), check=True)
 
 
 def waiting():
@@ -153,7 +154,7 @@ if __name__ == "__main__" and sys.argv[1:2] == ["job"]:
     if found := job(sys.argv[2], sys.argv[3], int(sys.argv[4])):
         print(json.dumps(found))
 elif __name__ == "__main__" and sys.argv[1:2] == ["whole"] and sys.argv[2:]:
-    whole_run(sys.argv[2], sys.argv[3], float(sys.argv[4]))
+    whole_run(sys.argv[2], sys.argv[3], float(sys.argv[4]), int(sys.argv[5]))
 elif __name__ == "__main__":
     benchmarks = {
         "computing": lambda: [against_serial(name, 2) for name in ("computing", "computing, auto")],

@@ -163,7 +163,7 @@ def rows_of(paths: list[Path], checked: Callable[[Any], Any], *needed: str) -> I
 
 
 def _table(path: Path, text: str) -> tuple[Any, dict[int, list[str]]]:
-    """TableRow i is line i + 2. The columns that have no name, as a data frame's index has none, are given apart."""
+    """Row i is line i + 2. The columns that have no name, as a data frame's index has none, are given apart."""
     import pandas as pd
 
     widths = [1 + line.count("\t") for line in text.split("\n")]

@@ -101,7 +101,7 @@ class Learning(Strategy):
         return self.rule.miss_probability(search.objective.breadth, search.spent, rugged_minima)
 
     def _is_rugged(self, search: SearchContext) -> bool:
-        """It may be for want of a scale, too."""
+        """Whether most starts may agree on a false minimum: by the kind of problem, or for want of a scale."""
         return kinds.is_rugged(search) or (kinds.is_unscaled(search) and not self.rule.looks_explained)
 
     def figures(self, search: SearchContext) -> dict[str, float]:

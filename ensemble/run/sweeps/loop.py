@@ -97,7 +97,7 @@ class _Sweep:
             stack.callback(crew.display.close)
             if table.done < len(table):
                 self._contents.groups.pop("sensitivity", None)  # That was of fewer runs.
-            with self._keeper.keeping(lambda: table.observer() is not None):
+            with self._keeper.keeping(lambda: table.row_to_check() is not None):
                 backend = stack.enter_context(contextlib.closing(crew.shield.exposed(open_backend, self._job)))
                 dispatcher = Dispatcher(self._job, backend, self._queue, lambda leg: None, lambda run: None)
                 crew.dispatcher = self._dispatcher = dispatcher
@@ -204,7 +204,7 @@ class _Sweep:
     def _check_model(self) -> None:
         """With the seed that the run had, so that even a stochastic model should give the same."""
         table = self._table
-        if self._job.is_formula or (row := table.observer()) is None:
+        if self._job.is_formula or (row := table.row_to_check()) is None:
             return
         call = table.call(np.array([row]))
         nearby = table.columns["outputs"][row : row + _SCALE_ROWS]

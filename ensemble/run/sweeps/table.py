@@ -84,7 +84,7 @@ class RunTable:
             raise InputError(f"Cannot resume {self._path}: it has {len(self):,} points, not {end:,}{RESTORE}.")
         return {}
 
-    def observer(self) -> int | None:
+    def row_to_check(self) -> int | None:
         """A row by which to know the model again: the best, or else one that has any output."""
         return bulk.first_row_with_number(self.columns["outputs"]) if self.best is None else self.best
 
